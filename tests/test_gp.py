@@ -8,9 +8,10 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal, norm
 
 import mfosemo_jax as mf
-from mfosemo_jax._gp import fit, paths, posterior
+from mfosemo_jax._gp import effects, fit, paths, posterior
+from mfosemo_jax._gp.hyperprior import hyperprior
 from mfosemo_jax._gp.kernels import KERNELS
-from mfosemo_jax._gp.model import Data, Model, hyperprior, noise_floor, prior
+from mfosemo_jax._gp.model import Data, Model, noise_floor, prior
 
 LEVELS, NOISE = 3, 0.05
 MODELS = {
@@ -21,10 +22,12 @@ MODELS = {
 
 def random_parameters(rng, inputs):
     """Rows of log length scales, log amplitude, ρ, κ and log noise."""
-    rows = LEVELS + 1
-    amplitudes = np.log([[1.0], [0.4], [0.3], [0.2]])
+    rows = LEVELS + 2
+    amplitudes = np.log([[1.0], [0.4], [0.3], [0.2], [0.6]])
     scales = np.log(rng.uniform(0.3, 0.8, (rows, inputs)) * np.sqrt(inputs))
-    return np.hstack([scales, amplitudes, [[1], [0.8], [-1.2], [1]], rng.uniform(0, 1, (rows, 1)), np.zeros((rows, 1))])
+    scales[-1] /= np.sqrt(inputs)
+    rho = [[1], [0.93], [-1.2], [1], [1]]
+    return np.hstack([scales, amplitudes, rho, rng.uniform(0, 1, (rows, 1)), np.zeros((rows, 1))])
 
 
 def dense_kernel(name, parameters, left, right):
@@ -38,13 +41,19 @@ def dense_kernel(name, parameters, left, right):
         shape = np.exp(-r * r / 2) if name == "paper" else (1 + 5**0.5 * r + 5 * r * r / 3) * np.exp(-(5**0.5) * r)
         return np.exp(2 * parameters[row, -4]) * shape
 
+    def main_effects():
+        frequency = 2 * np.pi / 3 * np.arange(-4, 5)
+        density = norm.pdf(np.outer(np.exp(parameters[-1, :-4]), frequency))
+        each = np.sum(density * np.cos((a[:, None] - b)[..., None] * frequency), axis=3) / density.sum(axis=1)
+        return np.exp(2 * parameters[-1, -4]) * each.mean(axis=2)
+
     def passed_up(column, start):
         return np.outer(*([parameters[start + 1 : level + 1, column].prod() for level in side] for side in (m, n)))
 
     if name == "paper":
         return process(0) + lower * process(1)
     smooth = sum((lower >= row) * passed_up(-3, row) * process(row) for row in range(LEVELS))
-    return smooth + passed_up(-2, 0) * process(LEVELS) + np.equal.outer(m, n)
+    return smooth + passed_up(-3, 0) * main_effects() + passed_up(-2, 0) * process(LEVELS) + np.equal.outer(m, n)
 
 
 def dense_gram(name, parameters, known, dtype):
@@ -103,6 +112,14 @@ def test_posterior_matches_a_dense_gp_whatever_the_padding(name, inputs, capacit
     np.testing.assert_allclose(across, with_top, **close)
 
 
+def test_main_effects_are_close_to_a_mean_of_squared_exponentials():
+    left, right = np.random.default_rng(0).random((2, 30, 3))
+    lengthscale = np.array([0.35, 0.5, 0.6])
+    expected = np.exp(-0.5 * ((left[:, None] - right) / lengthscale) ** 2).mean(axis=2)
+    found = effects.correlation(*map(jnp.asarray, (lengthscale, left, right)))
+    np.testing.assert_allclose(found, expected, atol=3e-3)
+
+
 def test_assumed_rows_shrink_the_variance_and_leave_the_mean():
     model, (parameters, x, level, y, probes) = MODELS["default"], scene()
     assumed, known = np.arange(len(y)) % 4 == 1, list(zip(x, level, strict=True))
@@ -142,6 +159,8 @@ def test_the_loss_is_the_marginal_likelihood_times_the_priors(name):
     def dense(values):
         spread = np.where(values < belief.mode, belief.spread_below, belief.spread_above)
         likelihood = multivariate_normal(cov=dense_gram(name, values, known, "float64")).logpdf(y)
+        if name == "default":
+            likelihood += np.log(1 + 15 * np.exp(-200 * (values[1:LEVELS, -3] - 1) ** 2)).sum()
         return 0.5 * np.sum(((values - belief.mode) / spread) ** 2) - likelihood - len(y) / 2 * np.log(2 * np.pi)
 
     with jax.enable_x64(True):
@@ -161,6 +180,7 @@ def test_intervals_cover_data_drawn_from_the_model(counts):
     for _ in range(100):
         normal = rng.standard_normal(belief.mode.shape)
         parameters = belief.mode + normal * np.where(normal < 0, belief.spread_below, belief.spread_above)
+        parameters[:, -3] = np.where(rng.random(len(normal)) < 0.5, 1 + 0.05 * normal[:, -3], parameters[:, -3])
         parameters, x = np.clip(parameters, belief.lower, belief.upper), rng.random((len(level) + probes, 2))
         everywhere = list(zip(x, np.append(level, [LEVELS - 1] * probes), strict=True))
         f = rng.multivariate_normal(np.zeros(len(x)), dense_kernel("default", parameters, everywhere, everywhere))

@@ -78,15 +78,10 @@ class Engine:
         self.optimizer = factory(problem, **options)
         self._plan = self.optimizer._plan
 
-    def _unmet(self, trials: Sequence[Trial]) -> NDArray[np.bool_]:
-        rows, plan = conversion.rows(self._plan, trials), self._plan
-        at_level = rows.fidelity[:, :, None] == np.arange(plan.menu.levels)[None, None]
-        attempted: Any = np.all(np.isfinite(rows.unit), axis=1, keepdims=True) & ~rows.skipped
-        return design.unmet(plan, np.sum(at_level & np.expand_dims(attempted, 2), axis=0))
-
     def check_budget(self, trials: Sequence[Trial], budget: float) -> None:
         """Refuse a budget that does not pay for what the initial design still needs."""
-        needed = math.fsum(self.problem.cost(fidelity) for fidelity in self._plan.design[1][self._unmet(trials)])
+        unmet = design.unmet(self._plan, conversion.rows(self._plan, trials))
+        needed = math.fsum(self.problem.cost(fidelity) for fidelity in self._plan.design[1][unmet])
         arguments.budget(_checks.number("budget", budget), needed)
 
     def _load(self, trials: Sequence[Trial], memory: Stored, budget: float = math.inf) -> tuple[State, Frame]:
@@ -97,7 +92,7 @@ class Engine:
         fresh = first_memory(plan, dtype)._asdict()
         if memory is None or any(np.shape(memory.get(name, [[]])) != like.shape for name, like in fresh.items()):
             memory = fresh
-        starting = self._unmet(trials).any()
+        starting = design.unmet(plan, rows).any()
         fields: tuple[Any, ...] = (
             padded(rows, capacity, np),
             frame,

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from mfosemo_jax._gp.model import LOG_AMPLITUDE, RHO, Data, Hyperprior, Model, gram, hyperprior, prior
+from mfosemo_jax._gp.hyperprior import Parameters, hyperprior_for, penalty
+from mfosemo_jax._gp.model import HIGHER_LEVELS, LOG_AMPLITUDE, RHO, Data, Model, gram, prior
 from mfosemo_jax._gp.posterior import cholesky, invert
 
-Parameters = Float[Array, "levels+1 p"]
+# A search that starts on the prior's peak at ρ = 1 seldom leaves it, so the second one starts beside it.
+_SECOND_RHO = 0.7
 
 
 class _Search(NamedTuple):
@@ -19,11 +21,6 @@ class _Search(NamedTuple):
     direction: Parameters
     step: Array
     memory: Any
-
-
-def _hyperprior(parameters: Parameters) -> Hyperprior:
-    rows, size = parameters.shape
-    return jax.tree.map(lambda table: table.astype(parameters.dtype), hyperprior(rows - 1, size + LOG_AMPLITUDE))
 
 
 def loss_and_gradient(model: Model, parameters: Parameters, data: Data) -> tuple[Array, Parameters]:
@@ -37,16 +34,13 @@ def loss_and_gradient(model: Model, parameters: Parameters, data: Data) -> tuple
     white = whitener @ data.value
     alpha = white @ whitener
     (gradient,) = pull_back(0.5 * (whitener.T @ whitener - alpha[:, None] * alpha[None]))
-    belief = _hyperprior(parameters)
-    spread = jnp.where(parameters < belief.mode, belief.spread_below, belief.spread_above)
-    distance = (parameters - belief.mode) / spread
-    loss = 0.5 * (white @ white + jnp.sum(distance**2)) + jnp.sum(jnp.log(jnp.diag(factor)))
-    return loss, gradient + distance / spread
+    implausibility, slope = jax.value_and_grad(penalty, 1)(model, parameters)
+    return 0.5 * white @ white + jnp.sum(jnp.log(jnp.diag(factor))) + implausibility, gradient + slope
 
 
 def _descend(model: Model, start: Parameters, data: Data, evaluations: Int[Array, ""]) -> _Search:
     """One evaluation per trip: a step that does not lower the loss is shortened, so the last good fit is kept."""
-    belief = _hyperprior(start)
+    belief = hyperprior_for(start)
     lbfgs = optax.scale_by_lbfgs(memory_size=6)
     # The smaller a level's error term, the more sharply the data fix its ρ.
     unit = jnp.ones_like(start).at[:, RHO].set(jnp.minimum(1, 2 * jnp.exp(start[:, LOG_AMPLITUDE])))
@@ -70,7 +64,8 @@ def _descend(model: Model, start: Parameters, data: Data, evaluations: Int[Array
 
 
 def fit(model: Model, previous: Parameters, data: Data, evaluations: Int[Array, ""]) -> Parameters:
-    """Search from the previous fit and, to escape its basin, from the priors' means. Keep the better."""
-    starts = jnp.stack([previous, jnp.asarray(_hyperprior(previous).mode)])
+    """Search from the previous fit and, to escape its basin, from the priors' modes. Keep the better."""
+    fresh = jnp.asarray(hyperprior_for(previous).mode)
+    starts = jnp.stack([previous, fresh if model.paper else fresh.at[HIGHER_LEVELS, RHO].set(_SECOND_RHO)])
     found = jax.vmap(lambda start: _descend(model, start, data, evaluations))(starts)
     return found.parameters[jnp.argmin(found.loss)]

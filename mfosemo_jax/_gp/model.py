@@ -1,21 +1,23 @@
 """The prior: f^(m) = s_m + r_m, a smooth part s_m = ρ_m s_(m−1) + δ_m and fine detail r_m = κ_m r_(m−1).
 
-Each δ_m, and r_0, is an independent Gaussian process. Detail has its own scale κ because it may be real (κ = ρ) or an
-artefact of a cheap simulator (κ = 0). The paper's kernel k₁ + (min(m, m′) − 1) kₑ is the case of ρ = 1, zero means, no
-detail, and one kernel for every δ but the first.
+Each δ_m, and r_0, is an independent Gaussian process, and s_0 is δ_0 plus main effects. Detail has its own scale κ
+because it may be real (κ = ρ) or an artefact of a cheap simulator (κ = 0). The paper's kernel k₁ + (min(m, m′) − 1) kₑ
+is the case of ρ = 1, zero means, no detail, no main effects, and one kernel for every δ but the first.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from numpy.typing import NDArray
 
-from mfosemo_jax._gp.kernels import Kernel, correlations
+from mfosemo_jax._gp import effects, kernels
+from mfosemo_jax._gp.kernels import Kernel
 
-# The parameters have a row for each level, then one for the detail. A row holds log length scales, then these four.
+# The parameters have a row for each level, then these two.
+DETAIL, EFFECTS = -2, -1
+HIGHER_LEVELS = slice(1, DETAIL)
+# A row holds log length scales, then these four.
 LOG_AMPLITUDE, RHO, KAPPA, LOG_NOISE = -4, -3, -2, -1
 
 
@@ -29,6 +31,11 @@ class Model(NamedTuple):
     @property
     def processes(self) -> int:
         """The number of independent Gaussian processes."""
+        return self.kernel_processes + (not self.paper)
+
+    @property
+    def kernel_processes(self) -> int:
+        """How many of them have `kernel`: all but the main effects, which come last."""
         return self.levels + (not self.paper)
 
 
@@ -66,53 +73,19 @@ class Prior(NamedTuple):
         return Prior(self.lengthscale, jnp.sqrt(factor) * self.mixing, *variances)
 
 
-class Hyperprior(NamedTuple):
-    """Independent priors on the parameters, normal with one spread below the mode and one above, and hard bounds."""
-
-    mode: NDArray[np.float64]
-    spread_below: NDArray[np.float64]
-    spread_above: NDArray[np.float64]
-    lower: NDArray[np.float64]
-    upper: NDArray[np.float64]
-
-
-def hyperprior(levels: int, features: int) -> Hyperprior:
-    """Weak priors for standardised data on the unit cube.
-
-    Typical distances, and so length scales, grow as √d. A long length scale is cheap, so that an input can be ignored.
-    That does not hold for the error terms: a few costly values must not pass for proof that an error is constant.
-    """
-    typical, bounds = math.log(0.4 * math.sqrt(features)), (math.log(0.01), math.log(200.0))
-    lengthscale = (typical, 1.0, 2.0, *bounds)
-    error_lengthscale = (typical - 0.4, 0.8, 0.7, *bounds)
-    bounds = (math.log(1e-3), math.log(30.0))
-    amplitude = (0.0, 1.0, 1.0, *bounds)
-    # With two or three costly values a fitted ρ explains them all, and the amplitude falls to half of this mode.
-    error_amplitude = (math.log(0.4), 1.0, 1.0, *bounds)
-    rho = (1.0, 1.0, 0.5, -30.0, 30.0)
-    noise = (0.0, 2.0, 2.0, -8.0, 8.0)
-    kappa = (0.5, 0.5, 0.5, -30.0, 30.0)
-    detail_lengthscale = (math.log(0.12), 0.5, 1.5, *lengthscale[3:])
-    detail_amplitude = (math.log(0.05), 2.0, 1.5, math.log(1e-4), bounds[1])
-    first = [lengthscale] * features + [amplitude, rho, kappa, noise]
-    later = [error_lengthscale] * features + [error_amplitude, rho, kappa, noise]
-    detail = [detail_lengthscale] * features + [detail_amplitude, rho, kappa, noise]
-    return Hyperprior(*np.moveaxis(np.array([first, *[later] * (levels - 1), detail]), 2, 0))
-
-
 def noise_floor(dtype: np.dtype) -> float:
     """The least noise variance, as a share of the prior variance, so that it scales with the rounding error."""
     return 2e-6 if dtype == jnp.float32 else 1e-8
 
 
-def prior(model: Model, parameters: Float[Array, "levels+1 p"], data: Data) -> Prior:
+def prior(model: Model, parameters: Float[Array, "levels+2 p"], data: Data) -> Prior:
     """Turn the unconstrained parameters into a prior."""
     if model.paper:
         parameters = parameters[np.minimum(np.arange(model.levels), 1)]
     positive = jnp.exp(parameters)
     own = jnp.diag(positive[:, LOG_AMPLITUDE])
     is_detail = np.arange(model.processes) == model.levels
-    rows = [own[0] if model.paper else own[0] + own[-1]]
+    rows = [own[0] if model.paper else own[0] + own[DETAIL] + own[EFFECTS]]
     for level in range(1, model.levels):
         scale = 1.0 if model.paper else jnp.where(is_detail, parameters[level, KAPPA], parameters[level, RHO])
         rows.append(scale * rows[-1] + own[level])
@@ -132,11 +105,19 @@ def membership(data: Data) -> Float[Array, "levels n"]:
     return ((data.level[None] == levels[:, None]) & data.mask[None]).astype(data.value.dtype)
 
 
+def correlations(
+    model: Model, prior: Prior, left: Float[Array, "a d"], right: Float[Array, "b d"]
+) -> list[Float[Array, "a b"]]:
+    """Each process's correlation between two sets of points."""
+    each = list(kernels.correlations(model.kernel, prior.lengthscale[: model.kernel_processes], left, right))
+    return each if model.paper else [*each, effects.correlation(prior.lengthscale[EFFECTS], left, right)]
+
+
 def gram(model: Model, prior: Prior, data: Data) -> Float[Array, "n n"]:
     """K + σ²I. Unused rows are rows of the identity, so that they change nothing."""
     member = membership(data)
     loading = prior.mixing.T @ member
-    each = correlations(model.kernel, prior.lengthscale, data.features, data.features)
+    each = correlations(model, prior, data.features, data.features)
     diagonal = jnp.where(data.mask, prior.noise_variance @ member, 1.0)
     offsets = (member.T * prior.offset_variance[None]) @ member
     terms = [loading[i, :, None] * loading[i, None, :] * each[i] for i in range(model.processes)]

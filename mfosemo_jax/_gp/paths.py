@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from mfosemo_jax._gp.model import Model
+from mfosemo_jax._gp import effects
+from mfosemo_jax._gp.model import EFFECTS, Model
 from mfosemo_jax._gp.posterior import Posterior, cross_covariance
 
 FEATURES = 128
@@ -20,7 +22,7 @@ class Paths(NamedTuple):
     """Samples that share their frequencies, so that the features of a point are computed once for all of them."""
 
     frequency: Float[Array, "processes d f"]
-    weight: Float[Array, "processes f s"]
+    weight: Float[Array, "features s"]
     offset: Float[Array, " s"]
     update: Float[Array, "n s"]
 
@@ -35,35 +37,42 @@ def _cosine(turns: Array) -> Array:
     return 1 - 2 * square * series * series
 
 
-def _features(frequency: Float[Array, "processes d f"], points: Float[Array, "c d"]) -> Float[Array, "processes c f"]:
+def _features(model: Model, frequency: Float[Array, "processes d f"], points: Float[Array, "c d"]) -> Array:
+    """Each process's Fourier features in turn. Those of the main effects are exact."""
     # Evenly spaced phases are as unbiased as random ones, and keep the variance at the origin exact.
     phase = jnp.arange(FEATURES, dtype=points.dtype) / FEATURES
-    return _cosine(jnp.einsum("cd,ldf->lcf", points, frequency) + phase[None, None])
+    fourier = _cosine(jnp.einsum("cd,ldf->clf", points, frequency) + phase[None, None]).reshape(len(points), -1)
+    return fourier if model.paper else jnp.hstack([fourier, effects.basis(points), jnp.ones_like(points[:, :1])])
 
 
 def draw(model: Model, posterior: Posterior, key: Array, samples: int) -> Paths:
     """Draw `samples` functions from the posterior."""
     prior, member = posterior.prior, posterior.member
     (count, inputs), freedom = posterior.features.shape, model.kernel.degrees_of_freedom
+    loading = jnp.repeat(math.sqrt(2 / FEATURES) * prior.mixing[:, : model.kernel_processes], FEATURES, axis=1)
+    if not model.paper:
+        share = jnp.append(*effects.spectrum(prior.lengthscale[EFFECTS]))
+        loading = jnp.hstack([loading, prior.mixing[:, EFFECTS, None] * jnp.sqrt(share)[None]])
+
     # One draw, cut into pieces: each call of the generator adds to the compile time.
-    shape = (model.processes, inputs + freedom + samples, FEATURES)
-    normal = jax.random.normal(key, (math.prod(shape) + (model.levels + count) * samples,), member.dtype)
+    shape, sizes = (model.kernel_processes, inputs + freedom, FEATURES), (loading.shape[1], model.levels, count)
+    normal = jax.random.normal(key, (math.prod(shape) + sum(sizes) * samples,), member.dtype)
     spectral, rest = normal[: math.prod(shape)].reshape(shape), normal[math.prod(shape) :].reshape(-1, samples)
+    weight, offset, noise = jnp.split(rest, np.cumsum(sizes[:-1]))
 
-    frequency = spectral[:, :inputs] / (2 * math.pi * prior.lengthscale[:, :, None])
+    frequency = spectral[:, :inputs] / (2 * math.pi * prior.lengthscale[: model.kernel_processes, :, None])
     if freedom:
-        frequency *= jax.lax.rsqrt(jnp.mean(spectral[:, inputs : inputs + freedom] ** 2, axis=1, keepdims=True))
-    weight = math.sqrt(2 / FEATURES) * spectral[:, inputs + freedom :].mT
-    offset = jnp.sqrt(prior.offset_variance)[:, None] * rest[: model.levels]
-    noise = jnp.sqrt(prior.noise_variance @ member)[:, None] * rest[model.levels :]
+        frequency *= jax.lax.rsqrt(jnp.mean(spectral[:, inputs:] ** 2, axis=1, keepdims=True))
+    offset *= jnp.sqrt(prior.offset_variance)[:, None]
+    noise *= jnp.sqrt(prior.noise_variance @ member)[:, None]
 
-    each = _features(frequency, posterior.features) @ weight
-    at_data = jnp.sum((prior.mixing.T @ member)[:, :, None] * each, axis=0) + member.T @ offset + noise
+    at_data = (_features(model, frequency, posterior.features) * (member.T @ loading)) @ weight
+    at_data += member.T @ offset + noise
     update = posterior.whitener.T @ (posterior.white_value[:, None] - posterior.whitener @ at_data)
-    return Paths(frequency, prior.mixing[posterior.top][:, None, None] * weight, offset[posterior.top], update)
+    return Paths(frequency, loading[posterior.top][:, None] * weight, offset[posterior.top], update)
 
 
 def evaluate(model: Model, posterior: Posterior, paths: Paths, points: Float[Array, "c d"]) -> Float[Array, "c s"]:
     """Every path's value at `points`."""
-    before = jnp.sum(_features(paths.frequency, points) @ paths.weight, axis=0) + paths.offset[None]
+    before = _features(model, paths.frequency, points) @ paths.weight + paths.offset[None]
     return before + cross_covariance(model, posterior, points, posterior.top[None])[0] @ paths.update

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from mfosemo_jax._gp.kernels import correlations
-from mfosemo_jax._gp.model import Data, Model, Prior, gram, membership, noise_floor
+from mfosemo_jax._gp.model import Data, Model, Prior, correlations, gram, membership, noise_floor
 
 _JITTER_TRIES = 7
 
@@ -93,10 +92,10 @@ def cross_covariance(
 ) -> Float[Array, "m c n"]:
     """The prior covariance of the given fidelities at `points` with each observation."""
     prior = posterior.prior
-    each = correlations(model.kernel, prior.lengthscale, points, posterior.features)
+    each = correlations(model, prior, points, posterior.features)
     weight = prior.mixing[levels][:, :, None] * (prior.mixing.T @ posterior.member)[None]
     offsets = (prior.offset_variance[:, None] * posterior.member)[levels][:, None]
-    return sum((weight[:, i, None] * each[None, i] for i in range(model.processes)), offsets)
+    return sum((weight[:, i, None] * each[i][None] for i in range(model.processes)), offsets)
 
 
 def top_mean(model: Model, posterior: Posterior, points: Float[Array, "c d"]) -> Float[Array, " c"]:
@@ -127,8 +126,8 @@ def target_covariance(
 ) -> Float[Array, "levels c t"]:
     """The posterior covariance of every fidelity at `points` with the top fidelity at `targets`."""
     prior, top = posterior.prior, posterior.top
-    each = correlations(model.kernel, prior.lengthscale, points[0], targets[0])
+    each = correlations(model, prior, points[0], targets[0])
     weight = prior.mixing * prior.mixing[top][None]
     offsets = jnp.diag(prior.offset_variance)[top][:, None, None]
-    before = sum((weight[:, i, None, None] * each[None, i] for i in range(model.processes)), offsets)
+    before = sum((weight[:, i, None, None] * each[i][None] for i in range(model.processes)), offsets)
     return before - points[1].projection @ targets[1].projection[top].T

@@ -97,9 +97,7 @@ def choose(plan: Plan, state: State, key: Array) -> tuple[Choice, Memory]:
     """The next query in the unit cube, and the memory to keep."""
     rows, menu, keys = state.rows, plan.menu, jax.random.split(key, 4)
     levels = jnp.arange(menu.levels)
-    unmet = design.unmet(
-        plan, jnp.sum((rows.fidelity[:, :, None] == levels[None, None]) & rows.attempted[:, :, None], 0)
-    )
+    unmet = design.unmet(plan, rows)
     starting, row = unmet.any(), jnp.argmax(unmet)
     modelled = ~starting & jnp.all(rows.finite.sum(axis=0) >= min(2, len(unmet)))
     limit, allowed, confirming = _spending(plan, state)

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax._optimizer.plan import Plan, compiled
-from mfosemo_jax._optimizer.state import State, empty_rows, first_memory, frame
+from mfosemo_jax._optimizer.state import Rows, State, empty_rows, first_memory, frame
 from mfosemo_jax._space import Candidates
 
 _BITS = 24  # what float32 holds exactly
@@ -58,11 +58,12 @@ def init(plan: Plan, capacity: int, key: Array, budget: ArrayLike) -> State:
     return State(*fields)
 
 
-def unmet(plan: Plan, counts: Int[Any, "outputs levels"]) -> Bool[Any, " initial"]:
+def unmet(plan: Plan, rows: Rows) -> Bool[Any, " initial"]:
     """The design's queries that are still needed, given how many values each output has at each fidelity.
 
-    So data from elsewhere stands in for the design as far as it goes.
+    So data from elsewhere stands in for the design as far as it goes. `rows` may hold NumPy arrays.
     """
-    fidelity = plan.design[1]
-    chosen = fidelity[:, :, None] == np.arange(plan.menu.levels)[None, None]
+    levels = np.arange(plan.menu.levels)[None, None]
+    counts = ((rows.fidelity[:, :, None] == levels) & rows.attempted[:, :, None]).sum(axis=0)
+    chosen = plan.design[1][:, :, None] == levels
     return (counts[None] < np.cumsum(chosen, axis=0) * chosen).any(axis=(1, 2))

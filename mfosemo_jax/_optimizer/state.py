@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import DTypeLike
 
 from mfosemo_jax import _limits
-from mfosemo_jax._gp.model import hyperprior
+from mfosemo_jax._gp.hyperprior import hyperprior
 from mfosemo_jax._optimizer.plan import Plan
 
 POOL = 64
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     @property
     def attempted(self) -> Bool[Array, "n outputs"]:
         """Values that were paid for: pending, finite or failed."""
-        return (self.used & jnp.isfinite(self.unit).all(axis=1))[:, None] & ~self.skipped
+        return (self.used & (abs(self.unit) < np.inf).all(axis=1))[:, None] & ~self.skipped
 
     @property
     def finite(self) -> Bool[Array, "n outputs"]:
@@ -63,7 +63,7 @@ class Frame(NamedTuple):
 class Memory(NamedTuple):
     """What one query leaves for the next to start from. None of it depends on the frame."""
 
-    parameters: Float[Array, "outputs levels+1 p"]
+    parameters: Float[Array, "outputs levels+2 p"]
     ratio: Float[Array, "outputs levels"]
     fitted_rows: Int[Array, ""]
     pool: Float[Array, "pool d"]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfosemo_jax._gp import fit, posterior
-from mfosemo_jax._gp.model import KAPPA, LOG_AMPLITUDE, RHO, Data, membership, prior
+from mfosemo_jax._gp.model import HIGHER_LEVELS, KAPPA, LOG_AMPLITUDE, RHO, Data, membership, prior
 from mfosemo_jax._gp.posterior import Moments, Posterior
 from mfosemo_jax._gp.scaling import Scaling, scaling, standardize
 from mfosemo_jax._optimizer.plan import Plan
@@ -71,8 +71,9 @@ def refit(plan: Plan, state: State, wanted: Bool[Array, ""] | bool = True, *, ea
     def one(data: Data, parameters: Array, ratio: Array) -> tuple[Array, Array]:
         units = scaling(plan.model, data)
         change = ratio / units.ratio  # carries the last fit over to the new units
-        start = parameters.at[:, LOG_AMPLITUDE].add(jnp.log(jnp.append(change, change[0])))
-        start = start.at[1:-1, RHO : KAPPA + 1].multiply((change[1:] / change[:-1])[:, None])
+        level_of_row = np.append(np.arange(len(change)), [0, 0])  # detail and main effects are in the lowest's unit
+        start = parameters.at[:, LOG_AMPLITUDE].add(jnp.log(change[level_of_row]))
+        start = start.at[HIGHER_LEVELS, RHO : KAPPA + 1].multiply((change[1:] / change[:-1])[:, None])
         start = jnp.where(memory.fitted_rows > 0, start, parameters)
         return fit.fit(plan.model, start, standardize(data, units), evaluations), units.ratio
 
