@@ -93,6 +93,27 @@ def test_any_mix_of_features_gives_sound_queries_and_keeps_every_value(case):
         assert modelled > 12
 
 
+def test_a_mixed_problem_with_failures_runs_under_vmap():
+    space, unit = SPACES[1]
+    problem = mf.Problem(
+        space,
+        [mf.Objective("f", [1, 4]), mf.Objective("g", maximize=True)],
+        lambda x, fidelity: jnp.where(x["depth"] < 35, jnp.sin(3 * jnp.array(unit(x))) + 0.1 * fidelity, jnp.nan),
+        constraints=[mf.Constraint("h", [1, 2, 4], upper=0.9)],
+        feasible=lambda x: x["rate"] < 1,
+    )
+    opt = mf.optimizer(problem, capacity=24)
+    step, states, infos = jax.jit(jax.vmap(opt.step)), jax.vmap(opt.init)(KEYS[:3]), []
+    for keys in KEYS[:72].reshape(24, 3):
+        states, info = step(states, keys)
+        infos.append(info)
+    found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *infos)
+    assert all(within_bounds(space, jax.tree.map(lambda leaf, i=i: leaf[i], found.x)) for i in range(72))
+    assert np.all(found.x["rate"] < 1)
+    assert (found.x["depth"] >= 35).any()
+    np.testing.assert_array_equal(found.status, np.where(found.x["depth"] < 35, mf.Status.OK, mf.Status.FAILED))
+
+
 def run(opt, budget=np.inf, count=60, state=None):
     """Through ask and tell, whose compiled code problems share if they differ in `evaluate` alone."""
     state, statuses = opt.init(KEYS[0], budget) if state is None else state, []

@@ -51,7 +51,8 @@ def start(route: str) -> dict[str, Any]:
 def _help() -> dict[str, Any]:
     code = "import sys; from mfosemo_jax.cli import main; main(['--help']); print('jax' in sys.modules)"
     seconds, output = python("-c", code)
-    return {"help_seconds": seconds, "help_imports_jax": output.split()[-1] == "True"}
+    imports = {"help_imports_jax": output.split()[-1] == "True", "import_seconds": python("-c", "import jax")[0]}
+    return {"help_seconds": seconds, **imports}
 
 
 def sweep(**arguments: Any) -> dict[str, Any]:

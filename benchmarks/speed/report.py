@@ -74,6 +74,7 @@ def _start(results: Path) -> Iterator[str]:
     yield from _table(["Route", "Compilation cache", "Time (s)", "In qLogNEHVI steps"], rows, note)
     if entry := stored(results, suite.STARTS["ask"]):
         imports = "imports" if entry["help_imports_jax"] else "does not import"
+        yield f"Of each, starting Python and importing JAX take {_time(entry, 'import_seconds', 1)} s."
         yield f"`mfosemo --help` takes {_time(entry, 'help_seconds')} ms and {imports} JAX."
     if entry := stored(results, suite.step("branin-currin", "default")):
         yield f"Compilations for a second optimiser of an equal problem: {entry['second_optimizer_compilations']}."

@@ -77,6 +77,7 @@ class Engine:
         self.options = {**defaults, **options, "paper": paper}
         self.optimizer = factory(problem, **options)
         self._plan = self.optimizer._plan
+        self.choose = ask.choose
 
     def check_budget(self, trials: Sequence[Trial], budget: float) -> None:
         """Refuse a budget that does not pay for what the initial design still needs."""
@@ -114,7 +115,7 @@ class Engine:
         spent, allowance = math.fsum(trial.cost for trial in trials if trial.status != "cancelled"), budget
         while True:
             state, _ = self._load(trials, memory, allowance)
-            choice, kept = jax.device_get(ask.choose(self._plan, state, key_for(self.seed, len(trials) + 1)))
+            choice, kept = jax.device_get(self.choose(self._plan, state, key_for(self.seed, len(trials) + 1)))
             status, cost = Status(int(choice.status)), self.problem.cost(choice.fidelity)
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break

@@ -40,7 +40,10 @@ def _run(arguments: Namespace) -> int:
 
 
 def _ask(arguments: Namespace) -> int:
+    from mfosemo_jax._campaign import programs  # it loads JAX, which most commands do without
+
     study = _open(arguments)
+    study._engine.choose = programs.choose
     with contextlib.redirect_stdout(sys.stderr):
         trial = study.ask(arguments.budget)
     if trial is None:
