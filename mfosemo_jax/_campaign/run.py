@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import queue
-import sys
 import tempfile
 import warnings
 from concurrent.futures import Executor, Future
@@ -15,6 +14,7 @@ from tqdm.auto import tqdm
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import importing, leases, summary, values
 from mfosemo_jax._campaign.ledger import ConflictError
+from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.store import locate
 from mfosemo_jax._campaign.study import Study
@@ -25,8 +25,6 @@ from mfosemo_jax._status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_BAR = "{percentage:3.0f}%|{bar}| cost {n:.4g} of {total:.4g} [{elapsed}{postfix}]"
 
 
 class RunError(RuntimeError):
@@ -72,7 +70,7 @@ def run(
     old = [dataclasses.replace(row, cost=0.0) for row in old if row.status in ("complete", "failed")]
     with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
         opened = _open(problem, budget, seed, study, old, options)
-        with leases.lease(opened._ledger.store) as runner, _bar(budget, progress) as bar:
+        with leases.lease(opened._ledger.store) as runner, open_bar(budget, progress) as bar:
             loop = _Loop(opened, budget, pool, runner, max_failures, bar)
             try:
                 status = loop.finish()
@@ -219,10 +217,7 @@ class _Loop:
     def _show(self) -> None:
         if not self.bar.disable:
             trials = self.study.trials
-            self.bar.set_postfix_str(f"{len(trials)} trials", refresh=False)
-            self.bar.update(
-                min(values.total_cost(trials, "complete", "failed"), self.budget * (1 - 1e-12)) - self.bar.n
-            )
+            show_spent(self.bar, values.total_cost(trials, "complete", "failed"), f"{len(trials)} trials")
 
 
 def _open(
@@ -242,12 +237,6 @@ def _open(
     opened._ledger.merge(old)
     opened._check_budget(budget)
     return opened
-
-
-def _bar(budget: float, progress: bool | None) -> tqdm:
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=budget, disable=not progress, bar_format=_BAR)
 
 
 def _say_how_to_resume(error: BaseException, study: Study) -> None:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.engine import Engine, capacity_for, check_seed, key_for
-from mfosemo_jax._campaign.run import _bar
+from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.sweep_devices import Devices, bytes_per_seed
 from mfosemo_jax._campaign.sweep_result import SweepResult, failures, spent, take
 from mfosemo_jax._optimizer import design
@@ -77,13 +77,12 @@ def sweep(
     layout = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(runs)]
     settings = (repr(optimizer), plan.confirm, plan.menu.costs.tolist(), layout)
     shared = Devices(devices, (problem.name, budget, chosen, chunk_size, settings))
-    with _bar(budget, progress if shared.leads else False) as bar:
+    with open_bar(budget, progress if shared.leads else False) as bar:
         while True:
             for _ in _rounds(optimizer, runs, budget, shared, chunk_size):
                 ended = runs.status > Status.FULL
-                bar.set_postfix_str(f"{ended.sum()} of {len(chosen)} seeds done", refresh=False)
                 mean = np.where(ended, budget, spent(plan, runs.state.rows)).mean()
-                bar.update(min(mean, budget * (1 - 1e-12)) - bar.n)
+                show_spent(bar, mean, f"{ended.sum()} of {len(chosen)} seeds done")
             if (larger := _grown(plan, runs)) is None:
                 break
             runs = larger

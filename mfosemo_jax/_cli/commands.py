@@ -31,8 +31,7 @@ def _run(arguments: Namespace) -> int:
         result: Any = mf.run(problem, arguments.budget, progress=arguments.progress, **settings, **options)
         print(result.summary())
     else:
-        progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
-        result = mf.sweep(problem, budget=arguments.budget, seeds=arguments.seeds, progress=progress, **options)
+        result = mf.sweep(problem, arguments.budget, arguments.seeds, progress=arguments.progress, **options)
         print(f"{result!r}\n\nThe first seed:\n{result[0].summary()}")
     if arguments.plot is not None:
         _save_plots(result, Path(arguments.plot))
