@@ -55,7 +55,7 @@ def test_measured_table(example):
     output = example("measured_table.py", TABLE, "--budget", 5)
     (ours, random), costs = numbers(r"([\d.]+)%", output), numbers(r"% for ([\d.]+)", output)
     assert 0 < ours <= 100 and 0 <= random <= 100
-    assert 100 < costs[0] <= costs[1] == 105
+    assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
 
 
 def test_sklearn_tuning(example):

@@ -35,7 +35,7 @@ def choose(plan: Plan, state: State, key: Array) -> tuple[Choice, Memory]:
     leaves, structure = jax.tree.flatten(state)
 
     def flat(key: Array, *leaves: Array) -> tuple[tuple[Array, ...], ...]:
-        return tuple(map(tuple, ask.choose(plan, structure.unflatten(leaves), key)))
+        return tuple(map(tuple, ask.choose(plan, jax.tree.unflatten(structure, leaves), key)))
 
     path = Path(directory) / "mfosemo" / _name(plan, leaves)
     program = _read(path) or _write(path, flat, key, *leaves)
