@@ -274,17 +274,23 @@ def nsga2(
     else:
         sources = jax.random.split(key, turns)
 
-    def generation(state: State, source: Array) -> tuple[State, None]:
-        x = algorithm._breed(source, state, params) if at_once else algorithm._ask(source, state, params)[0]
-        if start is not None:
-            x = jnp.where((state.generation_counter == 0) & ~jnp.isnan(start), start, x)
+    def breed(state: State, source: Array) -> Array:
+        return algorithm._breed(source, state, params) if at_once else algorithm._ask(source, state, params)[0]
+
+    # Children wait in the carry for their turn. Bred and evaluated in one turn, XLA fuses the breeding into the
+    # function and repeats it for each term there, which makes a kernel sum seven times slower.
+    def generation(carry: tuple[State, Array], source: Array) -> tuple[tuple[State, Array], None]:
+        state, x = carry
         violations = None if violation is None else jax.vmap(lambda design: jnp.asarray(violation(design)))(x)
         state = algorithm._tell(key, x, evaluate(x), state, params, violations)
-        return state.replace(generation_counter=state.generation_counter + 1), None
+        return (state, breed(state, source)), None
 
-    # Starting empty makes the first population one more turn of the loop, so nothing is compiled twice.
+    # Starting empty makes the first population one more turn of the loop, so the function is compiled once.
     empty = algorithm._empty(output.shape[1], jnp.result_type(output.dtype, float))
-    state, _ = jax.lax.scan(generation, empty, sources)
+    first = breed(empty, sources[0])
+    if start is not None:
+        first = jnp.where(jnp.isnan(start), first, start)
+    (state, _), _ = jax.lax.scan(generation, (empty, first), jnp.roll(sources, -1, axis=0))
     return Population(state.population, state.fitness, state.valid)
 
 
