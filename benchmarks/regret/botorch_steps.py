@@ -90,8 +90,8 @@ def posterior_mean(model: SingleTaskGP | ModelListGP) -> Callable[[np.ndarray], 
     return mean
 
 
-def _maximize(acquisition: AcquisitionFunction, inputs: int, **options: object) -> np.ndarray:
-    best, _ = optimize_acqf(acquisition, _unit_cube(inputs), **_SEARCH, options={"maxiter": 200, **options})
+def _maximize(acquisition: AcquisitionFunction, inputs: int) -> np.ndarray:
+    best, _ = optimize_acqf(acquisition, _unit_cube(inputs), **_SEARCH, options={"maxiter": 200})
     return best[0].detach().numpy()
 
 
@@ -114,16 +114,19 @@ def parego_step(x: np.ndarray, y: np.ndarray, reference: np.ndarray) -> np.ndarr
 
 
 def pesmo_step(x: np.ndarray, y: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The next design by PESMO, from 10 sampled Pareto sets of 10 points, or fewer if a sample has no more."""
-    model = default_model(x, y)
-    for points in (_PARETO_POINTS, 5, 2, 1):
+    """The next design by PESMO, from 8 sampled Pareto sets of 8 points, or fewer if a sample has no more."""
+    model, cube = default_model(x, y), _unit_cube(x.shape[1])
+    for points in (8, 4, 2, 1):
         try:
-            sets, _ = sample_optimal_points(model, _unit_cube(x.shape[1]), num_samples=10, num_points=points)
+            sets, _ = sample_optimal_points(model, cube, 8, points, optimizer_kwargs={"pop_size": 500, "max_tries": 10})
             break
         except RuntimeError as error:
             if "optimal points instead of" not in str(error):
                 raise
-    return _maximize(qMultiObjectivePredictiveEntropySearch(model, sets), x.shape[1], with_grad=False)
+    # Expectation propagation is not differentiable, so the tutorial takes finite differences, from 4 starts.
+    acquisition = qMultiObjectivePredictiveEntropySearch(model, sets)
+    best, _ = optimize_acqf(acquisition, cube, **_SEARCH | {"num_restarts": 4}, options={"with_grad": False})
+    return best[0].detach().numpy()
 
 
 def _cost_of(costs: Mapping[float, float]) -> Callable[[torch.Tensor], torch.Tensor]:
