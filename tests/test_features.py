@@ -156,6 +156,15 @@ def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
     np.testing.assert_allclose(front.reference, 0.71, atol=0.04)  # inferred: just past the front's worst values
 
 
+@pytest.mark.parametrize(("offset", "ends"), [(0, [0.3, 0.7]), (5, [0, 1])])
+def test_the_front_ends_at_a_given_reference_unless_nothing_reaches_it(offset, ends):
+    opt = mf.optimizer(mf.Problem(mf.Box([0], [1]), [mf.Objective("a"), mf.Objective("b")], reference=[0.7, 0.7]))
+    x = np.linspace(0, 1, 12)[:, None]
+    state = opt.observe(opt.init(KEYS[0]), x, np.zeros((12, 2), int), offset + np.hstack([x, 1 - x]))
+    front = jax.device_get(opt.recommend(state, KEYS[0], size=64))
+    np.testing.assert_allclose([front.x[front.valid].min(), front.x[front.valid].max()], ends, atol=0.05)
+
+
 def test_a_batch_is_spread_out_and_told_at_once():
     opt = like_branin_currin(BRANIN_CURRIN.evaluate)
     state, _, _ = run(opt, count=12)

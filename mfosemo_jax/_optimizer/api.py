@@ -117,7 +117,10 @@ class Optimizer:
         return ask.score(self._plan, state, designs, arguments.key(key))
 
     def recommend(self, state: State, key: Array, size: int = 1024, probability: float = 0.95) -> Front:
-        """Up to `size` designs of the posterior mean's Pareto set, each feasible with at least `probability`."""
+        """Up to `size` designs of the posterior mean's Pareto set, each feasible with at least `probability`.
+
+        Designs predicted well beyond a given reference point are left out, unless there are no others.
+        """
         _limits.check("points on a front (size)", _checks.integer("size", size, 1), _limits.FRONT_SIZE)
         probability = arguments.probability(probability)
         return recommend.recommend(self._plan, size, self.fit(state), arguments.key(key), probability)

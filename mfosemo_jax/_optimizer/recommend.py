@@ -85,6 +85,12 @@ def _evaluate(plan: Plan, state: State, model: Surrogate, batch: batches.Batch, 
     return Points(batch.unit.T[None], mean[None, : plan.objectives], violation[None])
 
 
+def _of_interest(points: Points, window: Window) -> Points:
+    """Rule out points well beyond the reference, where the search learns nothing, unless no others are feasible."""
+    beyond = jnp.any(points.value < (window.reference - _OVERLAP * window.extent)[None, :, None], axis=1)
+    return points._replace(violation=points.violation + (beyond & jnp.any(~beyond & (points.violation == 0))))
+
+
 def _pareto_rows(points: Points, weights: Array, priority: Array) -> tuple[Array, Array]:
     """Distinct, feasible, non-dominated points: one for each row of `weights`, or fewer if there are no more.
 
@@ -141,6 +147,8 @@ def estimate(plan: Plan, size: int, state: State, key: Array, probability: Array
         evaluated = batches.Batch(unit, plan.admits(unit) & _measured(plan, state, unit))
         points = champions.joined(best, _evaluate(plan, state, model, evaluated, probability))
         priority = jnp.concatenate([jnp.zeros_like(best.violation[0]), evaluated.admitted])
+    if plan.problem.reference is not None:
+        points = _of_interest(points, window)
     chosen, valid = _pareto_rows(points, weights / window.extent[None], priority)
     valid &= state.rows.finite.any(axis=0).all()
 
