@@ -74,6 +74,17 @@ def _against_multi_fidelity(results: Results) -> str:
     return _table("Against the multi-fidelity peers at cost 8", "A ratio is our median over theirs.", header, rows)
 
 
+def _rules(results: Results) -> str:
+    rows = []
+    for rule in suite.RULES:
+        method = "default" if rule == suite.default_rule() else rule
+        medians = [[results.median(problem, method, cost) for problem in suite.RULE_PROBLEMS] for cost in (12, 8)]
+        cells = [_cell(results.at(problem, method, 12)) for problem in suite.RULE_PROBLEMS]
+        rows.append([rule, *cells, *(_percent(math.prod(row) ** (1 / len(row))) for row in medians)])
+    header = ["rule", *suite.RULE_PROBLEMS, "geometric mean", "the same at cost 8"]
+    return _table("Rules at cost 12, on the default model", "", header, rows)
+
+
 def _reduction(ours: float, baseline: float) -> str:
     if math.isnan(ours) or math.isnan(baseline):
         return _ABSENT
@@ -165,6 +176,7 @@ def markdown(results: Results) -> str:
         _regret(results, _LAST, "observed"),
         _against_qlognehvi(results),
         _against_multi_fidelity(results),
+        _rules(results),
         _cost_reduction(results),
         _samples(results),
         _table("Measured tables", "", *_against_no_model(results, suite.TABLES, "random")),
