@@ -84,7 +84,7 @@ def draw(results: Results, folder: Path) -> list[Path]:
     pictures = {
         "regret": (problems, versus_peers, "mean"),
         "regret-observed": (problems, versus_peers, "observed"),
-        "regret-rules": (problems, ("default", *suite.RULES, *suite.PAPER[:2]), "mean"),
+        "regret-rules": (suite.RULE_PROBLEMS, ("default", *suite.RULES, *suite.PAPER[:2]), "mean"),
         "regret-samples": (("branin-currin", "zdt3"), suite.PAPER, "mean"),
         "regret-tables": (suite.TABLES, ("default", "random"), "mean"),
     }
