@@ -37,12 +37,15 @@ def _search(problem: mf.Problem, outputs_of: Mean, **effort: int) -> np.ndarray:
 
 
 def recommended(problem: mf.Problem, mean: Mean) -> np.ndarray:
-    """The Pareto set of a posterior mean, among the designs that it predicts to be feasible."""
+    """The Pareto set of a posterior mean, among the designs that it predicts to be feasible.
+
+    Designs with equal predictions count once. Otherwise a flat mean would recommend a whole table, and miss nothing.
+    """
     if isinstance(problem.space, mf.Candidates):
         predicted = losses(problem, mean(problem.space.rows))
         usable = np.isfinite(predicted).all(axis=1)
         rows = problem.space.rows[usable]
-        return rows[moocore.is_nondominated(predicted[usable], keep_weakly=True)] if len(rows) else rows
+        return rows[moocore.is_nondominated(predicted[usable], keep_weakly=False)] if len(rows) else rows
     return _search(problem, mean, size=512 if problem.name == "rocket" else 16384)  # a rocket costs an ODE solve
 
 
