@@ -66,5 +66,5 @@ def test_sklearn_tuning(example):
 
 
 def test_custom_acquisition(example):
-    volumes = numbers(r"true hypervolume ([\d.]+)", example("custom_acquisition.py", "--budget", 10))
-    assert len(volumes) == 2 and all(30 < volume < 59.5 for volume in volumes)  # the true front's is 59.4
+    volumes = numbers(r"true hypervolume ([\d.]+)", example("custom_acquisition.py", "--budget", 16))
+    assert len(volumes) == 2 and all(55 < volume < 59.5 for volume in volumes)  # the true front's is 59.4

@@ -43,8 +43,14 @@ def test_the_history_holds_exactly_what_the_function_returned(result):
     np.testing.assert_array_equal(result.to_dataframe()[["near", "far"]], history.y)
 
 
-def test_the_fronts_lie_near_the_true_one_and_export(result, tmp_path):
-    assert np.median(np.abs(result.front.x[:, 0] - result.front.x[:, 1])) < 0.2  # the true set is on the diagonal
+@pytest.mark.parametrize("seed", range(3))
+def test_the_front_lies_near_the_true_one(seed):
+    # The cheap source's bias moves its Pareto set, and correcting that takes several costly points.
+    x = mf.run(BOWLS, budget=24, seed=seed).front.x
+    assert np.median(np.abs(x[:, 0] - x[:, 1])) < 0.1  # the true set is on the diagonal
+
+
+def test_the_fronts_match_their_sources_and_export(result, tmp_path):
     np.testing.assert_allclose(result.predict(result.front.x).mean, result.front.mean, atol=1e-2)
     np.testing.assert_array_equal(result.measured.mean, [bowls(x, [1, 1]) for x in result.measured.x])
     result.to_csv(tmp_path / "front.csv", "front")
