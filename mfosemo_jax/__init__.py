@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, pareto, plotting, problems
     from mfosemo_jax._campaign.result import Result
-    from mfosemo_jax._campaign.run import run
-    from mfosemo_jax._campaign.study import Study
-    from mfosemo_jax._campaign.sweep import SweepResult, sweep
+    from mfosemo_jax._campaign.run.api import run
+    from mfosemo_jax._campaign.study.api import Study
+    from mfosemo_jax._campaign.sweep.api import SweepResult, sweep
     from mfosemo_jax._campaign.trial import Trial
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
@@ -22,9 +22,9 @@ __version__ = "0.1.0"
 # Names load on first use, so that `mfosemo --help` and worker processes do not pay for importing JAX.
 _HOMES = {
     "_campaign.result": ("Result",),
-    "_campaign.run": ("run",),
-    "_campaign.study": ("Study",),
-    "_campaign.sweep": ("SweepResult", "sweep"),
+    "_campaign.run.api": ("run",),
+    "_campaign.study.api": ("Study",),
+    "_campaign.sweep.api": ("SweepResult", "sweep"),
     "_campaign.trial": ("Trial",),
     "_optimizer.api": ("Optimizer",),
     "_optimizer.factories": ("optimizer", "paper_optimizer"),

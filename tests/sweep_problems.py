@@ -14,8 +14,8 @@ STUCK = 7  # this seed finds nothing feasible after two evaluations
 
 def _random_step(plan, problem, state, key):
     dtype, number, seed = state.budget.dtype, *jax.random.key_data(key)
-    unit = jax.random.uniform(key, (1, plan.coding.dimension), jnp.float32).astype(dtype)
-    x = jax.tree.map(lambda leaf: leaf[0], plan.coding.decode(unit))
+    unit = jax.random.uniform(key, (1, plan.encoding.dimension), jnp.float32).astype(dtype)
+    x = jax.tree.map(lambda leaf: leaf[0], plan.encoding.decode(unit))
     fidelity = jnp.where(unit[0, 0] > 0.9, plan.menu.top, 0)
     cost, y = plan.menu.cost(fidelity, dtype), problem.evaluate(x, fidelity)
     status = jnp.select(

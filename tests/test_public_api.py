@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 import mfosemo_jax as mf
-from mfosemo_jax._cli import parser
+from mfosemo_jax.cli import _parser as parser
 
 FROZEN = Path(__file__).parent / "data" / "public_api.txt"
 

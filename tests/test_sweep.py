@@ -12,7 +12,7 @@ from sweep_problems import PLANE, STUCK, designs, expected_designs, random_sweep
 
 import mfosemo_jax as mf
 from mfosemo_jax import _limits
-from mfosemo_jax._campaign import sweep_devices
+from mfosemo_jax._campaign.sweep import devices as sweep_devices
 
 BRANIN_CURRIN = mf.problems.branin_currin()
 

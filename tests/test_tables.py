@@ -9,8 +9,8 @@ import pytest
 from campaign_problems import BOWLS, MIXED, fingerprint
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign import cells
-from mfosemo_jax._campaign.importing import read_trials
+from mfosemo_jax._campaign.tables import cells
+from mfosemo_jax._campaign.tables.importing import read_trials
 
 CLEAN = """\
 rate,depth,kind,wall time,cost,heat,fidelity_wall time,fidelity_heat

@@ -127,7 +127,7 @@ def test_own_processes_survive_a_crash_and_end_a_hung_program(tmp_path):
 def test_workers_end_when_their_run_is_killed(tmp_path):
     script = f"""
 import os, pathlib, time
-from mfosemo_jax._campaign.workers import Workers
+from mfosemo_jax._campaign.run.workers import Workers
 def hang():
     pathlib.Path({str(tmp_path)!r}, str(os.getpid())).touch()
     time.sleep(600)

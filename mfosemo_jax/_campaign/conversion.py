@@ -52,8 +52,8 @@ def first(xs: Any) -> Any:
 
 def designs(plan: Plan, unit: NDArray[Any], trials: Sequence[Trial] = ()) -> Any:
     """The designs at points of the cube. A point that is a trial's gets that trial's exact design."""
-    xs = plan.coding.decode(unit.astype(np.float64), np)
-    known, tolerance = rows(plan, trials), np.minimum(plan.coding.tolerance(np.float64), 2e-7)
+    xs = plan.encoding.decode(unit.astype(np.float64), np)
+    known, tolerance = rows(plan, trials), np.minimum(plan.encoding.tolerance(np.float64), 2e-7)
     for source, point in enumerate(known.unit):
         same = np.all(np.abs(unit - point) <= tolerance, axis=1)
         for name in xs if isinstance(xs, Mapping) else [...]:
@@ -71,7 +71,7 @@ def rows(plan: Plan, trials: Sequence[Trial]) -> Rows:
     y = np.array([trial.y for trial in kept], np.float64).reshape(-1, plan.outputs)
     fields: tuple[Any, ...] = (
         x,
-        plan.coding.encode(x, np.float64, np),
+        plan.encoding.encode(x, np.float64, np),
         np.array([trial.fidelity for trial in kept], np.int32).reshape(y.shape),
         y,
         np.array([trial.cost for trial in kept], np.float64),

@@ -101,7 +101,7 @@ class Engine:
             design.design_points(plan, key_for(self.seed, 0))
             if starting
             else np.zeros((len(plan.design[0]), rows.unit.shape[1])),
-            plan.coding.tolerance(np.float64),
+            plan.encoding.tolerance(np.float64),
             np.asarray(budget, np.float64),
             np.asarray(len(trials), np.int32),
             np.asarray(0, np.int32),
@@ -187,7 +187,7 @@ class Engine:
         """The posterior at designs in the host's format."""
         plan, (state, frame) = self._plan, self._fitted(trials, memory)
         levels = check_fidelity(self.problem, self.problem.top_fidelity if fidelity is None else fidelity)
-        unit = plan.coding.encode(conversion.with_indices(plan, xs), np.float64, np)
+        unit = plan.encoding.encode(conversion.with_indices(plan, xs), np.float64, np)
         count = len(unit)
         unit = np.pad(unit, [(0, capacity_for(max(count, 256)) - count), (0, 0)])  # few shapes, few compilations
         mean, std = jax.device_get(recommend.stored_prediction(plan, state, unit.astype(state.budget.dtype)))

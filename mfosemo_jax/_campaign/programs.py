@@ -17,11 +17,11 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from mfosemo_jax._campaign import description
 from mfosemo_jax._optimizer import ask, factories
 from mfosemo_jax._optimizer.filling import Choice
 from mfosemo_jax._optimizer.plan import Plan
 from mfosemo_jax._optimizer.state import Memory, State
+from mfosemo_jax._problem import schema
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -47,8 +47,8 @@ def _name(plan: Plan, leaves: list[Any]) -> str:
     """A digest of all that the program depends on: the plan, the shapes, the libraries, their settings and our code."""
     options = {field.name: getattr(plan, field.name) for field in dataclasses.fields(plan)}
     facts = (
-        description.describe(options.pop("problem")),
-        description.describe_options(options),
+        schema.describe(options.pop("problem")),
+        schema.describe_options(options),
         [(leaf.shape, leaf.dtype) for leaf in leaves],
         [library.__version__ for library in (jax, jaxlib, np, optax)],
         jax.default_backend(),

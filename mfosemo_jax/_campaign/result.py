@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import export, summary, values
-from mfosemo_jax._campaign.store import Memory
+from mfosemo_jax._campaign import summary, values
+from mfosemo_jax._campaign.study.store import Memory
+from mfosemo_jax._campaign.tables import export
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status

@@ -106,14 +106,14 @@ class Optimizer:
 
     def predict(self, state: State, xs: Any, fidelity: Any = None) -> Prediction:
         """The posterior at designs `xs`, at one fidelity vector: by default the top one."""
-        designs = self._plan.coding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
+        designs = self._plan.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
         if not arguments.traced(fidelity):
             fidelity = check_fidelity(self.problem, self.problem.top_fidelity if fidelity is None else fidelity)
         return recommend.predict(self._plan, self.fit(state), designs, jnp.asarray(fidelity, jnp.int32))
 
     def score(self, state: State, xs: Any, key: Array) -> Float[Array, "n vectors"]:
         """The acquisition, gain per unit cost, at designs `xs` for every row of `fidelity_vectors`."""
-        designs = self._plan.coding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
+        designs = self._plan.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
         return ask.score(self._plan, state, designs, arguments.key(key))
 
     def recommend(self, state: State, key: Array, size: int = 1024, probability: float = 0.95) -> Front:

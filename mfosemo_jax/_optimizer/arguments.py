@@ -42,7 +42,7 @@ def state(plan: Plan, value: Any) -> State:
         raise TypeError(f"state must come from the optimiser's init, not be a {type(value).__name__}.")
     if value.rows.used.ndim != 1:
         raise ValueError("state is a batch of states. Use jax.vmap, or take one out with jax.tree.map.")
-    if value.design.shape[1:] != (plan.coding.dimension,) or value.memory.ratio.shape != plan.menu.costs.shape:
+    if value.design.shape[1:] != (plan.encoding.dimension,) or value.memory.ratio.shape != plan.menu.costs.shape:
         raise ValueError("state belongs to a problem with other inputs, outputs or fidelities.")
     return value
 
@@ -97,7 +97,7 @@ def observed(plan: Plan, current: State, x: Any, fidelity: Any, y: Any, cost: An
     """The arguments of `observe`, as a batch. One fidelity vector may stand for all rows."""
     dtype = current.budget.dtype
     batched = np.ndim(next(iter(x.values()), 0)) > 0 if isinstance(x, dict) else jnp.asarray(x).ndim > 1
-    designs = plan.coding.as_design("x", x, dtype, batched)
+    designs = plan.encoding.as_design("x", x, dtype, batched)
     count = len(jax.tree.leaves(designs)[0])
     if not traced(designs) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(designs)):
         raise ValueError("x must be finite.")
@@ -137,7 +137,7 @@ def check_predicate(plan: Plan) -> None:
     if plan.problem.feasible is None:
         return
     try:
-        result = jax.eval_shape(plan.admits, jax.ShapeDtypeStruct((1, plan.coding.dimension), jnp.result_type(float)))
+        result = jax.eval_shape(plan.admits, jax.ShapeDtypeStruct((1, plan.encoding.dimension), jnp.result_type(float)))
     except _NOT_TRACEABLE as error:
         raise TypeError(
             "feasible is compiled, so it must be written with jax.numpy: use &, | and jnp.where, not `and`, `or` and "

@@ -127,7 +127,7 @@ def ask(plan: Plan, state: State, key: Array) -> tuple[State, Query]:
     """Choose a query and record it as pending."""
     choice, memory = choose(plan, state, key)
     real = choice.status < Status.FULL.value
-    x = jax.tree.map(lambda leaf: leaf[0], plan.coding.decode(choice.unit[None]))
+    x = jax.tree.map(lambda leaf: leaf[0], plan.encoding.decode(choice.unit[None]))
     cost = jnp.where(real, plan.menu.cost(choice.fidelity, state.budget.dtype), 0)
     query = Query(x, choice.fidelity, cost, choice.status, jnp.where(real, state.next_id, -1))
     return ledger.reserve(state._replace(memory=memory), query, choice.unit), query
@@ -143,5 +143,5 @@ def ask_batch(plan: Plan, size: int, state: State, key: Array) -> tuple[State, Q
 def score(plan: Plan, state: State, designs: Any, key: Array) -> Float[Array, "n vectors"]:
     """Gain per unit cost, for the sampled fronts that `ask` would use with this key."""
     fitted, model, targets = _prepare(plan, state, jax.random.split(key, 4), True)
-    gain, _ = scoring.scorer(plan, fitted, model, targets)(plan.coding.encode(designs, state.budget.dtype))
+    gain, _ = scoring.scorer(plan, fitted, model, targets)(plan.encoding.encode(designs, state.budget.dtype))
     return plan.menu.ratios(gain).T

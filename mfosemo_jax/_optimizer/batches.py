@@ -26,21 +26,21 @@ class Batch(NamedTuple):
 def rounds(plan: Plan, size: int, wanted: int) -> int:
     """How many batches a search takes: all of a listed space, and more in a larger cube."""
     if plan.listed:
-        return math.ceil((plan.coding.size or 0) / size)
-    return wanted + int(math.log2(max(1, plan.coding.dimension / 3)))
+        return math.ceil((plan.encoding.size or 0) / size)
+    return wanted + int(math.log2(max(1, plan.encoding.dimension / 3)))
 
 
 def draws(plan: Plan, key: Array, count: int, size: int, dtype: jnp.dtype) -> Float[Array, "count size draws"]:
     """The random numbers for `count` batches."""
     return jax.random.uniform(
-        key, (count, size, 0 if plan.listed else _SHARED_DRAWS + 2 * plan.coding.dimension), dtype
+        key, (count, size, 0 if plan.listed else _SHARED_DRAWS + 2 * plan.encoding.dimension), dtype
     )
 
 
 def listed(plan: Plan, first: Int[Array, ""], size: int, dtype: jnp.dtype) -> Batch:
     """Consecutive designs of a finite space, going round at its end."""
-    index = (first + jnp.arange(size, dtype=jnp.int32)) % (plan.coding.size or 1)
-    unit = plan.coding.listed(index, dtype)
+    index = (first + jnp.arange(size, dtype=jnp.int32)) % (plan.encoding.size or 1)
+    unit = plan.encoding.listed(index, dtype)
     return Batch(unit, plan.admits(unit, index))
 
 
@@ -79,5 +79,7 @@ def batch(
     if plan.listed:
         return listed(plan, number * size, size, draw.dtype)
     uniform = draw[len(seeds) :, _SHARED_DRAWS::2]
-    unit = plan.coding.snap(jnp.where(number == 0, jnp.concatenate([seeds, uniform]), offspring(parents, draw, finest)))
+    unit = plan.encoding.snap(
+        jnp.where(number == 0, jnp.concatenate([seeds, uniform]), offspring(parents, draw, finest))
+    )
     return Batch(unit, plan.admits(unit))

@@ -57,7 +57,7 @@ def nobody(plan: Plan, functions: int, count: int, dtype: jnp.dtype) -> Points:
     """Places for each objective's best point and for `count` directions, which any real point takes over."""
     places = plan.objectives + count
     return Points(
-        jnp.full((functions, plan.coding.dimension, places), 0.5, dtype),
+        jnp.full((functions, plan.encoding.dimension, places), 0.5, dtype),
         jnp.zeros((functions, plan.objectives, places), dtype),
         jnp.full((functions, places), 2 * EXCLUDED, dtype),
     )

@@ -28,13 +28,13 @@ def _sobol(dimension: int, power: int) -> NDArray[np.uint32]:
 @compiled()
 def design_points(plan: Plan, key: Array) -> Float[Array, "initial d"]:
     """Sobol points under a random digital shift, which keeps their balance and works on a traced key."""
-    coding, point, dtype = plan.coding, plan.design[0], jnp.result_type(float)
+    encoding, point, dtype = plan.encoding, plan.design[0], jnp.result_type(float)
     power = _SCREENED_POWER if plan.problem.feasible is not None else int(point.max()).bit_length()
-    shift = jax.random.bits(key, (1, coding.dimension), jnp.uint32) >> (32 - _BITS)
-    unit, rows = coding.snap((_sobol(coding.dimension, power) ^ shift).astype(dtype) / 2**_BITS), None
-    if isinstance(coding.space, Candidates):
-        rows = coding.nearest_row(unit[: 4 * len(point)])
-        unit = coding.listed(rows, dtype)
+    shift = jax.random.bits(key, (1, encoding.dimension), jnp.uint32) >> (32 - _BITS)
+    unit, rows = encoding.snap((_sobol(encoding.dimension, power) ^ shift).astype(dtype) / 2**_BITS), None
+    if isinstance(encoding.space, Candidates):
+        rows = encoding.nearest_row(unit[: 4 * len(point)])
+        unit = encoding.listed(rows, dtype)
     if plan.problem.feasible is not None:
         unit = unit[jnp.argsort(~plan.admits(unit, rows), stable=True)]
     return unit[point]
@@ -50,7 +50,7 @@ def init(plan: Plan, capacity: int, key: Array, budget: ArrayLike) -> State:
         jax.tree.map(lambda leaf: leaf.astype(dtype), frame(plan)),
         first_memory(plan, dtype),
         design,
-        plan.coding.tolerance(dtype).astype(dtype),
+        plan.encoding.tolerance(dtype).astype(dtype),
         jnp.asarray(budget, dtype),
         np.int32(0),
         np.int32(0),

@@ -25,16 +25,16 @@ class Choice(NamedTuple):
 
 
 def _batch(plan: Plan, state: State, key: Array, number: Array) -> batches.Batch:
-    coding, dtype = plan.coding, state.budget.dtype
-    if coding.size is not None:
-        start = jax.random.bits(key, (), jnp.uint32) % coding.size
+    encoding, dtype = plan.encoding, state.budget.dtype
+    if encoding.size is not None:
+        start = jax.random.bits(key, (), jnp.uint32) % encoding.size
         return batches.listed(plan, start.astype(jnp.int32) + number * _BATCH, _BATCH, dtype)
-    unit = jax.random.uniform(jax.random.fold_in(key, number), (_BATCH, coding.dimension), dtype)
+    unit = jax.random.uniform(jax.random.fold_in(key, number), (_BATCH, encoding.dimension), dtype)
     if plan.problem.feasible is not None:
         # Where uniform points keep missing a small feasible region, look ever closer to the designs in hand.
         near = batches.recent(state, _BATCH) + (2 * unit - 1) * 0.5 ** (number % 24 // 2).astype(dtype)
         unit = jnp.where((number % 2 == 1) & state.rows.used.any(), near, unit)
-    unit = coding.snap(unit)
+    unit = encoding.snap(unit)
     return batches.Batch(unit, plan.admits(unit))
 
 
@@ -47,7 +47,7 @@ def fill(
     Nothing runs unless `wanted`.
     """
     menu, dtype = plan.menu, state.budget.dtype
-    most = _MOST_BATCHES if plan.coding.size is None else math.ceil(plan.coding.size / _BATCH)
+    most = _MOST_BATCHES if plan.encoding.size is None else math.ceil(plan.encoding.size / _BATCH)
     tiers = jnp.stack([allowed, jnp.asarray(menu.exists)])
 
     def attempt(carry: tuple[Array, Choice]) -> tuple[Array, Choice]:

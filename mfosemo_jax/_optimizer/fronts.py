@@ -44,7 +44,7 @@ def violation(plan: Plan, state: State, unit: Array, admitted: Bool[Array, " c"]
 
 
 def _evaluate(plan: Plan, state: State, surrogate: Surrogate, drawn: paths.Paths, batch: batches.Batch) -> Points:
-    values = over_outputs(plan, paths.evaluate, 0, None)(surrogate.posterior, drawn, plan.coding.features(batch.unit))
+    values = over_outputs(plan, paths.evaluate, 0, None)(surrogate.posterior, drawn, plan.encoding.features(batch.unit))
     values = jnp.moveaxis(values, 2, 0)
     outside = jax.vmap(lambda sample: jnp.maximum(-slack(plan, surrogate, sample), 0).sum(axis=0))(values)
     return Points(
@@ -56,13 +56,13 @@ def _evaluate(plan: Plan, state: State, surrogate: Surrogate, drawn: paths.Paths
 
 def _evolve(plan: Plan, state: State, surrogate: Surrogate, drawn: paths.Paths, key: Array) -> Points:
     """The paper's solver: NSGA-II on each sampled function."""
-    zero = jnp.zeros(plan.coding.dimension, state.budget.dtype)
+    zero = jnp.zeros(plan.encoding.dimension, state.budget.dtype)
 
     def solve(sample: paths.Paths, key: Array) -> Points:
         sample = sample._replace(**{name: getattr(sample, name)[..., None] for name in ("weight", "offset", "update")})
 
         def at(unit: Array) -> Points:
-            unit = plan.coding.snap(unit)
+            unit = plan.encoding.snap(unit)
             return _evaluate(plan, state, surrogate, sample, batches.Batch(unit, plan.admits(unit)))
 
         found = pareto.nsga2(

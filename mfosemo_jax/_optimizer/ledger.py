@@ -34,13 +34,13 @@ def _same_design(rows: Rows, x: Any) -> Bool[Array, " n"]:
 
 def _encode(plan: Plan, designs: Any, dtype: jnp.dtype) -> Float[Array, "m d"]:
     """A design that equals a candidate gets that candidate's exact point, whatever the rounding."""
-    coding = plan.coding
-    unit = coding.encode(designs, dtype)
-    if not isinstance(coding.space, Candidates):
+    encoding = plan.encoding
+    unit = encoding.encode(designs, dtype)
+    if not isinstance(encoding.space, Candidates):
         return unit
-    row = coding.nearest_row(unit)
-    equal = jnp.all(coding.decode(unit, rows=row) == designs, axis=1, keepdims=True)
-    return jnp.where(equal, coding.listed(row, dtype), unit)
+    row = encoding.nearest_row(unit)
+    equal = jnp.all(encoding.decode(unit, rows=row) == designs, axis=1, keepdims=True)
+    return jnp.where(equal, encoding.listed(row, dtype), unit)
 
 
 def _stored(state: State, fidelity: Int[Array, "m outputs"], y: Float[Array, "m outputs"]) -> Array:

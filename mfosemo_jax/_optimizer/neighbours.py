@@ -50,7 +50,7 @@ def fresh(plan: Plan, state: State, unit: Float[Array, "c d"]) -> Bool[Array, "o
 
 def squared_distances(plan: Plan, state: State, unit: Float[Array, "c d"]) -> Float[Array, "n c"]:
     """From each row to each point, in the model's features. Unused rows are far away."""
-    known, asked = plan.coding.features(state.rows.unit), plan.coding.features(unit)
+    known, asked = plan.encoding.features(state.rows.unit), plan.encoding.features(unit)
     squares = jnp.sum((known.T[:, :, None] - asked.T[:, None]) ** 2, axis=0)
     return jnp.where(state.rows.attempted.any(axis=1)[:, None], squares, 1e12)
 
@@ -68,7 +68,7 @@ def outlook(plan: Plan, state: State, unit: Float[Array, "c d"]) -> Outlook:
             jnp.min(jnp.where(counts, stretch, jnp.inf)[..., None] * squares[None, None], axis=2)
             for counts in (rows.finite.T[:, None] & (own | ~alone), failed)
         )
-        reach = _REACH**2 * plan.coding.dimension * failed.sum(axis=2, keepdims=True).astype(unit.dtype)
+        reach = _REACH**2 * plan.encoding.dimension * failed.sum(axis=2, keepdims=True).astype(unit.dtype)
         return jnp.bool_(False), jnp.minimum(jnp.minimum(good, reach) / bad, 1e6)
 
     # A loop of no trips where nothing has failed; under vmap a conditional would always pay for the branch.

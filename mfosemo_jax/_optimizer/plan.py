@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from mfosemo_jax._gp.kernels import KERNELS
 from mfosemo_jax._gp.model import Model
-from mfosemo_jax._optimizer.coding import Coding
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem.encoding import encoding_of
 from mfosemo_jax._space import Candidates
+from mfosemo_jax._space.encoding import Encoding
 from mfosemo_jax.acquisition import Rule
 from mfosemo_jax.acquisition._fidelities import Menu
 
@@ -39,8 +40,8 @@ class Plan:
     paper: bool
 
     @functools.cached_property
-    def coding(self) -> Coding:
-        return Coding(self.problem.space)
+    def encoding(self) -> Encoding:
+        return encoding_of(self.problem)
 
     @functools.cached_property
     def menu(self) -> Menu:
@@ -72,7 +73,7 @@ class Plan:
     @property
     def listed(self) -> bool:
         """Whether searches visit every design."""
-        return isinstance(self.problem.space, Candidates) or (self.coding.size or math.inf) <= _MOST_LISTED
+        return isinstance(self.problem.space, Candidates) or (self.encoding.size or math.inf) <= _MOST_LISTED
 
     @property
     def directions(self) -> int:
@@ -86,7 +87,7 @@ class Plan:
         The paper takes 5 points at each lower fidelity and 1 at the top. The default takes 1 at each higher fidelity,
         at a point it also has at the lowest: further costly points are worth more once the model can place them.
         """
-        lowest, middle = (5, 5) if self.paper else (max(5, self.coding.dimension + 2), 1)
+        lowest, middle = (5, 5) if self.paper else (max(5, self.encoding.dimension + 2), 1)
         above = [[*np.repeat(np.arange(1, top), middle), top] if top else [] for top in self.menu.top]
         extra = max(map(len, above))
         if self.paper and not extra:
@@ -101,7 +102,7 @@ class Plan:
         """Whether the problem's known predicate holds at each point."""
         if self.problem.feasible is None:
             return jnp.ones(len(unit), bool)
-        return jax.vmap(self.problem.feasible)(self.coding.decode(unit, rows=rows))
+        return jax.vmap(self.problem.feasible)(self.encoding.decode(unit, rows=rows))
 
 
 def compiled(*static: int) -> Callable[[_Function], _Function]:

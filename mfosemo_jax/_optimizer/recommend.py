@@ -54,7 +54,7 @@ def stored_prediction(plan: Plan, state: State, unit: Float[Any, "n d"]) -> tupl
 @compiled()
 def predict(plan: Plan, state: State, designs: Any, fidelity: Array) -> Prediction:
     """The posterior at one fidelity vector, in the user's units."""
-    mean, std = stored_prediction(plan, state, plan.coding.encode(designs, state.budget.dtype))
+    mean, std = stored_prediction(plan, state, plan.encoding.encode(designs, state.budget.dtype))
     index, scale = (jnp.arange(plan.outputs), fidelity), state.frame.scale[None]
     return Prediction(state.frame.origin[index][None] + scale * mean[index].T, scale * std[index].T)
 
@@ -143,7 +143,7 @@ def estimate(plan: Plan, size: int, state: State, key: Array, probability: Array
         points = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), seen)
         priority = jnp.zeros_like(points.violation[0])
     else:
-        unit = plan.coding.snap(jnp.nan_to_num(state.rows.unit))
+        unit = plan.encoding.snap(jnp.nan_to_num(state.rows.unit))
         evaluated = batches.Batch(unit, plan.admits(unit) & _measured(plan, state, unit))
         points = champions.joined(best, _evaluate(plan, state, model, evaluated, probability))
         priority = jnp.concatenate([jnp.zeros_like(best.violation[0]), evaluated.admitted])
@@ -171,4 +171,4 @@ def recommend(plan: Plan, size: int, state: State, key: Array, probability: Arra
     given = plan.problem.reference
     reference = origin + scale * found.reference if given is None else jnp.asarray(given, origin.dtype)
     mean, std = origin[None] + scale[None] * found.mean, scale[None] * found.std
-    return Front(plan.coding.decode(found.unit), mean, std, found.valid, found.measured, found.feasibility, reference)
+    return Front(plan.encoding.decode(found.unit), mean, std, found.valid, found.measured, found.feasibility, reference)

@@ -25,7 +25,7 @@ _CONFIRM_DIRECTIONS = 128
 def belief(plan: Plan, surrogate: Surrogate, targets: Targets, unit: Float[Array, "c d"]) -> Belief:
     """What a rule is told about a batch of points."""
     found = moments(plan, surrogate, unit)
-    features = plan.coding.features
+    features = plan.encoding.features
     covariance = over_outputs(plan, posterior.target_covariance, (None, 0), (None, 0))(
         surrogate.posterior, (features(unit), found), (features(targets.unit), targets.moments)
     )
@@ -93,7 +93,7 @@ def scorer(
         known = belief(plan, surrogate, targets, unit)
         gain = _rule_gain(plan, known)
         if plan.problem.constraints:
-            searching = ~jnp.any(usable & state.rows.told & plan.admits(plan.coding.snap(row_unit)))
+            searching = ~jnp.any(usable & state.rows.told & plan.admits(plan.encoding.snap(row_unit)))
             gain = jnp.where(searching, _feasibility_gain(plan, known), gain)
         finite = jnp.isfinite(gain) & plan.menu.exists[:, :, None]
         gain = jnp.where(finite, jnp.maximum(gain, 0), 0)

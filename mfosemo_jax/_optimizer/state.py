@@ -85,7 +85,7 @@ class State(NamedTuple):
 def check_capacity(plan: Plan, capacity: int) -> None:
     """Refuse a capacity whose kernel matrices would not fit in memory."""
     _limits.check("evaluations (capacity)", capacity, _limits.CAPACITY)
-    matrices = plan.outputs * plan.menu.levels + plan.coding.feature_count
+    matrices = plan.outputs * plan.menu.levels + plan.encoding.feature_count
     _limits.check(
         "kernel entries, (outputs × fidelities + features) × capacity²", matrices * capacity**2, _limits.KERNEL_ENTRIES
     )
@@ -112,21 +112,21 @@ def frame(plan: Plan, origin: np.ndarray | None = None, scale: np.ndarray | None
 
 def first_memory(plan: Plan, dtype: DTypeLike) -> Memory:
     """The memory before any fit, in NumPy arrays."""
-    mean = hyperprior(plan.menu.levels, plan.coding.feature_count).mode
+    mean = hyperprior(plan.menu.levels, plan.encoding.feature_count).mode
     fields: tuple[Any, ...] = (
         np.tile(mean, (plan.outputs, 1, 1)).astype(dtype),
         np.ones(plan.menu.costs.shape, dtype),
         np.zeros((), np.int32),
-        np.full((POOL, plan.coding.dimension), 0.5, dtype),
+        np.full((POOL, plan.encoding.dimension), 0.5, dtype),
     )
     return Memory(*fields)
 
 
 def empty_rows(plan: Plan, capacity: int, dtype: DTypeLike) -> Rows:
     """Unused rows, in NumPy arrays."""
-    unit = np.zeros((capacity, plan.coding.dimension), dtype)
+    unit = np.zeros((capacity, plan.encoding.dimension), dtype)
     with np.errstate(over="ignore", invalid="ignore"):
-        example = plan.coding.decode(unit[:1], np)
+        example = plan.encoding.decode(unit[:1], np)
     fields: tuple[Any, ...] = (
         jax.tree.map(lambda leaf: np.zeros((capacity, *leaf.shape[1:]), leaf.dtype), example),
         unit,

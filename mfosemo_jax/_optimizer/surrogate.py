@@ -46,7 +46,7 @@ def _data(plan: Plan, state: State) -> Data:
     rows, dtype = state.rows, state.budget.dtype
     typical = np.array([[_LEARNED_NOISE.get(output.noise, 0.0)] for output in plan.problem.outputs], dtype)
     return Data(
-        features=plan.coding.features(jnp.clip(jnp.nan_to_num(rows.unit), -1e3, 1e3)),
+        features=plan.encoding.features(jnp.clip(jnp.nan_to_num(rows.unit), -1e3, 1e3)),
         level=rows.fidelity.T,
         value=jnp.where(rows.finite, plan.sign[None] * rows.y, 0).T,
         mask=rows.finite.T,
@@ -138,12 +138,12 @@ def at_top(plan: Plan, table: Float[Array, "outputs levels *rest"]) -> Float[Arr
 
 def moments(plan: Plan, surrogate: Surrogate, unit: Float[Array, "c d"]) -> Moments:
     """Every output's posterior at every fidelity."""
-    return over_outputs(plan, posterior.moments, None)(surrogate.posterior, plan.coding.features(unit))
+    return over_outputs(plan, posterior.moments, None)(surrogate.posterior, plan.encoding.features(unit))
 
 
 def top_mean(plan: Plan, surrogate: Surrogate, unit: Float[Array, "c d"]) -> Float[Array, "outputs c"]:
     """Every output's posterior mean at its top fidelity."""
-    return over_outputs(plan, posterior.top_mean, None)(surrogate.posterior, plan.coding.features(unit))
+    return over_outputs(plan, posterior.top_mean, None)(surrogate.posterior, plan.encoding.features(unit))
 
 
 def slack(plan: Plan, surrogate: Surrogate, values: Float[Array, "outputs c"]) -> Float[Array, "constraints c"]:
@@ -160,7 +160,7 @@ def margin(plan: Plan, surrogate: Surrogate, found: Moments) -> Float[Array, "co
 
 def reported_std(plan: Plan, surrogate: Surrogate, found: Moments) -> Float[Array, "outputs levels c"]:
     """The posterior deviation, widened for every hyperparameter that was fitted."""
-    factor = _doubt(surrogate.posterior.member, 0 if plan.paper else plan.coding.feature_count - LOG_AMPLITUDE)
+    factor = _doubt(surrogate.posterior.member, 0 if plan.paper else plan.encoding.feature_count - LOG_AMPLITUDE)
     return jnp.sqrt(found.variance * factor[:, :, None])
 
 

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import description, export, importing, summary, values
-from mfosemo_jax._campaign.ledger import Ledger
+from mfosemo_jax._campaign import summary, values
 from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._campaign.store import Store, locate
+from mfosemo_jax._campaign.study.ledger import Ledger
+from mfosemo_jax._campaign.study.store import Store, locate
+from mfosemo_jax._campaign.tables import export, importing
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._problem import Problem, check_fidelity
+from mfosemo_jax._problem import Problem, check_fidelity, schema
 from mfosemo_jax._status import Status
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ class Study:
         _check_same(store.path, header, problem, seed, options)
         self._header = header
         self._functions = {name: value for name, value in options.items() if callable(value)}
-        self._ledger = Ledger(store, problem or description.rebuild(header["problem"]))
+        self._ledger = Ledger(store, problem or schema.rebuild(header["problem"]))
         self._ledger.snapshot()  # finds a damaged row now, before anything is written
 
     @functools.cached_property
@@ -177,7 +178,7 @@ class Study:
                 "predict, give the problem too: Study(path, problem), or --problem on the command line."
             )
         # The model does not depend on the acquisition rule, so results need no function; `_ask` insists on it.
-        options = {name: value for name, value in self.options.items() if not description.is_function(value)}
+        options = {name: value for name, value in self.options.items() if not schema.is_function(value)}
         return new_engine(self.problem, self.seed, options)
 
     def _check_budget(self, budget: float) -> float:
@@ -189,7 +190,7 @@ class Study:
 
     def _check_functions(self) -> None:
         for name, value in self.options.items():
-            if description.is_function(value):
+            if schema.is_function(value):
                 raise ValueError(
                     f"{self.path} uses your own {name}, {value['function']}, which a file cannot hold. "
                     f"To ask, give it again: Study(path, problem, {name}=...)."
@@ -209,9 +210,9 @@ def new_engine(problem: Problem, seed: int, options: Mapping[str, Any]) -> "Engi
 
 def _create(store: Store, problem: Problem, seed: int, options: Mapping[str, Any]) -> dict[str, Any]:
     header = {
-        "problem": description.describe(problem),
+        "problem": schema.describe(problem),
         "seed": seed,
-        "options": description.describe_options(new_engine(problem, seed, options).options),
+        "options": schema.describe_options(new_engine(problem, seed, options).options),
     }
     with store.transaction(write=True, create=True) as tables:
         if existing := tables.header():  # another process was faster
@@ -223,14 +224,14 @@ def _create(store: Store, problem: Problem, seed: int, options: Mapping[str, Any
 def _check_same(
     path: Path | None, header: Mapping[str, Any], problem: Problem | None, seed: int | None, options: Mapping[str, Any]
 ) -> None:
-    if problem is not None and (change := description.difference(header["problem"], description.describe(problem))):
+    if problem is not None and (change := schema.difference(header["problem"], schema.describe(problem))):
         raise ValueError(
             f"{path} is a study of a different problem: {change}. "
             "Use another file; to carry the trials over, export and import them."
         )
     if seed not in (None, header["seed"]):
         raise ValueError(f"{path} began with seed {header['seed']}, not {seed}. Leave seed out, or use another file.")
-    for name, value in description.describe_options(options).items():
+    for name, value in schema.describe_options(options).items():
         stored = header["options"][_checks.option("option", name, header["options"])]
         if value is not None and value != stored:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""The `mfosemo` command."""
+"""The start of every command: its process settings, and how its errors are shown."""
 
 import importlib
 import os
@@ -8,9 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax._cli.parser import build_parser
-
-__all__ = ["main"]
+from mfosemo_jax.cli._parser import build_parser
 
 _FRONTS = ("front", "measured")
 
@@ -24,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _use_compilation_cache()
     try:
         _load_blas(solves=arguments.command in ("run", "ask", "report") or vars(arguments).get("table") in _FRONTS)
-        from mfosemo_jax._cli import commands
+        from mfosemo_jax.cli import _commands as commands
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

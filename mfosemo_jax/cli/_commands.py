@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign import export, importing, values
-from mfosemo_jax._campaign.description import label
-from mfosemo_jax._campaign.study import Study
+from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign.study.api import Study
 from mfosemo_jax._campaign.summary import printable
+from mfosemo_jax._campaign.tables import export, importing
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._cli.loading import load_attribute, load_problem
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem.schema import label
+from mfosemo_jax.cli._loading import load_attribute, load_problem
 
 
 def _run(arguments: Namespace) -> int:

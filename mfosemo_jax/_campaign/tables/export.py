@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._campaign import cells, values
+from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign.tables import cells
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._space import Choice, Integer, Space

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from mfosemo_jax._campaign.store import Store, is_busy
+from mfosemo_jax._campaign.study.store import Store, is_busy
 
 
 @contextlib.contextmanager

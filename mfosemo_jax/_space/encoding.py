@@ -46,11 +46,12 @@ def _inward(lower: Any, upper: Any, dtype: _Precision) -> tuple[NDArray[Any], ND
     return low, np.maximum(low, high)
 
 
-class Coding:
+class Encoding:
     """Maps between a space's designs, points of the unit cube, and the model's features."""
 
     def __init__(self, space: Box | Space | Candidates) -> None:
         self.space = space
+        self.is_table = isinstance(space, Candidates)
         self.dimension = len(space.names)
         self.size: int | None = None
         self._choices: list[int] = []
@@ -94,6 +95,19 @@ class Coding:
             return jnp.asarray(self._table, dtype)[index]
         stride = np.cumprod([1, *self._count[:-1]])
         return ((index[:, None] // stride[None] % self._count[None]).astype(dtype) + 0.5) / self._count[None]
+
+    def nearest_designs(self, unit: Float[Array, "c d"]) -> Float[Array, "c d"]:
+        """The nearest points that are designs. Unlike `snap`, this searches a table."""
+        return self.listed(self.nearest_row(unit), unit.dtype) if self.is_table else self.snap(unit)
+
+    def locate(self, designs: Any, dtype: _Precision) -> Float[Array, "m d"]:
+        """`encode`, but a design that equals a candidate gets that candidate's exact point, whatever the rounding."""
+        unit = self.encode(designs, dtype)
+        if not self.is_table:
+            return unit
+        row = self.nearest_row(unit)
+        equal = jnp.all(self.decode(unit, rows=row) == designs, axis=1, keepdims=True)
+        return jnp.where(equal, self.listed(row, dtype), unit)
 
     def nearest_row(self, unit: Any, xp: ModuleType = jnp) -> Any:
         """The number of the candidate closest to each point."""

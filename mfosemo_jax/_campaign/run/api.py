@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING, Any
 from tqdm.auto import tqdm
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import importing, leases, summary, values
-from mfosemo_jax._campaign.ledger import ConflictError
+from mfosemo_jax._campaign import summary, values
 from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._campaign.store import locate
-from mfosemo_jax._campaign.study import Study
+from mfosemo_jax._campaign.run.workers import Outcome, Workers, explain
+from mfosemo_jax._campaign.study import leases
+from mfosemo_jax._campaign.study.api import Study
+from mfosemo_jax._campaign.study.ledger import ConflictError
+from mfosemo_jax._campaign.study.store import locate
+from mfosemo_jax._campaign.tables import importing
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._campaign.workers import Outcome, Workers, explain
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status
 

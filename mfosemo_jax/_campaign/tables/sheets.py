@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from mfosemo_jax._campaign import cells
+from mfosemo_jax._campaign.tables import cells
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -60,7 +60,7 @@ class Devices:
 def bytes_per_seed(plan: Plan, capacity: int, itemsize: int) -> int:
     """An estimate of one step's working memory: the larger of the fit's matrices and the search's."""
     models = plan.outputs * plan.menu.levels
-    fit = (4 * models + 10 * plan.outputs + plan.coding.feature_count) * capacity**2
+    fit = (4 * models + 10 * plan.outputs + plan.encoding.feature_count) * capacity**2
     points = max(128, 50 * plan.samples) if plan.paper else 128
     search = points * (3 * models * (capacity + 256) + 4 * plan.samples * plan.directions * plan.outputs)
     return itemsize * max(fit, search)

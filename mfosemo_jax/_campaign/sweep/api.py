@@ -17,8 +17,8 @@ from mfosemo_jax import _checks
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.engine import Engine, capacity_for, check_seed, key_for
 from mfosemo_jax._campaign.progress import open_bar, show_spent
-from mfosemo_jax._campaign.sweep_devices import Devices, bytes_per_seed
-from mfosemo_jax._campaign.sweep_result import SweepResult, failures, spent, take
+from mfosemo_jax._campaign.sweep.devices import Devices, bytes_per_seed
+from mfosemo_jax._campaign.sweep.result import SweepResult, failures, spent, take
 from mfosemo_jax._optimizer import design
 from mfosemo_jax._optimizer.api import Optimizer
 from mfosemo_jax._optimizer.plan import Plan

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import cells, export, sheets, values
+from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign.tables import cells, export, sheets
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, check_fidelity
 from mfosemo_jax._space import Choice

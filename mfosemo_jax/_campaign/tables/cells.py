@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from mfosemo_jax._campaign.description import label
+from mfosemo_jax._problem.schema import label
 from mfosemo_jax._space import Choice
 
 # Existing apostrophes before a trigger get one more, which makes the escape reversible.

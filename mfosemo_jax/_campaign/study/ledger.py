@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import leases, values
-from mfosemo_jax._campaign.store import Memory, Store, Tables
+from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign.study import leases
+from mfosemo_jax._campaign.study.store import Memory, Store, Tables
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status

@@ -1,0 +1,1 @@
+"""Campaigns kept in a file."""

@@ -1,0 +1,5 @@
+"""The `mfosemo` command."""
+
+from mfosemo_jax.cli._main import main
+
+__all__ = ["main"]
