@@ -10,8 +10,6 @@ from typing import Any
 
 from mfosemo_jax.cli._parser import build_parser
 
-_FRONTS = ("front", "measured")
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. `mfosemo --help` lists both."""
@@ -21,12 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     _use_compilation_cache()
     try:
-        _load_blas(solves=arguments.command in ("run", "ask", "report") or vars(arguments).get("table") in _FRONTS)
-        from mfosemo_jax.cli import _commands as commands
-
+        _load_blas(solves=arguments.solves(arguments))
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            code = commands.COMMANDS[arguments.command](arguments)
+            code = arguments.action(arguments)
         sys.stdout.flush()
         return code
     except KeyboardInterrupt as error:

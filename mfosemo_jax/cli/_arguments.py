@@ -1,0 +1,61 @@
+"""The arguments that several commands share. Nothing heavy is imported here."""
+
+import contextlib
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+Commands: TypeAlias = Any  # what `add_subparsers` returns, for which argparse has no public name
+
+PROBLEM = "a built-in name (see `mfosemo problems`), module:attribute or file.py:attribute"
+
+
+def add_command(
+    commands: Commands,
+    name: str,
+    action: Callable[[Namespace], int],
+    summary: str,
+    details: str = "",
+    *,
+    study: bool = True,
+    solves: bool | Callable[[Namespace], bool] = False,
+) -> ArgumentParser:
+    """Add a command. `study` makes a study's file its first argument; `solves` says whether it fits a model."""
+    parser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.\n{details}")
+    parser.set_defaults(action=action, solves=solves if callable(solves) else lambda _: solves)
+    parser.add_argument("--traceback", action="store_true", help="show where in the code an error arose")
+    if study:
+        parser.add_argument("study", metavar="STUDY", help="the study's file")
+    return parser
+
+
+def add_problem(parser: ArgumentParser, purpose: str) -> None:
+    """Add `--problem`."""
+    parser.add_argument("--problem", help=f"{PROBLEM}; {purpose}")
+
+
+def add_optimizer(parser: ArgumentParser) -> None:
+    """Add `--seed` and the flags that `optimizer_options` reads."""
+    parser.add_argument("--seed", type=int, help="default: 0, or the study's own")
+    parser.add_argument(
+        "--acquisition", metavar="RULE", help="blend, variance, front, ni, tg, or your own as module:attribute"
+    )
+    parser.add_argument("--paper", action="store_true", default=None, help="use the paper's exact set-up")
+    parser.add_argument("--confirm", type=float, metavar="SHARE", help="of the budget, kept to confirm the front")
+
+
+def optimizer_options(arguments: Namespace) -> dict[str, Any]:
+    """The optimiser's keyword arguments, as far as flags gave them."""
+    from mfosemo_jax.cli._loading import load_attribute
+
+    options = given(arguments, "acquisition", "paper", "confirm")
+    if ":" in options.get("acquisition", ""):
+        with contextlib.redirect_stdout(sys.stderr):
+            options["acquisition"] = load_attribute(options["acquisition"])
+    return options
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named arguments that the user gave."""
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}

@@ -1,0 +1,47 @@
+"""`mfosemo run`."""
+
+from argparse import BooleanOptionalAction, Namespace
+from pathlib import Path
+from typing import Any
+
+import mfosemo_jax as mf
+from mfosemo_jax.cli._arguments import PROBLEM, Commands, add_command, add_optimizer, given, optimizer_options
+
+
+def register(commands: Commands) -> None:
+    summary = "optimise a problem, then print the front and the spend per fidelity"
+    add = (parser := add_command(commands, "run", _run, summary, study=False, solves=True)).add_argument
+    add("problem", metavar="PROBLEM", help=PROBLEM)
+    add("--budget", type=float, required=True, help="the most to spend in all, in the problem's cost units")
+    add_optimizer(parser)
+    add("--seeds", type=int, metavar="N", help="run N seeds at once; evaluate must be JAX code")
+    add("--study", metavar="FILE", help="keep every trial in this file, and resume from it")
+    add("--workers", type=int, metavar="N", help="evaluate in N processes")
+    add("--timeout", type=float, metavar="SECONDS", help="end an evaluation that takes longer, as failed")
+    add("--max-failures", type=int, metavar="N", help="stop after N failures in a row (default: 10)")
+    add("--data", metavar="CSV", help="start from earlier measurements, which are not charged")
+    add("--plot", metavar="DIRECTORY", nargs="?", const="plots", help="write plots (default: ./plots)")
+    add("--progress", action=BooleanOptionalAction, help="show a bar (default: in a terminal)")
+
+
+def _run(arguments: Namespace) -> int:
+    from mfosemo_jax.cli._loading import load_problem
+
+    settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data")
+    if arguments.seeds is not None and settings:
+        flag = next(iter(settings)).replace("_", "-")
+        raise ValueError(f"--seeds runs all seeds in one compiled program and cannot be combined with --{flag}.")
+    if arguments.plot is not None and Path(arguments.plot).is_file():
+        raise NotADirectoryError(f"--plot takes a directory, but {arguments.plot} is a file.")
+    problem, options = load_problem(arguments.problem), optimizer_options(arguments)
+    if arguments.seeds is None:
+        result: Any = mf.run(problem, arguments.budget, progress=arguments.progress, **settings, **options)
+        print(result.summary())
+    else:
+        result = mf.sweep(problem, arguments.budget, arguments.seeds, progress=arguments.progress, **options)
+        print(f"{result!r}\n\nThe first seed:\n{result[0].summary()}")
+    if arguments.plot is not None:
+        from mfosemo_jax.cli._pictures import save_plots
+
+        save_plots(result, Path(arguments.plot))
+    return 0
