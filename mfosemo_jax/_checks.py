@@ -34,6 +34,13 @@ def integer(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def option(name: str, value: Any, known: Collection[str]) -> str:
     """Return `value` if it is one of `known`."""
     if not isinstance(value, str) or value not in known:

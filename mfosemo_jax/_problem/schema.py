@@ -1,4 +1,8 @@
-"""A problem and its options as plain JSON, so that a study can recognise and rebuild them without pickle."""
+"""A problem and its options as plain JSON, so that a study can recognise and rebuild them without pickle.
+
+A key that format 1 lacks is written only where it differs from its default. So a problem that format 1 could hold has
+the very description that it had then, and a missing key stands for its default.
+"""
 
 import ast
 import dataclasses
@@ -9,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._problem import Constraint, Objective, Problem
+from mfosemo_jax._problem import Constraint, Objective, Output, Problem
 from mfosemo_jax._space import Box, Candidates, Choice, Integer, Real, Space
 
 _NOT_A_LITERAL = (ValueError, SyntaxError, TypeError, MemoryError, RecursionError)
@@ -25,6 +29,9 @@ class Placeholder:
         return self.name
 
 
+_DEFAULT = Placeholder("left out")
+
+
 def label(value: Any) -> str:
     """Name a Python object in a way that is the same in every process."""
     name = getattr(value, "__name__", None)
@@ -36,8 +43,8 @@ def describe(problem: Problem) -> dict[str, Any]:
     description = {
         "name": problem.name,
         "space": _describe_space(problem.space),
-        "objectives": [dataclasses.asdict(objective) for objective in problem.objectives],
-        "constraints": [dataclasses.asdict(constraint) for constraint in problem.constraints],
+        "objectives": [_describe_output(objective) for objective in problem.objectives],
+        "constraints": [_describe_output(constraint) for constraint in problem.constraints],
         "reference": problem.reference,
         "feasible": problem.feasible is not None,
         "coupled": bool(problem.coupled),
@@ -73,9 +80,9 @@ def difference(stored: Any, given: Any, where: str = "") -> str | None:
     """Put the first difference between two descriptions in words."""
     if stored == given:
         return None
-    if isinstance(stored, dict) and isinstance(given, dict) and stored.keys() == given.keys():
-        key = next(key for key in stored if stored[key] != given[key])
-        return difference(stored[key], given[key], f"{where}.{key}".lstrip("."))
+    if isinstance(stored, dict) and isinstance(given, dict):
+        key = next(key for key in [*stored, *given] if stored.get(key, _DEFAULT) != given.get(key, _DEFAULT))
+        return difference(stored.get(key, _DEFAULT), given.get(key, _DEFAULT), f"{where}.{key}".lstrip("."))
     if isinstance(stored, list) and isinstance(given, list):
         if len(stored) != len(given):
             return f"{where} has length {len(stored)} in the study and {len(given)} here"
@@ -86,6 +93,11 @@ def difference(stored: Any, given: Any, where: str = "") -> str | None:
 
 def _as_json(value: Any) -> Any:
     return json.loads(json.dumps(value, default=lambda item: np.asarray(item).tolist()))
+
+
+def _describe_output(output: Output) -> dict[str, Any]:
+    later = {"warp": "auto", "levels": None}
+    return {key: value for key, value in dataclasses.asdict(output).items() if (key, value) not in later.items()}
 
 
 def _describe_space(space: Box | Space | Candidates) -> dict[str, Any]:

@@ -1,0 +1,127 @@
+"""What a simulator returns: objectives and constraints, each with its fidelities."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from mfosemo_jax import _checks, _limits
+
+Noise = float | Sequence[float] | Literal["learn"] | None
+Warp = Literal["auto", "log", "none"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A quantity to minimise, or to maximise with `maximize=True`.
+
+    Attributes:
+        costs: The cost of each fidelity, cheapest first. The last fidelity is the truth. A dict, such as
+            `{"coarse": 1, "fine": 10}`, also names the levels; it is stored as `costs` and `levels`.
+        noise: `None` if a repeat gives the same value (roughness is still learned, as a small noise), `0` to
+            interpolate, a standard deviation, a list with one for each fidelity, or `"learn"`. Only a positive or
+            learned noise allows an evaluation to be repeated.
+        warp: The scale on which the values are modelled: `"auto"` chooses it from the data, `"log"` takes the
+            logarithm, and `"none"` leaves the values as they are.
+        levels: The name of each fidelity, or `None`. A level is an index in the pure functions, and its name in `run`,
+            `Study` and tables.
+    """
+
+    name: str
+    costs: Sequence[float] = (1.0,)
+    maximize: bool = False
+    noise: Noise = None
+    warp: Warp = "auto"
+    levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _settle(self)
+        object.__setattr__(self, "maximize", _checks.flag("maximize", self.maximize))
+
+    def _goal(self) -> str:
+        return f"{'maximise' if self.maximize else 'minimise'} {self.name!r}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """A simulator output whose top fidelity must lie from `lower` to `upper`. Other fields are as in `Objective`."""
+
+    name: str
+    costs: Sequence[float] = (1.0,)
+    lower: float | None = None
+    upper: float | None = None
+    noise: Noise = None
+    warp: Warp = "auto"
+    levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _settle(self)
+        for bound in ("lower", "upper"):
+            if getattr(self, bound) is not None:
+                object.__setattr__(self, bound, _checks.number(f"{bound} of {self.name!r}", getattr(self, bound)))
+        if self.lower is None and self.upper is None:
+            raise ValueError(f"Constraint {self.name!r} needs a bound: give lower, upper or both.")
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise ValueError(f"Constraint {self.name!r} has reversed or equal bounds: {self.lower} and {self.upper}.")
+
+    def _goal(self) -> str:
+        bounds = (("at least", self.lower), ("at most", self.upper))
+        return f"keep {self.name!r} " + " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
+
+
+Output = Objective | Constraint
+
+
+def _settle(output: Output) -> None:
+    """Check and normalise the fields that objectives and constraints share."""
+    _checks.names("The name of an objective or constraint", [output.name])
+    costs: Any = output.costs
+    levels = output.levels
+    if isinstance(costs, Mapping):
+        levels, costs = list(costs), list(costs.values())
+    object.__setattr__(output, "costs", _costs(output.name, costs))
+    object.__setattr__(output, "levels", None if levels is None else _levels(output, levels))
+    object.__setattr__(output, "noise", _noise(output))
+    _checks.option("warp", output.warp, ["auto", "log", "none"])
+
+
+def _costs(name: str, given: Any) -> tuple[float, ...]:
+    costs = _checks.vector(f"costs of {name!r}", given)
+    _limits.check(f"fidelities of {name!r}", len(costs), _limits.FIDELITIES)
+    if min(costs) <= 0:
+        raise ValueError(f"costs of {name!r} must be positive, not {list(costs)}.")
+    if any(low > high for low, high in itertools.pairwise(costs)):
+        raise ValueError(f"costs of {name!r} must run from the cheapest fidelity up, not {list(costs)}.")
+    return costs
+
+
+def _levels(output: Output, given: Any) -> tuple[str, ...]:
+    if isinstance(given, str) or not isinstance(given, Sequence) or len(given) != len(output.costs):
+        raise ValueError(
+            f"levels of {output.name!r} must name each of its {len(output.costs)} fidelities, not be {given!r}. "
+            'Give costs as a dict, such as {"coarse": 1, "fine": 10}, or set levels=None.'
+        )
+    return tuple(map(str, _checks.names(f"The names of the levels of {output.name!r}", given)))
+
+
+def _noise(output: Output) -> Noise:
+    noise: Any = output.noise
+    what = f"noise of {output.name!r}"
+    if noise is None:
+        return None
+    if isinstance(noise, str):
+        _checks.option("noise", noise, ["learn"])
+        return "learn"
+    if isinstance(noise, Mapping):
+        if set(noise) != set(output.levels or [None]):
+            raise ValueError(f"{what} has the keys {list(noise)}, but the names of its levels are {output.levels}.")
+        noise = [noise[level] for level in output.levels or ()]
+    listed = isinstance(noise, Sequence) or np.ndim(noise) > 0
+    deviations = _checks.vector(what, noise) if listed else (_checks.number(what, noise),)
+    if listed and len(deviations) != len(output.costs):
+        raise ValueError(f"{what} must be one number, or one for each of {len(output.costs)} fidelities, not {noise}.")
+    if min(deviations) < 0:
+        raise ValueError(f"{what} is a standard deviation and cannot be negative: {min(deviations)}.")
+    return deviations if listed else deviations[0]

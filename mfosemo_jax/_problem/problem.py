@@ -1,0 +1,110 @@
+"""The problem that a user describes: a space, outputs with their costs, and a simulator."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mfosemo_jax import _checks, _limits
+from mfosemo_jax._problem.levels import Fidelity, check_fidelity
+from mfosemo_jax._problem.outputs import Constraint, Objective, Output
+from mfosemo_jax._space import Box, Candidates, Space
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Problem:
+    """What to optimise. Problems with equal fields are equal, and share compiled code.
+
+    Attributes:
+        evaluate: `(x, fidelity) -> values`, with one fidelity and one value per output: the objectives, then the
+            constraints. NaN or infinity marks a failure. Optional for ask and tell.
+        reference: The worst value of interest of each objective. Inferred if not given.
+        constraints: Outputs that must stay within bounds and are known only by evaluating them.
+        feasible: A known predicate `x -> bool`, written with `jax.numpy`. No query breaks it.
+        coupled: One simulator gives all outputs at one fidelity and is paid once.
+        normalize_costs: Count each output's cost as a share of its top cost. `False` counts the user's own units.
+    """
+
+    space: Box | Space | Candidates
+    objectives: Sequence[Objective]
+    evaluate: Callable[[Any, Any], Any] | None = None
+    reference: Sequence[float] | None = None
+    _: dataclasses.KW_ONLY
+    constraints: Sequence[Constraint] = ()
+    feasible: Callable[[Any], Any] | None = None
+    coupled: bool = False
+    normalize_costs: bool = True
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.space, Box | Space | Candidates):
+            raise TypeError(f"space must be a Box, a Space or Candidates, not {self.space!r}.")
+        for field, kind in (("objectives", Objective), ("constraints", Constraint)):
+            given = getattr(self, field)
+            if not isinstance(given, Sequence) or not all(isinstance(item, kind) for item in given):
+                raise TypeError(f"{field} must be a list of {kind.__name__}, not {given!r}.")
+            object.__setattr__(self, field, tuple(given))
+        if not self.objectives:
+            raise ValueError("objectives must hold at least one Objective.")
+        _limits.check("objectives and constraints", len(self.outputs), _limits.OUTPUTS)
+        _checks.names("Names of inputs and outputs", [*self.space.names, *(output.name for output in self.outputs)])
+        for field in ("evaluate", "feasible"):
+            if getattr(self, field) is not None and not callable(getattr(self, field)):
+                raise TypeError(f"{field} must be a function, not {getattr(self, field)!r}.")
+        if self.reference is not None:
+            object.__setattr__(self, "reference", _checks.vector("reference", self.reference))
+            if len(self.reference) != len(self.objectives):
+                raise ValueError(
+                    f"reference needs one value for each of {len(self.objectives)} objectives, "
+                    f"not {len(self.reference)}."
+                )
+        if self.coupled and len({tuple(output.costs) for output in self.outputs}) > 1:
+            raise ValueError("With coupled=True one simulator gives every output, so their costs must be the same.")
+        if self.coupled and len({output.levels for output in self.outputs}) > 1:
+            names = ", ".join(f"{output.name!r} has {output.levels or 'none'}" for output in self.outputs)
+            raise ValueError(f"With coupled=True every output must have the same names for its levels, but {names}.")
+
+    def __hash__(self) -> int:
+        return hash((self.space, self.outputs, self.coupled))  # the functions need not be hashable
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        """The objectives, then the constraints: the order of `fidelity` and `y`."""
+        return (*self.objectives, *self.constraints)
+
+    @property
+    def top_fidelity(self) -> tuple[int, ...]:
+        """The fidelity vector of a full evaluation."""
+        return tuple(len(output.costs) - 1 for output in self.outputs)
+
+    @property
+    def full_cost(self) -> float:
+        """The cost of one evaluation with every output at its top fidelity."""
+        return self.cost(self.top_fidelity)
+
+    def cost(self, fidelity: Fidelity) -> float:
+        """The cost of one evaluation at a fidelity vector of levels' indices or names, in the budget's units."""
+        levels = check_fidelity(self, fidelity)
+        return math.fsum(costs[level] for costs, level in zip(output_costs(self), levels, strict=True))
+
+    def __repr__(self) -> str:
+        lines = [f"Problem {self.name!r}" if self.name else "Problem", f"  space: {self.space!r}"]
+        lines += [f"  {output._goal()}, costs {_prices(output)}" for output in self.outputs]
+        reference = ", ".join(f"{value:g}" for value in self.reference) if self.reference else "inferred"
+        lines.append(f"  reference: {reference}")
+        lines.append(f"  a full evaluation costs {self.full_cost:g}{' (coupled)' if self.coupled else ''}")
+        return "\n".join(lines)
+
+
+def output_costs(problem: Problem) -> list[list[float]]:
+    """What each output adds to the cost at each of its fidelities. Coupled outputs share one bill equally."""
+    share = len(problem.outputs) if problem.coupled else 1
+    return [
+        [cost / (output.costs[-1] if problem.normalize_costs else 1.0) / share for cost in output.costs]
+        for output in problem.outputs
+    ]
+
+
+def _prices(output: Output) -> str:
+    names = [f" ({name!r})" for name in output.levels] if output.levels else [""] * len(output.costs)
+    return ", ".join(f"{cost:g}{name}" for cost, name in zip(output.costs, names, strict=True))
