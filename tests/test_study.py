@@ -81,13 +81,13 @@ def test_reopening_resumes_the_very_same_run(tmp_path):
     assert other.x.tolist() != unbroken.trials[0].x.tolist()
 
 
-def test_a_memory_of_another_layout_is_replaced(path):
+def test_a_warm_start_of_another_layout_is_replaced(path):
     study = mf.Study(path, BOWLS)
     advance(study, 14)
-    with study._ledger.store.transaction(write=True) as tables:
-        tables.save_memory({name: np.zeros((7, 1, 3)) for name in [*tables.memory(), "retired"]})
+    with study._log.store.transaction(write=True) as tables:
+        tables.save_warm_start({name: np.zeros((7, 1, 3)) for name in [*tables.warm_start(), "retired"]})
     assert mf.Study(path).ask().id == 14
-    assert "retired" not in study._ledger.snapshot()[1]
+    assert "retired" not in study._log.snapshot()[1]
 
 
 def test_threads_share_a_study(path):
@@ -200,11 +200,11 @@ def test_a_mistake_is_named_and_changes_nothing(old, action, message):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda path: edit(path, "PRAGMA user_version = 2"), "format 2.*Upgrade"),
+        (lambda path: edit(path, "PRAGMA user_version = 3"), "format 3.*Upgrade"),
         (lambda path: edit(path, "PRAGMA application_id = 0"), "another program's"),
         (lambda path: edit(path, "DELETE FROM trials WHERE id = 2"), "damaged.*trial 2 is missing"),
         (lambda path: edit(path, "DROP TABLE memory"), "damaged"),
-        (lambda path: edit(path, "UPDATE memory SET data = x'00'"), "damaged.*memory"),
+        (lambda path: edit(path, "UPDATE memory SET data = x'00'"), "damaged.*warm start"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b"0.30000", b"0.70000")), "damaged.*trial 0"),
         (lambda path: path.write_bytes(path.read_bytes()[:6000]), "damaged"),
         (lambda path: path.write_bytes(b"S"), "damaged"),

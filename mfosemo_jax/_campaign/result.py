@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import summary, values
-from mfosemo_jax._campaign.study.store import Memory
+from mfosemo_jax._campaign.study.layout import WarmStart
 from mfosemo_jax._campaign.tables import export
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
@@ -36,7 +36,7 @@ class Result:
         status: Why the run ended, or `Status.OK` for a study.
     """
 
-    def __init__(self, engine: "Engine", trials: Sequence[Trial], memory: Memory, status: Status) -> None:
+    def __init__(self, engine: "Engine", trials: Sequence[Trial], memory: WarmStart, status: Status) -> None:
         self._engine = engine
         self._memory = memory
         self.trials = tuple(trials)

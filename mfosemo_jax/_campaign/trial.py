@@ -18,6 +18,7 @@ class Trial:
         status: `"failed"` trials keep their finite values. In a `"complete"` one, NaN is a value never measured.
         y: One value per output, all NaN until told.
         message: Why the trial failed.
+        noise: This result's own standard error of each output, with NaN where none was stated, or `None` if none was.
     """
 
     id: int
@@ -27,3 +28,18 @@ class Trial:
     status: Literal["pending", "complete", "failed", "cancelled"]
     y: NDArray[np.float64]
     message: str = ""
+    noise: NDArray[np.float64] | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Amendment:
+    """The record of one call of `Study.amend`.
+
+    Attributes:
+        before: The trial as it was until then.
+        time: When it was amended, in ISO 8601 and UTC.
+    """
+
+    before: Trial
+    time: str
+    reason: str

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 from tqdm.auto import tqdm
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import summary, values
+from mfosemo_jax._campaign import outcomes, summary, values
 from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.run.workers import Outcome, Workers, explain
 from mfosemo_jax._campaign.study import leases
 from mfosemo_jax._campaign.study.api import Study
-from mfosemo_jax._campaign.study.ledger import ConflictError
+from mfosemo_jax._campaign.study.log import ConflictError
 from mfosemo_jax._campaign.study.store import locate
 from mfosemo_jax._campaign.tables import importing
 from mfosemo_jax._campaign.trial import Trial
@@ -72,11 +72,11 @@ def run(
     old = [dataclasses.replace(row, cost=0.0) for row in old if row.status in ("complete", "failed")]
     with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
         opened = _open(problem, budget, seed, study, old, options)
-        with leases.lease(opened._ledger.store) as runner, open_bar(budget, progress) as bar:
+        with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
             loop = _Loop(opened, budget, pool, runner, max_failures, bar)
             try:
                 status = loop.finish()
-                result = Result(opened._engine, *opened._ledger.snapshot(), status)
+                result = Result(opened._engine, *opened._log.snapshot(), status)
                 loop.report(result)
             except BaseException as error:
                 loop.abandon()
@@ -143,7 +143,7 @@ class _Loop:
             notes.append(
                 f"{len(failed)} of {len(self.told)} evaluations failed and were charged. The first was {first}"
             )
-        with self.study._ledger.store.transaction() as tables:
+        with self.study._log.store.transaction() as tables:
             running = tables.runners()
         if by_hand := [trial.id for trial in result.trials if trial.status == "pending" and trial.id not in running]:
             notes.append(
@@ -160,29 +160,29 @@ class _Loop:
             if trial is None:
                 return status
             self.fell_back |= status == Status.FALLBACK
-            future = self.pool.submit(trial.x.copy(), trial.fidelity.copy())
+            future = self.pool.submit(trial, self.study._log.store.path)
             self.in_flight[future] = trial
             future.add_done_callback(self.ended.put)
         return Status.OK
 
     def _next(self) -> tuple[Trial | None, Status]:
         """What a dead run left in flight comes first, and is looked for again before giving up."""
-        ledger = self.study._ledger
-        if self.may_adopt and (trial := ledger.adopt(self.runner, self.budget)):
+        log = self.study._log
+        if self.may_adopt and (trial := log.adopt(self.runner, self.budget)):
             return trial, Status.OK
         self.may_adopt = False
         trial, status = self.study._ask(self.budget, self.runner)
-        return trial or ledger.adopt(self.runner, self.budget), status
+        return trial or log.adopt(self.runner, self.budget), status
 
     def _record(self, future: Future[Outcome]) -> None:
-        ledger, trial = self.study._ledger, self.in_flight[future]
+        log, trial = self.study._log, self.in_flight[future]
         try:
             y, message = self._read(future, trial)
             try:
-                told = ledger.tell(trial.id, y, message=message)
+                told = log.tell(trial.id, y, message=message)
             except ConflictError as conflict:  # somebody told or cancelled it meanwhile, but it has been paid for
-                told = ledger.settled(trial, y, trial.cost, message or f"{conflict}".partition(",")[0] + ".")
-                told = ledger.add(told) if values.has_values(told) else told
+                told = outcomes.told(log.problem, trial, y, None, message or f"{conflict}".partition(",")[0] + ".")
+                told = log.add(told) if values.has_values(told) else told
         except Exception:
             del self.in_flight[future]
             raise
@@ -230,20 +230,20 @@ def _open(
         study, options = study.path, {**study._functions, **options}
     if study is None or not locate(study).exists():
         draft = Study._in_memory(problem, seed, options)
-        draft._ledger.merge(old)
-        draft._check_budget(budget)
+        draft._log.merge(old)
+        draft._set_budget(budget)
         if study is None:
             return draft
     opened = Study(study, problem, seed, **options)
     opened._check_functions()
-    opened._ledger.merge(old)
-    opened._check_budget(budget)
+    opened._log.merge(old)
+    opened._set_budget(budget)
     return opened
 
 
 def _say_how_to_resume(error: BaseException, study: Study) -> None:
     """A run without a file must not take its evaluations with it."""
-    store = study._ledger.store
+    store = study._log.store
     if store.path is not None:
         error.add_note(f"The trials so far are in {store.path}. Run again to resume.")
     elif any(map(values.has_values, study.trials)):

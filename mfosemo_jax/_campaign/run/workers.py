@@ -14,11 +14,13 @@ import traceback
 import uuid
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfosemo_jax import _checks
+from mfosemo_jax._campaign.trial import Trial
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,14 +32,21 @@ class Outcome:
 
 
 class Job:
-    """One call of a user's function. It can be sent to any worker, even if the function is a lambda."""
+    """One call of a user's function. It can be sent to any worker, even if the function is a lambda.
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
+    A simulator that needs to know which trial it serves has a method `for_trial(id, study_path)`, which returns the
+    function to call. The path is `None` for a run without a file.
+    """
+
+    def __init__(self, function: Any, trial_id: int, study: Path | None, x: Any, fidelity: Any) -> None:
+        self._function, self._arguments = function, (trial_id, study, x, fidelity)
 
     def __call__(self) -> Outcome:
+        function, (trial_id, study, x, fidelity) = self._function, self._arguments
         try:
-            value = self._function(*self._arguments)
+            value = (function.for_trial(trial_id, study) if hasattr(type(function), "for_trial") else function)(
+                x, fidelity
+            )
             # A JAX array is still being computed when it is returned, and may yet raise.
             return Outcome(np.asarray(value) if hasattr(value, "block_until_ready") else value)
         except (Exception, SystemExit) as error:
@@ -71,9 +80,9 @@ class Workers:
             elif executor._mp_context.get_start_method() == "fork":
                 self._replace_pool("forks, which can deadlock JAX")
 
-    def submit(self, *arguments: Any) -> "futures.Future[Outcome]":
+    def submit(self, trial: Trial, study: Path | None) -> "futures.Future[Outcome]":
         """Start one evaluation. With no executor and one worker, it has ended when this returns."""
-        job = Job(self._function, *arguments)
+        job = Job(self._function, trial.id, study, trial.x.copy(), trial.fidelity.copy())
         if self._processes is not None:
             return self._processes.submit(job)
         if self._executor is None:
@@ -87,7 +96,7 @@ class Workers:
             if not isinstance(self._executor, futures.ProcessPoolExecutor):
                 raise
             self._replace_pool("lost a worker and cannot be used again")
-            return self.submit(*arguments)
+            return self.submit(trial, study)
 
     def close(self) -> None:
         """End the processes that were started here. The user's executor stays open."""

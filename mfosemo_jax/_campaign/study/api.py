@@ -6,18 +6,20 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import summary, values
+from mfosemo_jax._campaign import outcomes, summary, values
 from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._campaign.study.ledger import Ledger
+from mfosemo_jax._campaign.study import options as stored_options
+from mfosemo_jax._campaign.study.log import TrialLog
 from mfosemo_jax._campaign.study.store import Store, locate
 from mfosemo_jax._campaign.tables import export, importing
-from mfosemo_jax._campaign.trial import Trial
+from mfosemo_jax._campaign.trial import Amendment, Trial
 from mfosemo_jax._problem import Problem, check_fidelity, schema
 from mfosemo_jax._status import Status
 
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mfosemo_jax._campaign.engine import Engine
+
+ByOutput = ArrayLike | Mapping[str, Any]
 
 
 class Study:
@@ -53,12 +57,12 @@ class Study:
     @property
     def path(self) -> Path:
         """The file's absolute path."""
-        return self._ledger.store.path or Path(":memory:")
+        return self._log.store.path or Path(":memory:")
 
     @property
     def problem(self) -> Problem:
         """The problem. If it was rebuilt from the file, it has no functions."""
-        return self._ledger.problem
+        return self._log.problem
 
     @property
     def seed(self) -> int:
@@ -73,7 +77,7 @@ class Study:
     @property
     def trials(self) -> tuple[Trial, ...]:
         """Every trial. Its id is its position."""
-        return tuple(self._ledger.trials())
+        return tuple(self._log.trials())
 
     @property
     def pending(self) -> tuple[Trial, ...]:
@@ -85,41 +89,88 @@ class Study:
         """What the complete and failed trials were charged."""
         return values.total_cost(self.trials, "complete", "failed")
 
+    @property
+    def budget(self) -> float | None:
+        """The last budget that `ask` or `run` was given, or `None` if there is no limit."""
+        return self._log.budget()
+
+    @property
+    def amendments(self) -> tuple[Amendment, ...]:
+        """The record of `amend`, the oldest first: each has the trial as it was `before`, a `time` and a `reason`."""
+        return tuple(self._log.amendments())
+
     def ask(self, budget: float | None = None) -> Trial | None:
         """Choose the next evaluation and record it as pending.
 
-        Returns `None` if `budget`, which also counts pending trials, buys no more, or if the space is exhausted.
+        Returns `None` if the budget, which also counts pending trials, buys no more, or if the space is exhausted.
+        The study remembers `budget` and keeps to it until another is given. `math.inf` lifts the limit.
         """
-        trial, status = self._ask(math.inf if budget is None else self._check_budget(budget))
+        if budget is not None:
+            self._set_budget(budget)
+        trial, status = self._ask(float(budget or self.budget or math.inf))
         if status == Status.INFEASIBLE:
             raise ValueError(status.message)
         if status not in (Status.OK, Status.BUDGET_SPENT):
             warnings.warn(status.message, RuntimeWarning, stacklevel=2)
         return trial
 
-    def tell(self, trial_id: int, y: ArrayLike | Mapping[str, Any], *, cost: float | None = None) -> Trial:
-        """Record a trial's values, in the order of the outputs or by name, and its cost if that was measured.
+    def tell(self, trial_id: int, y: ByOutput, *, cost: float | None = None, noise: ByOutput | None = None) -> Trial:
+        """Record a trial's values, in the order of the outputs or by name.
 
         NaN, infinity or `None` makes it a failed trial, whose finite values are still used.
+
+        Args:
+            cost: The measured cost, which is charged instead of the nominal one.
+            noise: This result's own standard errors, in order or by name. NaN or `None` states none for an output.
         """
         charged = None if cost is None else values.check_cost(cost)
-        return self._ledger.tell(trial_id, values.check_values(self.problem, y), charged)
+        measured, errors = values.check_values(self.problem, y), outcomes.check_noise(self.problem, noise)
+        return self._log.tell(trial_id, measured, charged, noise=errors)
+
+    def amend(
+        self,
+        trial_id: int,
+        y: ByOutput | EllipsisType | None = ...,
+        *,
+        fidelity: Any = None,
+        cost: float | None = None,
+        noise: ByOutput | None = None,
+        reason: str = "",
+    ) -> Trial:
+        """Correct a trial that was told. What is not given stays, and the old trial is kept in `amendments`.
+
+        Args:
+            y: All the values in order, or any of them by name. `None` withdraws all of them, or in one output's
+                place that one: the model forgets the value, and the trial is still charged. NaN marks a failure.
+            fidelity: The fidelity that was really used. A nominal cost follows it.
+            reason: A note for the record.
+        """
+        if y is ... and fidelity is None and cost is None and noise is None:
+            raise ValueError(
+                "amend needs something to correct: y, fidelity, cost or noise. y=None withdraws the values."
+            )
+        levels = None if fidelity is None else np.array(check_fidelity(self.problem, fidelity))
+        charged = None if cost is None else values.check_cost(cost)
+        correct = functools.partial(outcomes.amended, self.problem, y=y, fidelity=levels, cost=charged, noise=noise)
+        return self._log.amend(trial_id, correct, values.check_message(reason))
 
     def fail(self, trial_id: int, message: str = "", *, cost: float | None = None) -> Trial:
         """Record that a trial gave no values. It is charged, and the search avoids its neighbourhood."""
         charged = None if cost is None else values.check_cost(cost)
-        return self._ledger.tell(trial_id, values.no_values(self.problem), charged, values.check_message(message))
+        return self._log.tell(trial_id, values.no_values(self.problem), charged, values.check_message(message))
 
     def cancel(self, trial_id: int) -> Trial:
         """Withdraw a pending trial, or a failed one without values. It is neither charged nor learned from."""
-        return self._ledger.cancel(trial_id)
+        return self._log.cancel(trial_id)
 
-    def observe(self, x: Any, fidelity: ArrayLike, y: ArrayLike | Mapping[str, Any], *, cost: float = 0.0) -> Trial:
+    def observe(
+        self, x: Any, fidelity: ArrayLike, y: ByOutput, *, cost: float = 0.0, noise: ByOutput | None = None
+    ) -> Trial:
         """Add an evaluation that was never asked for. NaN is a value that was not measured."""
         design, levels = values.check_design(self.problem, x), check_fidelity(self.problem, fidelity)
-        measured = values.check_values(self.problem, y)
-        trial = Trial(-1, design, np.array(levels, dtype=np.int64), values.check_cost(cost), "complete", measured)
-        return self._ledger.add(importing.classify(self.problem, trial))
+        measured, errors = values.check_values(self.problem, y), outcomes.check_noise(self.problem, noise)
+        trial = Trial(-1, design, np.array(levels), values.check_cost(cost), "complete", measured, noise=errors)
+        return self._log.add(outcomes.observed(self.problem, trial))
 
     def import_table(
         self,
@@ -133,7 +184,7 @@ class Study:
         Rows that the study already holds are skipped. A row is charged only if the table has a `cost` column.
         `decimal` (`"."` or `","`) and `encoding` are needed only where a file is ambiguous.
         """
-        return tuple(self._ledger.merge(importing.read_trials(self.problem, table, decimal, encoding)))
+        return tuple(self._log.merge(importing.read_trials(self.problem, table, decimal, encoding)))
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row per trial: id, status, inputs, outputs, fidelities, cost and message."""
@@ -145,7 +196,7 @@ class Study:
 
     def result(self) -> Result:
         """The fronts, the history and the model as they are now."""
-        return Result(self._engine, *self._ledger.snapshot(), Status.OK)
+        return Result(self._engine, *self._log.snapshot(), Status.OK)
 
     def __repr__(self) -> str:
         name = f" of {self.problem.name!r}" if self.problem.name else ""
@@ -164,11 +215,15 @@ class Study:
             if problem is None:
                 raise FileNotFoundError(f"There is no study at {store.path}. To create one, give its problem.")
             header = _create(store, problem, seed or 0, options)
-        _check_same(store.path, header, problem, seed, options)
-        self._header = header
-        self._functions = {name: value for name, value in options.items() if callable(value)}
-        self._ledger = Ledger(store, problem or schema.rebuild(header["problem"]))
-        self._ledger.snapshot()  # finds a damaged row now, before anything is written
+        _check_same(store.path, header, problem, seed)
+        resumed = stored_options.for_resumed_study(store.path, header["options"], options)
+        self._header = {**header, "options": resumed}
+        self._functions = stored_options.functions(options)
+        self._log = TrialLog(store, problem or schema.rebuild(header["problem"]))
+        self._log.snapshot(), self._log.amendments()  # finds a damaged row now, before anything is written
+        if resumed != header["options"]:
+            with store.transaction(write=True) as tables:
+                tables.update(options=resumed)
 
     @functools.cached_property
     def _engine(self) -> "Engine":
@@ -177,42 +232,32 @@ class Study:
                 f"The problem of {self.path} has a feasible(x) predicate, which a file cannot hold. To ask or to "
                 "predict, give the problem too: Study(path, problem), or --problem on the command line."
             )
-        # The model does not depend on the acquisition rule, so results need no function; `_ask` insists on it.
-        options = {name: value for name, value in self.options.items() if not schema.is_function(value)}
-        return new_engine(self.problem, self.seed, options)
+        return stored_options.new_engine(self.problem, self.seed, self.options)
+
+    def _set_budget(self, budget: float) -> None:
+        self._check_functions()
+        self._log.remember_budget(None if budget == math.inf else self._check_budget(budget))
 
     def _check_budget(self, budget: float) -> float:
         budget = values.check_positive("budget", budget)
-        trials = self._ledger.trials()
+        trials = self._log.trials()
         if not any(trial.cost for trial in trials):  # later on, a budget that buys nothing is simply spent
             self._engine.check_budget(trials, budget)
         return budget
 
     def _check_functions(self) -> None:
-        for name, value in self.options.items():
-            if schema.is_function(value):
-                raise ValueError(
-                    f"{self.path} uses your own {name}, {value['function']}, which a file cannot hold. "
-                    f"To ask, give it again: Study(path, problem, {name}=...)."
-                )
+        stored_options.check_functions(self.path, self.options)
 
     def _ask(self, budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
         self._check_functions()
-        return self._ledger.ask(self._engine, budget, runner)
-
-
-def new_engine(problem: Problem, seed: int, options: Mapping[str, Any]) -> "Engine":
-    """Import JAX only now: telling, importing and exporting do without it."""
-    from mfosemo_jax._campaign.engine import Engine
-
-    return Engine(problem, seed, **options)
+        return self._log.ask(self._engine, budget, runner)
 
 
 def _create(store: Store, problem: Problem, seed: int, options: Mapping[str, Any]) -> dict[str, Any]:
     header = {
         "problem": schema.describe(problem),
         "seed": seed,
-        "options": schema.describe_options(new_engine(problem, seed, options).options),
+        "options": stored_options.for_new_study(problem, seed, options),
     }
     with store.transaction(write=True, create=True) as tables:
         if existing := tables.header():  # another process was faster
@@ -221,9 +266,7 @@ def _create(store: Store, problem: Problem, seed: int, options: Mapping[str, Any
     return header
 
 
-def _check_same(
-    path: Path | None, header: Mapping[str, Any], problem: Problem | None, seed: int | None, options: Mapping[str, Any]
-) -> None:
+def _check_same(path: Path | None, header: Mapping[str, Any], problem: Problem | None, seed: int | None) -> None:
     if problem is not None and (change := schema.difference(header["problem"], schema.describe(problem))):
         raise ValueError(
             f"{path} is a study of a different problem: {change}. "
@@ -231,9 +274,3 @@ def _check_same(
         )
     if seed not in (None, header["seed"]):
         raise ValueError(f"{path} began with seed {header['seed']}, not {seed}. Leave seed out, or use another file.")
-    for name, value in schema.describe_options(options).items():
-        stored = header["options"][_checks.option("option", name, header["options"])]
-        if value is not None and value != stored:
-            raise ValueError(
-                f"{path} began with {name}={stored!r}, not {value!r}. Leave {name} out, or use another file."
-            )

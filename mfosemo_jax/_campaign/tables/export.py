@@ -38,8 +38,8 @@ class ChoiceColumn(list[Any]):
 
 def trial_names(problem: Problem) -> dict[str, str]:
     """The name of each column that is not an input or output. Users' names come first: `cost` may be an objective."""
-    fidelities = [f"fidelity_{output.name}" for output in problem.outputs]
-    return _free_names(problem, ["id", "status", "cost", "message", "fidelity", *fidelities], "trial")
+    own = [f"{kind}_{output.name}" for kind in ("fidelity", "noise") for output in problem.outputs]
+    return _free_names(problem, ["id", "status", "cost", "message", "fidelity", *own], "trial")
 
 
 def front_names(problem: Problem) -> dict[str, str]:
@@ -57,12 +57,15 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
         x = [trial.x for trial in trials]
     y = np.array([trial.y for trial in trials], dtype=np.float64).reshape(shape)
     fidelity = np.array([trial.fidelity for trial in trials], dtype=np.int64).reshape(shape)
+    noise = np.array([values.no_values(problem) if t.noise is None else t.noise for t in trials]).reshape(shape)
+    stated = [(index, output) for index, output in enumerate(problem.outputs) if not np.isnan(noise[:, index]).all()]
     return {
         names["id"]: np.array([trial.id for trial in trials], dtype=np.int64),
         names["status"]: [trial.status for trial in trials],
         **_input_columns(problem, x),
         **{output.name: y[:, index] for index, output in enumerate(problem.outputs)},
         **{names[f"fidelity_{output.name}"]: fidelity[:, index] for index, output in enumerate(problem.outputs)},
+        **{names[f"noise_{output.name}"]: noise[:, index] for index, output in stated},
         names["cost"]: np.array([trial.cost for trial in trials], dtype=np.float64),
         names["message"]: [trial.message for trial in trials],
     }

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign import outcomes, values
 from mfosemo_jax._campaign.tables import cells, export, sheets
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, check_fidelity
@@ -44,15 +44,6 @@ def read_trials(problem: Problem, table: Any, decimal: str | None = None, encodi
             stacklevel=3,
         )
     return trials
-
-
-def classify(problem: Problem, trial: Trial) -> Trial:
-    """Old data has failed if it holds an infinity or no value at all. Otherwise NaN was just not measured."""
-    if values.has_values(trial) and not np.isinf(trial.y).any():
-        return trial
-    return dataclasses.replace(
-        trial, status="failed", message=trial.message or values.not_finite_message(problem, trial.y)
-    )
 
 
 def _read_file(
@@ -181,14 +172,16 @@ class _Reader:
         status = read(self.names["status"], _status)
         cost = read(self.names["cost"], self._cost)
         message = read(self.names["message"], self._message)
-        trial = Trial(-1, values.unflatten(problem, x), np.array(fidelity, np.int64), cost, status, y, message)
+        errors = [read(self.names[f"noise_{output.name}"], self._number) for output in problem.outputs]
+        noise = outcomes.check_noise(problem, errors)
+        trial = Trial(-1, values.unflatten(problem, x), np.array(fidelity, np.int64), cost, status, y, message, noise)
         if status in ("pending", "cancelled") and not np.isnan(y).all():
             raise ValueError(f"it is {status} but has values. Set its status to complete, or clear them.")
         if status == "cancelled":
             return dataclasses.replace(trial, cost=0.0)
         if status == "pending":
             return dataclasses.replace(trial, cost=cost or problem.cost(fidelity))
-        return classify(problem, trial)
+        return outcomes.observed(problem, trial)
 
     def _fidelity(self, own: list[float], shared: float, y: Any) -> tuple[int, ...]:
         """An output's own column, else the shared `fidelity` column, else the top."""

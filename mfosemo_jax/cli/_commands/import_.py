@@ -25,7 +25,7 @@ def _import(arguments: Namespace) -> int:
     rows = importing.read_trials(problem, arguments.table, arguments.decimal, arguments.encoding)
     options = optimizer_options(arguments)
     study = Study(arguments.study, problem if arguments.problem else None, arguments.seed, **options)
-    added = len(study._ledger.merge(rows))
+    added = len(study._log.merge(rows))
     skipped = f"; the study already held the other {len(rows) - added}" if added < len(rows) else ""
     print(f"Imported {added} of {len(rows)} rows{skipped}.")
     return 0

@@ -1,18 +1,20 @@
 """The rules by which trials are added and settled. Each method is one transaction."""
 
 import dataclasses
+import datetime
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign import outcomes, values
 from mfosemo_jax._campaign.study import leases
-from mfosemo_jax._campaign.study.store import Memory, Store, Tables
-from mfosemo_jax._campaign.trial import Trial
+from mfosemo_jax._campaign.study.layout import Tables, WarmStart, encode
+from mfosemo_jax._campaign.study.store import Store
+from mfosemo_jax._campaign.trial import Amendment, Trial
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status
 
@@ -25,7 +27,7 @@ class ConflictError(ValueError):
 
 
 @dataclasses.dataclass(frozen=True)
-class Ledger:
+class TrialLog:
     """The trials of one problem in one store."""
 
     store: Store
@@ -36,30 +38,46 @@ class Ledger:
         with self.store.transaction() as tables:
             return tables.trials(self.problem)
 
-    def snapshot(self) -> tuple[list[Trial], Memory]:
-        """The trials and the optimiser's memory at one moment."""
+    def snapshot(self) -> tuple[list[Trial], WarmStart]:
+        """The trials and the optimiser's warm start at one moment."""
         with self.store.transaction() as tables:
-            return tables.trials(self.problem), tables.memory()
+            return tables.trials(self.problem), tables.warm_start()
+
+    def amendments(self) -> list[Amendment]:
+        """Every amendment, the oldest first."""
+        with self.store.transaction() as tables:
+            return tables.amendments(self.problem)
+
+    def budget(self) -> float | None:
+        """The last budget that was given."""
+        with self.store.transaction() as tables:
+            return tables.setting("budget")
+
+    def remember_budget(self, budget: float | None) -> None:
+        """Store a budget. `None` is no limit."""
+        if budget != self.budget():
+            with self.store.transaction(write=True) as tables:
+                tables.update(budget=budget)
 
     def ask(self, engine: "Engine", budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
         """Add the next trial as pending, if there is one."""
         # Proposing may compile for seconds, so the first try holds no lock and delays nobody's tell.
-        trials, memory = self.snapshot()
-        proposal = engine.propose(trials, memory, budget)
+        trials, warm_start = self.snapshot()
+        proposal = engine.propose(trials, warm_start, budget)
         if proposal.status >= Status.FULL:
             return None, Status(proposal.status)
         with self.store.transaction(write=True) as tables:
             if tables.count() != len(trials):  # another process was faster, and may have taken this very design
                 trials = tables.trials(self.problem)
-                proposal = engine.propose(trials, tables.memory(), budget)
+                proposal = engine.propose(trials, tables.warm_start(), budget)
                 if proposal.status >= Status.FULL:
                     return None, Status(proposal.status)
-            fidelity = np.array(proposal.fidelity, dtype=np.int64)
+            fidelity = np.array(proposal.fidelity)
             y = values.no_values(self.problem)
             tables.save(
                 self.problem, Trial(len(trials), proposal.x, fidelity, float(proposal.cost), "pending", y), runner
             )
-            tables.save_memory(proposal.memory)
+            tables.save_warm_start(proposal.memory)
             return tables.trial(self.problem, len(trials)), Status(proposal.status)
 
     def adopt(self, runner: str, budget: float) -> Trial | None:
@@ -80,32 +98,62 @@ class Ledger:
                     return trial
         return None
 
-    def tell(self, trial_id: int, y: NDArray[np.float64], cost: float | None = None, message: str = "") -> Trial:
+    def tell(
+        self,
+        trial_id: int,
+        y: NDArray[np.float64],
+        cost: float | None = None,
+        message: str = "",
+        noise: NDArray[np.float64] | None = None,
+    ) -> Trial:
         """Settle a pending trial. Telling the same again changes nothing."""
         with self.store.transaction(write=True) as tables:
             trial = self._find(tables, trial_id)
             if trial.status == "pending":
-                trial = self.settled(trial, y, trial.cost if cost is None else cost, message)
+                trial = outcomes.told(self.problem, trial, y, cost, message, noise)
                 tables.save(self.problem, trial)
             elif trial.status == "cancelled":
                 raise ConflictError(
                     f"Trial {trial.id} was cancelled, so {y.tolist()} was not recorded. "
                     "To keep these values, add them as new data with observe, or import them."
                 )
-            elif not np.array_equal(trial.y, y, equal_nan=True) or cost not in (None, trial.cost):
+            elif not (
+                _same(trial.y, y) and cost in (None, trial.cost) and (noise is None or _same(trial.noise, noise))
+            ):
                 raise ConflictError(
-                    f"Trial {trial.id} was already told {trial.y.tolist()} at cost {trial.cost}, which conflicts with "
-                    f"{y.tolist()}{'' if cost is None else f' at cost {cost}'}. Nothing was changed."
+                    f"Trial {trial.id} was already told {_in_words(trial.y, trial.cost, trial.noise)}, which conflicts "
+                    f"with {_in_words(y, cost, noise)}. Nothing was changed. To correct the trial, use Study.amend "
+                    "(mfosemo amend on the command line)."
                 )
         return trial
+
+    def amend(self, trial_id: int, correct: Callable[[Trial], Trial], reason: str) -> Trial:
+        """Replace a told trial by its correction, and keep the old one on record."""
+        with self.store.transaction(write=True) as tables:
+            old = self._find(tables, trial_id)
+            if old.status in ("pending", "cancelled"):
+                way = "Give its values with tell." if old.status == "pending" else "Add its values with observe."
+                raise ValueError(f"Trial {old.id} is {old.status}, so it has no result to amend. {way}")
+            new = correct(old)
+            if encode(self.problem, new) != encode(self.problem, old):
+                now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+                tables.save_amendment(self.problem, Amendment(old, now, reason))
+                tables.save(self.problem, new)
+                tables.save_warm_start(None)  # it was fitted to the wrong value
+        return new
 
     def cancel(self, trial_id: int) -> Trial:
         """Withdraw a trial that has no values, and refund it."""
         with self.store.transaction(write=True) as tables:
             trial = self._find(tables, trial_id)
             if values.has_values(trial):
-                raise ConflictError(f"Trial {trial.id} was already told {trial.y.tolist()} and cannot be cancelled.")
-            trial = dataclasses.replace(trial, status="cancelled", cost=0.0, y=values.no_values(self.problem))
+                raise ConflictError(
+                    f"Trial {trial.id} was already told {trial.y.tolist()} and cannot be cancelled. "
+                    "Withdraw its values first, with Study.amend (mfosemo amend --withdraw)."
+                )
+            trial = dataclasses.replace(
+                trial, status="cancelled", cost=0.0, y=values.no_values(self.problem), noise=None
+            )
             tables.save(self.problem, trial)
         return trial
 
@@ -138,12 +186,6 @@ class Ledger:
                 tables.save(self.problem, trial)
         return changed
 
-    def settled(self, trial: Trial, y: NDArray[np.float64], cost: float, message: str) -> Trial:
-        """A trial with its outcome. It has failed if any value is not finite."""
-        cause = values.not_finite_message(self.problem, y)
-        text = values.check_message(message) or cause
-        return dataclasses.replace(trial, status="failed" if cause else "complete", y=y, cost=cost, message=text)
-
     def _find(self, tables: Tables, trial_id: int) -> Trial:
         return tables.trial(self.problem, _checks.integer("The trial id", trial_id, -(2**63)))
 
@@ -152,3 +194,12 @@ class Ledger:
 
     def _measurement(self, trial: Trial) -> tuple[Any, ...]:
         return (*self._query(trial), *map(str, trial.y.tolist()))
+
+
+def _same(one: NDArray[np.float64] | None, other: NDArray[np.float64]) -> bool:
+    return one is not None and np.array_equal(one, other, equal_nan=True)
+
+
+def _in_words(y: NDArray[np.float64], cost: float | None, noise: NDArray[np.float64] | None) -> str:
+    errors = "" if noise is None else f" ± {noise.tolist()}"
+    return f"{y.tolist()}{errors}{'' if cost is None else f' at cost {cost}'}"
