@@ -9,40 +9,18 @@ from numpy.typing import NDArray
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._optimizer.plan import Plan
 from mfosemo_jax._optimizer.state import Frame, Rows, frame
-from mfosemo_jax._space import Choice, Real, Space
+from mfosemo_jax._problem.levels import fidelity_indices
+from mfosemo_jax._space import layout_of
 
 
 def with_indices(plan: Plan, xs: Any) -> Any:
     """A batch of the host's designs as arrays, with each choice as its index."""
-    space = plan.problem.space
-    if not isinstance(space, Space):
-        array = np.asarray(xs, np.float64)
-        if array.ndim != 2 or array.shape[1] != len(space.names):
-            raise ValueError(f"xs must have shape (n, {len(space.names)}), not {array.shape}.")
-        return array
-    if not hasattr(xs, "keys") or not set(space.names) <= set(xs.keys()):
-        raise ValueError(f"xs must be a dict with a list of values for each of {list(space.names)}.")
-    columns = {}
-    for name, parameter in space.parameters.items():
-        values = xs[name]
-        if isinstance(parameter, Choice):
-            unknown = [value for value in values if value not in parameter.values]
-            if unknown:
-                raise ValueError(f"{name!r} must be one of {list(parameter.values)}, not {unknown[0]!r}.")
-            values = [parameter.values.index(value) for value in values]
-        columns[name] = np.asarray(values, np.float64 if isinstance(parameter, Real) else np.int32)
-    return columns
+    return layout_of(plan.problem.space).with_numbers(xs)
 
 
 def with_values(plan: Plan, xs: Any) -> Any:
     """The inverse of `with_indices`."""
-    space = plan.problem.space
-    if not isinstance(space, Space):
-        return xs
-    return {
-        name: np.fromiter(parameter.values, object)[xs[name]] if isinstance(parameter, Choice) else xs[name]
-        for name, parameter in space.parameters.items()
-    }
+    return layout_of(plan.problem.space).with_values(xs)
 
 
 def first(xs: Any) -> Any:
@@ -63,16 +41,13 @@ def designs(plan: Plan, unit: NDArray[Any], trials: Sequence[Trial] = ()) -> Any
 
 def rows(plan: Plan, trials: Sequence[Trial]) -> Rows:
     """A row for each trial that was not cancelled."""
-    kept, space = [trial for trial in trials if trial.status != "cancelled"], plan.problem.space
-    if isinstance(space, Space):
-        x = with_indices(plan, {name: [trial.x[name] for trial in kept] for name in space.names})
-    else:
-        x = np.array([trial.x for trial in kept], np.float64).reshape(-1, len(space.names))
+    kept = [trial for trial in trials if trial.status != "cancelled"]
+    x = with_indices(plan, layout_of(plan.problem.space).stack([trial.x for trial in kept]))
     y = np.array([trial.y for trial in kept], np.float64).reshape(-1, plan.outputs)
     fields: tuple[Any, ...] = (
         x,
         plan.encoding.encode(x, np.float64, np),
-        np.array([trial.fidelity for trial in kept], np.int32).reshape(y.shape),
+        fidelity_indices(plan.problem, [trial.fidelity for trial in kept]).astype(np.int32),
         y,
         np.array([trial.cost for trial in kept], np.float64),
         np.array([trial.id for trial in kept], np.int32),

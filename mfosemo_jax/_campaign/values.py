@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
-from mfosemo_jax._space import Choice, Integer, Real, Space
+from mfosemo_jax._space import Choice, Integer, Real, Space, layout_of
 
 _LONGEST_MESSAGE = 30_000  # fits one cell of a spreadsheet
 
@@ -23,49 +23,27 @@ def inputs(problem: Problem) -> dict[str, Real | Integer | Choice | None]:
 
 def flatten(problem: Problem, x: Any) -> list[float | int]:
     """A design as one number per input, with each choice as its index."""
-    if not isinstance(problem.space, Space):
-        return np.asarray(x, dtype=np.float64).tolist()
-    return [
-        parameter.values.index(x[name])
-        if isinstance(parameter, Choice)
-        else (int if isinstance(parameter, Integer) else float)(x[name])
-        for name, parameter in problem.space.parameters.items()
-    ]
+    return layout_of(problem.space).flatten(x)
 
 
 def unflatten(problem: Problem, numbers: Sequence[Any]) -> Any:
     """The inverse of `flatten`."""
-    if not isinstance(problem.space, Space):
-        return np.array(numbers, dtype=np.float64)
-    return {
-        name: parameter.values[number] if isinstance(parameter, Choice) else number
-        for (name, parameter), number in zip(problem.space.parameters.items(), numbers, strict=True)
-    }
+    return layout_of(problem.space).unflatten(numbers)
 
 
 def check_input(name: str, parameter: Real | Integer | Choice | None, value: Any) -> float | int:
     """Return one input as `flatten` does. Old data may lie outside the bounds, so those are not checked."""
-    if isinstance(parameter, Choice):
-        if value not in parameter.values:
-            raise ValueError(f"Input {name!r} must be one of {list(parameter.values)}, not {value!r}.")
-        return parameter.values.index(value)
-    number = _checks.number(f"Input {name!r}", value)
-    if isinstance(parameter, Integer):
-        if not number.is_integer():
-            raise ValueError(f"Input {name!r} must be a whole number, not {value}.")
-        return int(number)
-    if isinstance(parameter, Real) and parameter.log and number <= 0:
-        raise ValueError(f"Input {name!r} is on a log scale and must be positive, not {value}.")
-    return number
+    return parameter._axis().number(name, value) if parameter else _checks.number(f"Input {name!r}", value)
 
 
 def check_design(problem: Problem, x: Any) -> Any:
-    """Return a design in the form that `Trial.x` has."""
-    if isinstance(problem.space, Space) and not isinstance(x, Mapping):
-        raise TypeError(f"x must be a dict with the inputs {list(problem.space.names)}, not {x!r:.200}.")
-    given = _in_order("x", x, problem.space.names)
-    pairs = zip(inputs(problem).items(), given, strict=True)
-    return unflatten(problem, [check_input(name, parameter, value) for (name, parameter), value in pairs])
+    """Return a design in the form that `Trial.x` has. An inactive input may be left out, or be None or NaN."""
+    layout, names = layout_of(problem.space), problem.space.names
+    if layout.named and not isinstance(x, Mapping):
+        raise TypeError(f"x must be a dict with the inputs {list(names)}, not {x!r:.200}.")
+    if layout.conditions:
+        names = tuple(name for name in names if name in x or name not in layout.conditions)
+    return layout.unflatten(layout.checked(dict(zip(names, _in_order("x", x, names), strict=True))))
 
 
 def check_values(problem: Problem, y: Any) -> NDArray[np.float64]:

@@ -115,9 +115,9 @@ def _noise(output: Output) -> Noise:
         _checks.option("noise", noise, ["learn"])
         return "learn"
     if isinstance(noise, Mapping):
-        if set(noise) != set(output.levels or [None]):
+        if not output.levels or set(noise) != set(output.levels):
             raise ValueError(f"{what} has the keys {list(noise)}, but the names of its levels are {output.levels}.")
-        noise = [noise[level] for level in output.levels or ()]
+        noise = [noise[level] for level in output.levels]
     listed = isinstance(noise, Sequence) or np.ndim(noise) > 0
     deviations = _checks.vector(what, noise) if listed else (_checks.number(what, noise),)
     if listed and len(deviations) != len(output.costs):
