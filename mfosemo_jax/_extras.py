@@ -10,5 +10,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"This needs the package {module!r}. Install it with: pip install 'mfosemo-jax[{extra}]'"
+            f"This needs the package {module!r}. In the checkout of mfosemo_jax, run: pip install '.[{extra}]'"
         ) from error
