@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import summary, values
+from mfosemo_jax._campaign import picking, summary, values
 from mfosemo_jax._campaign.study.layout import WarmStart
 from mfosemo_jax._campaign.tables import export
 from mfosemo_jax._campaign.trial import Trial
@@ -96,6 +96,24 @@ class Result:
     def predict(self, xs: Any, fidelity: ArrayLike | None = None) -> "Prediction":
         """The posterior at designs given as in `front.x`, at the top fidelity unless another is named."""
         return self._engine.predict(self.trials, self._memory, xs, fidelity)
+
+    def pick(
+        self,
+        best: str | None = None,
+        *,
+        at_most: picking.Limits = None,
+        at_least: picking.Limits = None,
+        predicted: bool = False,
+    ) -> picking.Pick:
+        """One design: the best in the objective named `best` or else a balanced one, within limits on the objectives.
+
+        It comes from the measured front if any design of that is within the limits, and otherwise from the predicted.
+
+        Args:
+            at_most, at_least: Limits by the objectives' names, such as `{"deflection": 2.5}`.
+            predicted: Choose from the predicted front alone.
+        """
+        return picking.pick(self, best, at_most, at_least, predicted)
 
     def to_dataframe(self, table: Table = "trials") -> "pd.DataFrame":
         """The trials, the predicted front or the measured front, with columns named after inputs and outputs."""

@@ -7,6 +7,7 @@ import matplotlib.image
 import numpy as np
 import pytest
 from campaign_problems import BOWLS, bowls
+from made_up import made_up
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from pymoo.indicators.hv import HV
@@ -29,22 +30,6 @@ def new_axes(projection=None):
 
 def drawn(ax, label):
     return [line for line in ax.lines if line.get_label().startswith(label)]
-
-
-def made_up(ys, fidelities=None, mean=None, names=None, maximize=False, reference=4.0):
-    """A result with these values and this predicted front, for which no model has to be compiled."""
-    count = len(ys[0])
-    objectives = [mf.Objective(name, [1, 10], maximize) for name in names or [f"f{k}" for k in range(count)]]
-    problem = mf.Problem(mf.Box([0], [99]), objectives, reference=[reference] * count)
-    levels = np.ones((len(ys), count), int) if fidelities is None else np.array(fidelities)
-    trials = [
-        mf.Trial(at, np.array([at], float), level, problem.cost(level), "complete", np.array(y, float))
-        for at, (y, level) in enumerate(zip(ys, levels, strict=True))
-    ]
-    result = mf.Result(Engine(problem, 0), trials, None, mf.Status.OK)
-    mean = np.array(ys if mean is None else mean, float).reshape(-1, count)
-    result.front = mf.Front(None, mean, np.full_like(mean, 0.25), None, None, None, result.reference)
-    return result
 
 
 def test_the_front_shows_predictions_with_their_uncertainty_apart_from_measurements():
