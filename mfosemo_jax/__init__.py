@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, pareto, plotting, problems
+    from mfosemo_jax._campaign.external.problem_file import load_problem
+    from mfosemo_jax._campaign.picking import Pick
     from mfosemo_jax._campaign.result import Result
     from mfosemo_jax._campaign.run.api import run
     from mfosemo_jax._campaign.study.api import Study
@@ -21,6 +23,8 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `mfosemo --help` and worker processes do not pay for importing JAX.
 _HOMES = {
+    "_campaign.external.problem_file": ("load_problem",),
+    "_campaign.picking": ("Pick",),
     "_campaign.result": ("Result",),
     "_campaign.run.api": ("run",),
     "_campaign.study.api": ("Study",),
@@ -46,6 +50,7 @@ __all__ = [
     "Integer",
     "Objective",
     "Optimizer",
+    "Pick",
     "Prediction",
     "Problem",
     "Query",
@@ -57,6 +62,7 @@ __all__ = [
     "SweepResult",
     "Trial",
     "acquisition",
+    "load_problem",
     "optimizer",
     "paper_optimizer",
     "pareto",

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 Commands: TypeAlias = Any  # what `add_subparsers` returns, for which argparse has no public name
 
-PROBLEM = "a built-in name (see `mfosemo problems`), module:attribute or file.py:attribute"
+PROBLEM = "a .toml problem file, a built-in name (see `mfosemo problems`), module:attribute or file.py:attribute"
 
 
 def add_command(
@@ -26,13 +26,18 @@ def add_command(
     parser.set_defaults(action=action, solves=solves if callable(solves) else lambda _: solves)
     parser.add_argument("--traceback", action="store_true", help="show where in the code an error arose")
     if study:
-        parser.add_argument("study", metavar="STUDY", help="the study's file")
+        parser.add_argument("study", metavar="STUDY", help="the study's file, or the .toml problem file that it is of")
     return parser
 
 
 def add_problem(parser: ArgumentParser, purpose: str) -> None:
     """Add `--problem`."""
     parser.add_argument("--problem", help=f"{PROBLEM}; {purpose}")
+
+
+def add_sheet(parser: ArgumentParser) -> None:
+    """Add `--sheet`."""
+    parser.add_argument("--sheet", metavar="FILE", help="write a .csv or .xlsx to fill in and import, instead of JSON")
 
 
 def add_optimizer(parser: ArgumentParser) -> None:

@@ -5,14 +5,38 @@ import functools
 import importlib
 import sys
 import traceback
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from mfosemo_jax._campaign.external import problem_file
 from mfosemo_jax._problem import Problem
 
 
+def apply_problem_file(arguments: Namespace) -> None:
+    """Let a problem file stand for its study, and give the settings that the flags leave out."""
+    given = vars(arguments)
+    for_study = arguments.command != "run" and problem_file.is_toml(given.get("study"))
+    name = given["study"] if for_study else given.get("problem")
+    if not problem_file.is_toml(name):
+        return
+    settings = {"study": Path(name).expanduser().with_suffix(".db")} | problem_file.read(name).settings
+    if for_study:
+        arguments.study = None
+        if "seed" in given:  # a command that may create the study
+            arguments.problem = arguments.problem or name
+    given |= {key: value for key, value in settings.items() if key in given and given[key] is None}
+
+
+def load(name: str) -> problem_file.ProblemFile:
+    """A problem, with the settings of its file if it has one."""
+    return problem_file.read(name) if problem_file.is_toml(name) else problem_file.ProblemFile(load_problem(name), {})
+
+
 def load_problem(name: str) -> Problem:
-    """A built-in problem, or an attribute that is a problem or a function that returns one."""
+    """A problem file, a built-in problem, or an attribute that is a problem or a function that returns one."""
+    if problem_file.is_toml(name):
+        return problem_file.load_problem(name)
     if ":" not in name:
         from mfosemo_jax import problems
 
@@ -20,7 +44,7 @@ def load_problem(name: str) -> Problem:
             close = difflib.get_close_matches(name, problems.names(), 1)
             raise ValueError(
                 f"Unknown problem {name!r}.{f' Did you mean {close[0]!r}?' if close else ''} "
-                f"Give module:attribute, file.py:attribute, or one of: {', '.join(problems.names())}."
+                f"Give a .toml file, module:attribute, file.py:attribute, or one of: {', '.join(problems.names())}."
             )
         return problems.get(name)
     found = load_attribute(name)

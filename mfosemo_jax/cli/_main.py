@@ -20,8 +20,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     _use_compilation_cache()
     try:
         _load_blas(solves=arguments.solves(arguments))
+        from mfosemo_jax.cli._loading import apply_problem_file
+
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            apply_problem_file(arguments)
             code = arguments.action(arguments)
         sys.stdout.flush()
         return code
@@ -71,6 +74,6 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _complain(*paragraphs: str) -> None:
-    from mfosemo_jax._campaign.summary import printable
+    from mfosemo_jax.cli._wording import note
 
-    print("mfosemo:", "\n".join(map(printable, "\n".join(paragraphs).split("\n"))), file=sys.stderr)
+    note("\n".join(paragraphs))

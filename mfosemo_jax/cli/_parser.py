@@ -13,10 +13,13 @@ from mfosemo_jax.cli import _commands
 _ORDER = ("init", "check", "run", "report", "pick", "ask", "tell", "pending", "amend", "import_", "export", "problems")
 _EPILOG = """\
 examples:
+  mfosemo init wing.toml
+  mfosemo run wing.toml --workers 8
+  mfosemo report wing.toml
+  mfosemo pick wing.toml mass --at-most deflection=5
   mfosemo run branin-currin --budget 24
-  mfosemo run wing.py:problem --budget 200 --study wing.db --workers 8
-  mfosemo ask wing.db --problem wing.py:problem
-  mfosemo tell wing.db 0 '{"drag": 0.031, "lift": 1.2}'
+  mfosemo ask wing.db --problem wing.py:problem --budget 200
+  mfosemo tell wing.db 0 drag=0.031 lift=1.2
 
 exit codes:
   0 done   1 the evaluations failed   2 a mistake in the command or its files

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.study.api import Study
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.schema import label
+from mfosemo_jax._space import layout_of
 from mfosemo_jax.cli._arguments import optimizer_options
 from mfosemo_jax.cli._loading import load_problem
 
@@ -43,15 +44,23 @@ def measured_result(study: Study) -> "Result":
     return study.result()
 
 
+def inputs_by_name(problem: Problem, x: Any) -> dict[str, Any]:
+    """A design of any space as a dict."""
+    layout = layout_of(problem.space)
+    return {
+        name: axis.value(number) for (name, axis), number in zip(layout.axes.items(), layout.flatten(x), strict=True)
+    }
+
+
 def print_trial(problem: Problem, trial: Trial) -> None:
     """One line of strict JSON, in which a value that is not finite is null."""
     names = [output.name for output in problem.outputs]
-    x = trial.x if isinstance(trial.x, dict) else dict(zip(problem.space.names, trial.x.tolist(), strict=True))
+    fidelity = levels.shown_fidelity(problem, levels.fidelity_indices(problem, trial.fidelity))
     record: dict[str, Any] = {
         "id": trial.id,
         "status": trial.status,
-        "x": x,
-        "fidelity": dict(zip(names, trial.fidelity.tolist(), strict=True)),
+        "x": inputs_by_name(problem, trial.x),
+        "fidelity": dict(zip(names, fidelity.tolist(), strict=True)),
         "cost": trial.cost,
     }
     if trial.status != "pending":

@@ -1,37 +1,54 @@
-"""A trial's values, as typed on the command line."""
+"""Values as they are typed on the command line."""
 
 import json
+import re
 import sys
 from argparse import ArgumentParser
 from collections.abc import Sequence
 from typing import Any
 
+_ASSIGNMENT = re.compile(r"\s*([^=\n]+?)\s*=[ \t]*(\S+)")
+
 
 def add_values(parser: ArgumentParser) -> None:
     """Add the VALUES argument, for `parse_values`."""
-    parser.add_argument(
-        "values",
-        metavar="VALUES",
-        nargs="*",
-        help="JSON such as '[1.5, 2]' or '{\"drag\": 1.5, \"lift\": null}', plain numbers, or - for standard input",
-    )
+    text = "name=value for each output, the numbers in order, JSON, or - to read a program's output from standard input"
+    parser.add_argument("values", metavar="VALUES", nargs="*", help=text)
 
 
-def parse_values(words: Sequence[str]) -> Any:
-    """A list of values, or a dict of them by name."""
+def parse_values(words: Sequence[str], names: Sequence[str] = ()) -> Any:
+    """A list of values, or a dict of them by name. Given the outputs' `names`, standard input may hold other text."""
+    from mfosemo_jax._campaign.external.reading import read_values
 
-    def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(dict(pairs)) < len(pairs):
-            raise ValueError("a name appears twice")
-        return dict(pairs)
-
-    text = sys.stdin.read() if list(words) == ["-"] else " ".join(words)
-    text = text.strip().lstrip("\ufeff")
+    piped = list(words) == ["-"]
+    text = (sys.stdin.read() if piped else " ".join(words)).strip().lstrip("\ufeff")
+    if piped and names:
+        found = {name: reading.value for name, reading in read_values(text, names).items()}
+        if all(found.get(name) is not None for name in names):
+            return found
     try:
         if text.startswith(("[", "{")):
-            return json.loads(text, object_pairs_hook=distinct)
-        return [None if word == "null" else float(word) for word in text.split()]
+            return json.loads(text, object_pairs_hook=_distinct)
+        if "=" not in text:
+            return [_number(word) for word in text.split()]
+        if rest := _ASSIGNMENT.sub("", text).strip():
+            raise ValueError(f"{rest!r:.80} is not name=value")
+        return _distinct([(name, _number(word.rstrip(",;"))) for name, word in _ASSIGNMENT.findall(text)])
     except ValueError as error:
         raise ValueError(
-            f"The values must be a JSON list, a JSON object or numbers between spaces, not {text!r:.200} ({error})."
+            "The values must be a JSON list, a JSON object, name=value pairs or numbers between spaces, "
+            f"not {text!r:.200} ({error})."
         ) from None
+
+
+def _number(word: str) -> float | None:
+    from mfosemo_jax._campaign.external.reading import number
+
+    value = number(word)
+    return None if word == "null" else float(word) if value is None else value
+
+
+def _distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("a name appears twice")
+    return dict(pairs)

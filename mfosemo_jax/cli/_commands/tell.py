@@ -12,6 +12,8 @@ def register(commands: Commands) -> None:
     parser.add_argument("id", metavar="ID", type=int, help="the id that ask printed")
     add_values(parser)
     parser.add_argument("--cost", type=float, help="the measured cost, charged instead of the nominal one")
+    text = "this result's standard error of an output; may be repeated"
+    parser.add_argument("--noise", metavar="NAME=VALUE", action="append", help=text)
     outcome = parser.add_mutually_exclusive_group()
     outcome.add_argument("--failed", metavar="MESSAGE", nargs="?", const="", help="there are no values; it is charged")
     outcome.add_argument("--cancel", action="store_true", help="withdraw the trial; it is not charged")
@@ -25,12 +27,16 @@ def _tell(arguments: Namespace) -> int:
         raise ValueError("Give exactly one of: the values, --failed, --cancel.")
     if arguments.cancel and arguments.cost is not None:
         raise ValueError("A cancelled trial is not charged. To charge it, use --failed with --cost.")
+    if arguments.noise and not arguments.values:
+        raise ValueError("--noise is the standard error of the values, so give those too.")
     study = Study(arguments.study)
     if arguments.cancel:
         trial = study.cancel(arguments.id)
     elif arguments.failed is not None:
         trial = study.fail(arguments.id, arguments.failed, cost=arguments.cost)
     else:
-        trial = study.tell(arguments.id, parse_values(arguments.values), cost=arguments.cost)
+        y = parse_values(arguments.values, [output.name for output in study.problem.outputs])
+        noise = parse_values(arguments.noise) if arguments.noise else None
+        trial = study.tell(arguments.id, y, cost=arguments.cost, noise=noise)
     print_trial(study.problem, trial)
     return 0

@@ -1,0 +1,1 @@
+"""Simulators that are programs of their own, and the TOML files that describe them."""

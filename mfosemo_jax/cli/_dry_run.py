@@ -1,0 +1,103 @@
+"""One evaluation outside any study, told step by step."""
+
+import contextlib
+import math
+import shlex
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign.external.simulator import Simulator, empty_folder, trials_folder
+from mfosemo_jax._campaign.run.workers import explain
+from mfosemo_jax._campaign.study.api import Study
+from mfosemo_jax._campaign.summary import printable
+from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._problem.document import suggest
+from mfosemo_jax._space import layout_of
+from mfosemo_jax.cli import _wording
+
+
+def design(problem: Problem, assignments: Sequence[str]) -> Any:
+    """A design that the search could ask for, with the inputs that the user names put in."""
+    layout = layout_of(problem.space)
+    if layout.table is not None:
+        numbers = layout.table[len(layout.table) // 2].tolist()
+    elif problem.feasible is None:
+        numbers = [axis.decode(np.array([0.5]), np).item() for axis in layout.axes.values()]
+    elif (first := Study._in_memory(problem, None, {}).ask()) is not None:  # the middle may be forbidden
+        numbers = layout.flatten(first.x)
+    by_name = dict(zip(layout.axes, numbers, strict=True))
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals or name not in layout.axes:
+            raise ValueError(f"{assignment!r} must be an input's name=value. {suggest(name, layout.axes)}")
+        by_name[name] = layout.axes[name].read(name, text)
+    return layout.unflatten(list(by_name.values()))
+
+
+def fidelity(problem: Problem, level: str | None) -> list[int]:
+    """That level of each output that has it, and the cheapest of the others."""
+    found = {}
+    for output in problem.outputs if level is not None else ():
+        with contextlib.suppress(ValueError):
+            found[output.name] = levels.read_level(output, str(level))
+    if level is not None and not found:
+        levels.read_level(max(problem.outputs, key=lambda output: len(output.costs)), level)  # says why not
+    return [found.get(output.name, 0) for output in problem.outputs]
+
+
+def show(problem: Problem, settings: Mapping[str, Any], x: Any, indices: list[int]) -> bool:
+    """Describe the problem, evaluate it once, and say whether that gave every value."""
+    print(problem)
+    if "budget" in settings:
+        print(f"  {_wording.budget(problem, settings['budget'])}")
+    if problem.evaluate is None:
+        print("\nThe problem is valid. It has no command to run, so drive it with ask and tell.")
+        return True
+    shown = levels.shown_fidelity(problem, indices)
+    named = printable(", ".join(map(str, shown[:1] if len(set(shown)) == 1 else shown)))
+    print(f"\nOne evaluation at fidelity {named}, which costs {problem.cost(indices):g}, with")
+    print(*_wording.input_lines(problem, x), sep="\n", flush=True)
+    start = time.perf_counter()
+    if isinstance(problem.evaluate, Simulator):
+        errors = _run_programs(problem.evaluate, x, shown, settings)
+    else:
+        errors = _call_function(problem, x, shown)
+    seconds = time.perf_counter() - start
+    if errors:
+        _wording.note("\n".join(["the evaluation failed.", *errors]))
+    else:
+        print(f"\nEvery output has a value. The evaluation took {seconds:.2f} s.")
+    if seconds > settings.get("timeout", math.inf):
+        _wording.note(f"warning: a run would have ended this evaluation at its timeout of {settings['timeout']:g} s.")
+    return not errors
+
+
+def _run_programs(simulator: Simulator, x: Any, shown: Any, settings: Mapping[str, Any]) -> list[str]:
+    simulator.check_programs()
+    folder = empty_folder(trials_folder(settings.get("study", simulator.file)) / "check")
+    errors = []
+    for execution in simulator.execute(x, shown, folder):
+        print(f"\nRan {printable(shlex.join(execution.command))}")
+        print(f"Its output is kept in {_wording.path(execution.folder)}. It was read as")
+        texts = dict.fromkeys(execution.outputs, "nothing")
+        for name, (value, source) in execution.readings.items():
+            texts[name] = f"{'nothing' if value is None else repr(value):<12} from {source!r}"
+            if value is not None and not math.isfinite(value):
+                errors.append(f"{name} is {value}, which marks a failure.")
+        print(*_wording.lines(texts), sep="\n", flush=True)
+        errors += [execution.error] if execution.error else []
+    return errors
+
+
+def _call_function(problem: Problem, x: Any, shown: Any) -> list[str]:
+    try:
+        y = values.check_values(problem, problem.evaluate(x, shown))  # type: ignore[misc]
+    except Exception as error:
+        return [explain(error)]
+    print("\nevaluate returned")
+    print(*_wording.lines({output.name: repr(float(y[at])) for at, output in enumerate(problem.outputs)}), sep="\n")
+    return [message] if (message := values.not_finite_message(problem, y)) else []
