@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import logging
 import os
 import queue
 import tempfile
@@ -15,18 +17,21 @@ from mfosemo_jax import _checks
 from mfosemo_jax._campaign import outcomes, summary, values
 from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._campaign.run.workers import Outcome, Workers, explain
+from mfosemo_jax._campaign.run.jobs import Outcome, explain
+from mfosemo_jax._campaign.run.recorder import Recorder
+from mfosemo_jax._campaign.run.workers import Workers
 from mfosemo_jax._campaign.study import leases
 from mfosemo_jax._campaign.study.api import Study
-from mfosemo_jax._campaign.study.log import ConflictError
 from mfosemo_jax._campaign.study.store import locate
-from mfosemo_jax._campaign.tables import importing
+from mfosemo_jax._campaign.tables import export, importing
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+
+logger = logging.getLogger("mfosemo_jax")
 
 
 class RunError(RuntimeError):
@@ -73,13 +78,13 @@ def run(
     with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
         opened = _open(problem, budget, seed, study, old, options)
         with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
-            loop = _Loop(opened, budget, pool, runner, max_failures, bar)
+            loop = _Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar)
             try:
                 status = loop.finish()
                 result = Result(opened._engine, *opened._log.snapshot(), status)
                 loop.report(result)
             except BaseException as error:
-                loop.abandon()
+                loop.abandon(error)
                 _say_how_to_resume(error, opened)
                 raise
     return result
@@ -93,6 +98,7 @@ class _Loop:
     budget: float
     pool: Workers
     runner: str
+    recorder: Recorder
     max_failures: int
     bar: tqdm
     in_flight: dict[Future[Outcome], Trial] = dataclasses.field(default_factory=dict)
@@ -111,22 +117,35 @@ class _Loop:
                 if not self.in_flight and status >= Status.FULL:
                     return status
                 if self.in_flight:
-                    self._record(self.ended.get())
-                self._check_failures()
-        except Exception:
+                    self._after_result(self._record(self._wait()))
+        except Exception as error:
             # Whatever went wrong, the evaluations in flight are being paid for.
+            if running := sum(not future.done() for future in self.in_flight):
+                logger.warning(
+                    "The run is stopping (%s), and waits for the evaluations in flight: %d.",
+                    summary.headline(str(error)),
+                    running,
+                )
             while self.in_flight:
-                with contextlib.suppress(Exception):
-                    self._record(self.ended.get())
+                try:
+                    self._record(self._wait(), retry=False)
+                except Exception as other:
+                    if not isinstance(other, OSError):  # the recorder accounts for those
+                        error.add_note(str(other))
             raise
 
-    def abandon(self) -> None:
-        """Keep the values that have arrived. A failure now may come from Ctrl-C itself, so it stays pending."""
-        for future in list(self.in_flight):
-            with contextlib.suppress(Exception):
-                if future.done() and not future.result().error:
-                    self._record(future)
-            future.cancel()
+    def abandon(self, error: BaseException) -> None:
+        """Keep the values that have arrived, and show in the error those that the study could not take."""
+        try:
+            for future, trial in self.in_flight.items():
+                if not future.cancel() and future.done():
+                    self._keep(trial, future)
+            for told in self.recorder.unsaved():
+                with contextlib.suppress(Exception):
+                    self.recorder.save(told, retry=False)
+        finally:
+            for note in self.recorder.notes():
+                error.add_note(note)
 
     def report(self, result: Result) -> None:
         """Turn what went wrong along the way into an error or warnings."""
@@ -162,6 +181,7 @@ class _Loop:
             self.fell_back |= status == Status.FALLBACK
             future = self.pool.submit(trial, self.study._log.store.path)
             self.in_flight[future] = trial
+            future.add_done_callback(functools.partial(self._keep, trial))
             future.add_done_callback(self.ended.put)
         return Status.OK
 
@@ -174,41 +194,48 @@ class _Loop:
         trial, status = self.study._ask(self.budget, self.runner)
         return trial or log.adopt(self.runner, self.budget), status
 
-    def _record(self, future: Future[Outcome]) -> None:
-        log, trial = self.study._log, self.in_flight[future]
-        try:
-            y, message = self._read(future, trial)
-            try:
-                told = log.tell(trial.id, y, message=message)
-            except ConflictError as conflict:  # somebody told or cancelled it meanwhile, but it has been paid for
-                told = outcomes.told(log.problem, trial, y, None, message or f"{conflict}".partition(",")[0] + ".")
-                told = log.add(told) if values.has_values(told) else told
-        except Exception:
-            del self.in_flight[future]
-            raise
-        del self.in_flight[future]  # not on Ctrl-C, so that `abandon` can try again
-        self.told.append(told)
-        self.failures_in_a_row = 0 if values.has_values(told) else self.failures_in_a_row + 1
-        self._show()
+    def _wait(self) -> Future[Outcome]:
+        while True:
+            with contextlib.suppress(queue.Empty):
+                return self.ended.get(timeout=0.25)  # on Windows, Ctrl-C cannot interrupt a wait without an end
 
-    def _read(self, future: Future[Outcome], trial: Trial) -> tuple[Any, str]:
+    def _keep(self, trial: Trial, future: Future[Outcome]) -> None:
+        """Make values safe as they arrive, since the loop may be busy. A failure may come from Ctrl-C, so it waits."""
+        if not future.cancelled() and future.exception() is None:
+            with contextlib.suppress(ValueError):
+                if values.has_values(told := self._read(future, trial)):
+                    self.recorder.keep(told)
+
+    def _record(self, future: Future[Outcome], *, retry: bool = True) -> Trial:
+        told = self.recorder.save(self._read(future, self.in_flight.pop(future)), retry=retry)
+        self.told.append(told)
+        self._show()
+        return told
+
+    def _read(self, future: Future[Outcome], trial: Trial) -> Trial:
+        """The trial with the outcome of its evaluation."""
         problem = self.study.problem
         if future.cancelled():
             raise RunError(f"The executor cancelled trial {trial.id}, which stays pending. Was it shut down?")
         error = future.exception()
         if isinstance(error, KeyboardInterrupt):
             raise error
+        if error is not None and (cause := self.pool.own_fault(error)):
+            raise RunError(f"Trial {trial.id} stays pending and was not charged. {cause}")
         outcome = future.result() if error is None else Outcome(error=explain(error))
         if outcome.error or outcome.value is None:
-            return values.no_values(problem), outcome.error or "evaluate returned None."
+            message = outcome.error or "evaluate returned None."
+            return outcomes.told(problem, trial, values.no_values(problem), message=message)
         try:
-            return values.check_values(problem, outcome.value), ""
+            return outcomes.told(problem, trial, values.check_values(problem, outcome.value))
         except (TypeError, ValueError) as mistake:
             raise ValueError(
                 f"evaluate gave a bad result for trial {trial.id}, which stays pending. {mistake}"
             ) from None
 
-    def _check_failures(self) -> None:
+    def _after_result(self, told: Trial) -> None:
+        """Decide, once a result is safely in the study, whether the run goes on."""
+        self.failures_in_a_row = 0 if values.has_values(told) else self.failures_in_a_row + 1
         if self.failures_in_a_row >= self.max_failures:
             raise self._failure(f"{self.failures_in_a_row} evaluations in a row failed (see max_failures)")
 
@@ -247,8 +274,12 @@ def _say_how_to_resume(error: BaseException, study: Study) -> None:
     if store.path is not None:
         error.add_note(f"The trials so far are in {store.path}. Run again to resume.")
     elif any(map(values.has_values, study.trials)):
-        with contextlib.suppress(OSError):
+        try:
             handle, path = tempfile.mkstemp(prefix="mfosemo-", suffix=".db")
             os.close(handle)
             store.copy_to(path)
+        except OSError:
+            table = export.to_text(export.trial_columns(study.problem, study.trials))
+            error.add_note(f"No file could be written. These are the trials so far, as CSV:\n{table}")
+        else:
             error.add_note(f"The trials so far were saved in {path}. To resume, give that file as the study.")

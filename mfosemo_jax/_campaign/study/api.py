@@ -9,18 +9,18 @@ from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import outcomes, summary, values
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.study import options as stored_options
 from mfosemo_jax._campaign.study.log import TrialLog
-from mfosemo_jax._campaign.study.store import Store, locate
+from mfosemo_jax._campaign.study.store import Store, locate, logger
 from mfosemo_jax._campaign.tables import export, importing
 from mfosemo_jax._campaign.trial import Amendment, Trial
 from mfosemo_jax._problem import Problem, check_fidelity, schema
+from mfosemo_jax._problem.levels import shown_fidelity
 from mfosemo_jax._status import Status
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ class Study:
             raise ValueError(
                 "amend needs something to correct: y, fidelity, cost or noise. y=None withdraws the values."
             )
-        levels = None if fidelity is None else np.array(check_fidelity(self.problem, fidelity))
+        levels = None if fidelity is None else self._check_fidelity(fidelity)
         charged = None if cost is None else values.check_cost(cost)
         correct = functools.partial(outcomes.amended, self.problem, y=y, fidelity=levels, cost=charged, noise=noise)
         return self._log.amend(trial_id, correct, values.check_message(reason))
@@ -167,9 +167,9 @@ class Study:
         self, x: Any, fidelity: ArrayLike, y: ByOutput, *, cost: float = 0.0, noise: ByOutput | None = None
     ) -> Trial:
         """Add an evaluation that was never asked for. NaN is a value that was not measured."""
-        design, levels = values.check_design(self.problem, x), check_fidelity(self.problem, fidelity)
+        design, levels = values.check_design(self.problem, x), self._check_fidelity(fidelity)
         measured, errors = values.check_values(self.problem, y), outcomes.check_noise(self.problem, noise)
-        trial = Trial(-1, design, np.array(levels), values.check_cost(cost), "complete", measured, noise=errors)
+        trial = Trial(-1, design, levels, values.check_cost(cost), "complete", measured, noise=errors)
         return self._log.add(outcomes.observed(self.problem, trial))
 
     def import_table(
@@ -224,6 +224,12 @@ class Study:
         if resumed != header["options"]:
             with store.transaction(write=True) as tables:
                 tables.update(options=resumed)
+        try:
+            self._log.recover()
+        except OSError as error:  # reading needs no write access, and a run insists before it evaluates anything
+            logger.warning(
+                "A run left results that the study cannot take in yet, so their trials are pending. %s", error
+            )
 
     @functools.cached_property
     def _engine(self) -> "Engine":
@@ -244,6 +250,9 @@ class Study:
         if not any(trial.cost for trial in trials):  # later on, a budget that buys nothing is simply spent
             self._engine.check_budget(trials, budget)
         return budget
+
+    def _check_fidelity(self, fidelity: Any) -> NDArray[Any]:
+        return shown_fidelity(self.problem, check_fidelity(self.problem, fidelity))
 
     def _check_functions(self) -> None:
         stored_options.check_functions(self.path, self.options)

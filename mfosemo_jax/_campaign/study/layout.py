@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.trial import Amendment, Trial
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import Problem, levels
 
 FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"MFOS")
@@ -189,7 +189,10 @@ class Tables:
 
 def encode(problem: Problem, trial: Trial) -> Row:
     """A trial as the columns from `id` to `noise`."""
-    x, fidelity = json.dumps(values.flatten(problem, trial.x)), json.dumps(trial.fidelity.tolist())
+    x, fidelity = (
+        json.dumps(values.flatten(problem, trial.x)),
+        json.dumps(levels.fidelity_indices(problem, trial.fidelity).tolist()),
+    )
     noise = None if trial.noise is None else _encode_floats(trial.noise)
     return trial.id, trial.status, x, fidelity, trial.cost, _encode_floats(trial.y), trial.message, noise
 
@@ -197,9 +200,9 @@ def encode(problem: Problem, trial: Trial) -> Row:
 def decode(problem: Problem, row: Row) -> Trial:
     """The inverse of `encode`."""
     trial_id, status, x, fidelity, cost, y, message, noise = row
-    design, levels = values.unflatten(problem, json.loads(x)), np.array(json.loads(fidelity))
+    design, shown = values.unflatten(problem, json.loads(x)), levels.shown_fidelity(problem, json.loads(fidelity))
     errors = None if noise is None else _decode_floats(noise)
-    return Trial(trial_id, design, levels, cost, status, _decode_floats(y), message, errors)
+    return Trial(trial_id, design, shown, cost, status, _decode_floats(y), message, errors)
 
 
 def checksum(fields: Row) -> int:

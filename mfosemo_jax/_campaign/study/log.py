@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,15 +12,17 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import outcomes, values
-from mfosemo_jax._campaign.study import leases
+from mfosemo_jax._campaign.study import leases, spool
 from mfosemo_jax._campaign.study.layout import Tables, WarmStart, encode
 from mfosemo_jax._campaign.study.store import Store
 from mfosemo_jax._campaign.trial import Amendment, Trial
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._status import Status
 
 if TYPE_CHECKING:
     from mfosemo_jax._campaign.engine import Engine
+
+logger = logging.getLogger("mfosemo_jax")
 
 
 class ConflictError(ValueError):
@@ -72,7 +75,7 @@ class TrialLog:
                 proposal = engine.propose(trials, tables.warm_start(), budget)
                 if proposal.status >= Status.FULL:
                     return None, Status(proposal.status)
-            fidelity = np.array(proposal.fidelity)
+            fidelity = levels.shown_fidelity(self.problem, proposal.fidelity)
             y = values.no_values(self.problem)
             tables.save(
                 self.problem, Trial(len(trials), proposal.x, fidelity, float(proposal.cost), "pending", y), runner
@@ -84,9 +87,14 @@ class TrialLog:
         """Take over one trial that was in flight when its run ended, if the budget covers it."""
         if self.store.path is None:
             return None
+        self.recover()
         with self.store.transaction(write=True) as tables:
             live = leases.live_runners(self.store.path) | {runner}
-            orphans = {trial_id for trial_id, name in tables.runners().items() if name not in live}
+            orphans = {
+                trial_id
+                for trial_id, name in tables.runners().items()
+                if name not in live and not spool.find(self.store.path, name, trial_id)  # its run ended just now
+            }
             if not orphans:
                 return None
             trials = tables.trials(self.problem)
@@ -97,6 +105,42 @@ class TrialLog:
                     tables.save(self.problem, trial, runner)
                     return trial
         return None
+
+    def recover(self) -> None:
+        """Take in the results that runs received but ended without recording. It writes only if there are any."""
+        if (study := self.store.path) is None:
+            return
+        with self.store.transaction() as tables:
+            if not any(spool.find(study, runner, trial_id) for trial_id, runner in tables.runners().items()):
+                return
+        files, recovered = [], set()
+        with self.store.transaction(write=True) as tables:
+            live = leases.live_runners(study)
+            for trial_id, runner in tables.runners().items():
+                for path in () if runner in live else spool.find(study, runner, trial_id):
+                    files.append(path)
+                    if told := spool.read(path, self.problem, tables.trial(self.problem, trial_id)):
+                        tables.save(self.problem, told)
+                        recovered.add(trial_id)
+        for path in files:
+            spool.discard(path)
+        if recovered:
+            logger.warning("Took in the results of trials %s, which their run had not recorded.", sorted(recovered))
+
+    def record(self, told: Trial) -> Trial:
+        """Store a run's result, once however often this is called, and return the trial that holds it."""
+        with self.store.transaction(write=True) as tables:
+            trial = tables.trial(self.problem, told.id)
+            if trial.status == "pending":
+                tables.save(self.problem, told)
+            elif values.has_values(told):  # somebody settled the trial meanwhile, but these values were paid for
+                for other in tables.trials(self.problem)[told.id :]:
+                    if self._measurement(other) == self._measurement(told):
+                        return other
+                message = told.message or f"Trial {trial.id} was already {trial.status} when this result arrived."
+                told = dataclasses.replace(told, id=tables.count(), message=message)
+                tables.save(self.problem, told)
+        return told
 
     def tell(
         self,

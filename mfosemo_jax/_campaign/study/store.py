@@ -1,16 +1,23 @@
 """The SQLite file behind a study: connections, locks and their errors."""
 
 import contextlib
+import logging
 import os
 import sqlite3
 import time
+import urllib.parse
+import uuid
 import weakref
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from mfosemo_jax._campaign.study.layout import Tables, damaged
 
+_SILENT_SECONDS = 3.0
 _PATIENCE_SECONDS = 3600.0
+_SYSTEM_ERRORS = tuple(f"SQLITE_{name}" for name in ("CANTOPEN", "READONLY", "FULL", "IOERR", "PERM", "NOMEM", "NOLFS"))
+
+logger = logging.getLogger("mfosemo_jax")
 
 
 class Store:
@@ -32,11 +39,11 @@ class Store:
             with self._connect(create) as connection:
                 try:
                     # EXTRA also syncs the directory, without which a power cut could undo the last commit.
-                    _patiently(connection, "PRAGMA synchronous = EXTRA")
-                    _patiently(connection, "BEGIN IMMEDIATE" if write else "BEGIN")
-                    _patiently(connection, "PRAGMA schema_version")  # takes the lock that reading needs
+                    self._patiently(connection, "PRAGMA synchronous = EXTRA")
+                    self._patiently(connection, "BEGIN IMMEDIATE" if write else "BEGIN")
+                    self._patiently(connection, "PRAGMA schema_version")  # takes the lock that reading needs
                     yield Tables(connection, self.path)
-                    _patiently(connection, "COMMIT")
+                    self._patiently(connection, "COMMIT")
                 finally:
                     connection.rollback()
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
@@ -44,14 +51,40 @@ class Store:
 
     def copy_to(self, path: str) -> None:
         """Write the whole database to another file."""
-        with self._connect(create=False) as source, contextlib.closing(sqlite3.connect(path)) as target:
-            source.backup(target)
+        try:
+            with self._connect(create=False) as source, contextlib.closing(sqlite3.connect(path)) as target:
+                source.backup(target)
+        except sqlite3.DatabaseError as error:
+            raise _translate(error, Path(path)) from None
 
     def _connect(self, create: bool) -> contextlib.AbstractContextManager[sqlite3.Connection]:
         if self.path is None:
             return contextlib.nullcontext(self._in_memory)
-        address = f"{self.path.as_uri()}?mode={'rwc' if create else 'rw'}"
-        return contextlib.closing(sqlite3.connect(address, uri=True, isolation_level=None, timeout=0.25))
+        uri = f"{address(self.path)}?mode={'rwc' if create else 'rw'}"
+        return contextlib.closing(sqlite3.connect(uri, uri=True, isolation_level=None, timeout=0.25))
+
+    def _patiently(self, connection: sqlite3.Connection, statement: str) -> None:
+        """Wait for a lock in short spells, because Ctrl-C cannot interrupt SQLite's own waiting."""
+        start, checked, announced = time.monotonic(), False, False
+        while True:
+            try:
+                connection.execute(statement).fetchall()
+                return
+            except sqlite3.OperationalError as error:
+                waited = time.monotonic() - start
+                if not is_busy(error) or waited > _PATIENCE_SECONDS or self.path is None:
+                    raise
+            if not checked and _cannot_lock(self.path):
+                raise no_locks(self.path)
+            checked = True
+            if waited > _SILENT_SECONDS and not announced:
+                announced = True
+                logger.warning(
+                    "Waiting, for up to an hour, for a lock on the study %r. Another run or ask may be choosing a "
+                    "design, or an SQLite client may have a transaction open.",
+                    str(self.path),
+                )
+            time.sleep(0.01)
 
 
 def locate(path: str | os.PathLike[str]) -> Path:
@@ -66,28 +99,53 @@ def locate(path: str | os.PathLike[str]) -> Path:
     return found
 
 
+def address(path: PurePath) -> str:
+    """An absolute path as a URI. SQLite accepts no host in one, so the server of a UNC path stays in the path."""
+    text = urllib.parse.quote(os.fsencode(path.as_posix()), safe="/:")
+    return f"file://{text}" if text.startswith("/") else f"file:///{text}"
+
+
 def is_busy(error: BaseException) -> bool:
-    """Whether SQLite refused because another connection holds a lock."""
+    """Whether SQLite refused because it could not get a lock."""
     return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
 
 
-def _patiently(connection: sqlite3.Connection, statement: str) -> None:
-    """Wait for a lock in short spells, because Ctrl-C cannot interrupt SQLite's own waiting."""
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while True:
-        try:
-            connection.execute(statement).fetchall()
-            return
-        except sqlite3.OperationalError as error:
-            if not is_busy(error) or time.monotonic() > deadline:
-                raise
-            time.sleep(0.01)
+@contextlib.contextmanager
+def sqlite_lock(path: Path) -> Iterator[None]:
+    """Lock a file as SQLite does, without waiting. The file is created empty if there is none."""
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None, timeout=0)) as connection:
+        connection.execute("PRAGMA journal_mode = MEMORY")
+        connection.execute("BEGIN EXCLUSIVE")
+        yield
+
+
+def no_locks(path: Path | None) -> OSError:
+    """The error for a file system on which a study cannot be kept safely."""
+    return OSError(
+        f"Cannot use the study {path}: its file system does not support locks, as some network file systems do not. "
+        "Keep the study on a local disk. Nothing was changed."
+    )
+
+
+def _cannot_lock(study: Path) -> bool:
+    """SQLite also says "busy" where there are no locks. A file that nobody else knows tells the two apart."""
+    probe = study.with_name(f".mfosemo-{uuid.uuid4().hex}")
+    try:
+        with sqlite_lock(probe):
+            return False
+    except sqlite3.DatabaseError as error:
+        return is_busy(error)
+    finally:
+        with contextlib.suppress(OSError):
+            probe.unlink()
 
 
 def _translate(error: Exception, path: Path | None) -> Exception:
     name = getattr(error, "sqlite_errorname", "")
     if is_busy(error):
         return TimeoutError(f"Another process has kept the study {path} locked for an hour. Nothing was changed.")
-    if name.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PERM")):
+    if name in ("SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK"):
+        return no_locks(path)
+    if name.startswith(_SYSTEM_ERRORS):
         return OSError(f"Cannot use the study {path}: {error}. Nothing was changed.")
     return damaged(path, f"{error!s:.200}")

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.tables import cells
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._space import Choice, Integer, Space
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
     else:
         x = [trial.x for trial in trials]
     y = np.array([trial.y for trial in trials], dtype=np.float64).reshape(shape)
-    fidelity = np.array([trial.fidelity for trial in trials], dtype=np.int64).reshape(shape)
+    fidelity = levels.fidelity_indices(problem, [trial.fidelity for trial in trials])
     noise = np.array([values.no_values(problem) if t.noise is None else t.noise for t in trials]).reshape(shape)
     stated = [(index, output) for index, output in enumerate(problem.outputs) if not np.isnan(noise[:, index]).all()]
     return {

@@ -16,6 +16,7 @@ from mfosemo_jax._campaign import outcomes, values
 from mfosemo_jax._campaign.tables import cells, export, sheets
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, check_fidelity
+from mfosemo_jax._problem.levels import shown_fidelity
 from mfosemo_jax._space import Choice
 
 _STATUSES = ("pending", "complete", "failed", "cancelled")
@@ -174,7 +175,7 @@ class _Reader:
         message = read(self.names["message"], self._message)
         errors = [read(self.names[f"noise_{output.name}"], self._number) for output in problem.outputs]
         noise = outcomes.check_noise(problem, errors)
-        trial = Trial(-1, values.unflatten(problem, x), np.array(fidelity, np.int64), cost, status, y, message, noise)
+        trial = Trial(-1, values.unflatten(problem, x), shown_fidelity(problem, fidelity), cost, status, y, message, noise)
         if status in ("pending", "cancelled") and not np.isnan(y).all():
             raise ValueError(f"it is {status} but has values. Set its status to complete, or clear them.")
         if status == "cancelled":

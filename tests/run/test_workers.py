@@ -56,17 +56,37 @@ def test_a_slow_evaluation_does_not_hold_up_the_others():
     assert max(peaks) == 3
 
 
-def test_a_time_out_on_an_executor_fails_that_trial_only():
-    calls, released = itertools.count(), threading.Event()
+def test_a_time_out_on_threads_keeps_the_size_and_the_state_of_the_pool(caplog):
+    calls, local, licence = itertools.count(), threading.local(), threading.Lock()
 
     def evaluate(x, fidelity):
-        return released.wait() if next(calls) == 0 else bowls(x, fidelity)
+        assert local.ready and licence.acquire(blocking=False)
+        if next(calls) == 0:
+            wait_until(lambda: "Trial 0 timed out" in caplog.text)
+            time.sleep(1.2)  # the trials in the queue wait longer than the time-out, which must not count
+        licence.release()
+        return bowls(x, fidelity)
 
-    # More trials are in flight than there are threads, and waiting for a thread must not count.
-    with ThreadPoolExecutor(1) as executor, pytest.warns(RuntimeWarning, match="1 of"):
+    executor = ThreadPoolExecutor(1, initializer=setattr, initargs=(local, "ready", True))
+    with executor, pytest.warns(RuntimeWarning, match="1 of"):
         result = mf.run(with_evaluate(evaluate), BUDGET, executor=executor, workers=3, timeout=1)
-    released.set()
     assert check(result, failures=1) == ["TimeoutError: the evaluation timed out after 1 s."]
+
+
+def test_a_process_of_a_pool_takes_no_trial_while_its_call_is_overdue(tmp_path):
+    def evaluate(x, fidelity):
+        assert first_caller(busy := tmp_path / str(os.getpid()))
+        if first_caller(tmp_path / "hang"):
+            time.sleep(600)
+        busy.unlink()
+        return bowls(x, fidelity)
+
+    # With one trial in flight, nearly all come after the time-out.
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+    with pool, pytest.warns(RuntimeWarning, match="1 of"):
+        list(pool.map(time.sleep, [0.1, 0.1]))
+        result = mf.run(with_evaluate(evaluate), 3, executor=pool, workers=1, timeout=1)
+    assert [trial.id for trial in result.trials if trial.status != "complete"] == [0]
 
 
 def test_evaluations_in_flight_are_recorded_before_an_error_is_raised(tmp_path):
@@ -124,22 +144,6 @@ def test_own_processes_survive_a_crash_and_end_a_hung_program(tmp_path):
     assert multiprocessing.active_children() == []
 
 
-def test_workers_end_when_their_run_is_killed(tmp_path):
-    script = f"""
-import os, pathlib, time
-from mfosemo_jax._campaign.run.workers import Workers
-def hang():
-    pathlib.Path({str(tmp_path)!r}, str(os.getpid())).touch()
-    time.sleep(600)
-Workers(hang, None, 2, None).submit().result()
-"""
-    process = start("-c", script)
-    wait_until(lambda: any(tmp_path.iterdir()), process)
-    process.kill()
-    finish(process, -signal.SIGKILL)
-    wait_until(lambda: has_ended(int(next(tmp_path.iterdir()).name)))
-
-
 def test_a_pool_that_would_fork_is_not_used():
     def evaluate(x, fidelity):
         assert "jax" not in sys.modules and os.getcwd() == "/"
@@ -192,3 +196,22 @@ def test_a_dask_run_that_loses_a_worker_finishes_within_its_budget(tmp_path):
         result = mf.run(with_evaluate(evaluate), BUDGET, executor=client.get_executor(), workers=2)
     assert has_ended(int((tmp_path / "lost").read_text()))
     check(result)  # Dask runs the lost evaluation again elsewhere
+
+
+def test_a_dask_worker_that_is_ended_for_its_silence_is_no_failure_of_the_design(tmp_path):
+    distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
+
+    def evaluate(x, fidelity):
+        import ctypes
+
+        ctypes.PyDLL(None).sleep(600)  # holds the global lock, as compiled code may
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
+    with (
+        dask.config.set({"distributed.scheduler.worker-ttl": "1s", "distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.raises(RuntimeError, match=r"Trial 0 stays pending.*no heartbeat.*worker-ttl"),
+    ):
+        mf.run(with_evaluate(evaluate), BUDGET, executor=client, workers=1, study=tmp_path / "s.db")
+    assert [trial.status for trial in mf.Study(tmp_path / "s.db").trials] == ["pending"]

@@ -1,0 +1,103 @@
+"""Worker processes of our own, without the optimiser."""
+
+import contextlib
+import os
+import signal
+import time
+
+import numpy as np
+import psutil
+import pytest
+from campaign_problems import finish, start, wait_until
+
+import mfosemo_jax as mf
+from mfosemo_jax._campaign.run.workers import Workers
+
+TRIAL = mf.Trial(7, np.zeros(1), np.zeros(1, int), 1.0, "pending", np.zeros(1))
+# Both outlive the shell that starts them, and `timeout` moves its program to another process group.
+SOLVERS = "sleep 600 & echo $! >> '{0}'; timeout 600 sleep 600 & echo $! >> '{0}'"
+
+
+def has_ended(pid):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def assert_solvers_end(listed):
+    pids = list(map(int, listed.read_text().split()))
+    assert len(pids) == 2
+    wait_until(lambda: all(map(has_ended, pids)))
+
+
+@pytest.mark.parametrize("ending", ["time-out", "crash", "close"])
+def test_solvers_in_the_background_end_with_their_worker(tmp_path, ending):
+    command = SOLVERS.format(tmp_path / "pids")
+
+    def evaluate(x, fidelity):
+        os.system(command)
+        if ending == "crash":
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(600 * (ending == "time-out"))
+
+    with contextlib.closing(Workers(evaluate, None, 2, 1.5 if ending == "time-out" else None)) as pool:
+        future = pool.submit(TRIAL, None)
+        if ending == "crash":
+            assert "SIGKILL" in str(future.exception())
+        else:
+            assert ("timed out" in future.result().error) == (ending == "time-out")
+        if ending == "close":
+            pool.close()
+        assert_solvers_end(tmp_path / "pids")
+
+
+def test_workers_and_their_solvers_end_when_the_run_is_killed(tmp_path):
+    script = f"""
+import os, pathlib, time, numpy as np, mfosemo_jax as mf
+from mfosemo_jax._campaign.run.workers import Workers
+def hang(x, fidelity):
+    os.system({SOLVERS.format(tmp_path / "pids")!r})
+    pathlib.Path({str(tmp_path)!r}, f"worker-{{os.getpid()}}").touch()
+    time.sleep(600)
+Workers(hang, None, 2, None).submit(mf.Trial(0, np.zeros(1), np.zeros(1), 1, "pending", None), None).result()
+"""
+    process = start("-c", script)
+    wait_until(lambda: any(tmp_path.glob("worker-*")), process)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    assert_solvers_end(tmp_path / "pids")
+    wait_until(lambda: has_ended(int(next(tmp_path.glob("worker-*")).name.partition("-")[2])))
+
+
+def test_a_worker_keeps_a_large_mesh_and_one_that_died_while_idle_costs_no_trial():
+    mesh = []
+
+    def evaluate(x, fidelity):
+        mesh.append(None if mesh else np.ones(42_000_000))
+        time.sleep(1.1 * (len(mesh) == 1))  # loky looks at its workers' memory once a second
+        return os.getpid(), len(mesh)
+
+    with contextlib.closing(Workers(evaluate, None, 2, None)) as pool:
+        (pid, first), (_, second) = (pool.submit(TRIAL, None).result().value for _ in range(2))
+        assert (first, second) == (1, 2)
+        os.kill(pid, signal.SIGKILL)
+        wait_until(lambda: has_ended(pid))
+        assert pool.submit(TRIAL, None).result().value[1] == 1
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [({}, "false"), ({"XLA_PYTHON_CLIENT_MEM_FRACTION": ".2"}, None)])
+def test_workers_leave_a_gpu_its_memory_unless_the_user_chose(monkeypatch, chosen, expected):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    for name, value in chosen.items():
+        monkeypatch.setenv(name, value)
+    with contextlib.closing(Workers(lambda *_: os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE"), None, 2, None)) as pool:
+        assert pool.submit(TRIAL, None).result().value == expected
+    assert "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ
+
+
+def test_a_simulator_can_learn_its_trial_and_study(tmp_path):
+    class Simulator:
+        def for_trial(self, trial_id, study):
+            return lambda x, fidelity: (trial_id, study)
+
+    assert Workers(Simulator(), None, 1, None).submit(TRIAL, tmp_path).result().value == (7, tmp_path)
