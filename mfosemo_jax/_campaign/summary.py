@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, output_costs
+from mfosemo_jax._problem.levels import fidelity_indices
 
 
 def printable(text: str) -> str:
@@ -28,8 +29,9 @@ def spend(problem: Problem, trials: Sequence[Trial]) -> dict[str, NDArray[np.flo
     totals = [np.zeros(len(costs)) for costs in nominal]
     for trial in trials:
         if trial.status in ("complete", "failed"):
-            shares = [costs[level] for costs, level in zip(nominal, trial.fidelity, strict=True)]
-            for total, level, share in zip(totals, trial.fidelity, shares, strict=True):
+            levels = fidelity_indices(problem, trial.fidelity)
+            shares = [costs[level] for costs, level in zip(nominal, levels, strict=True)]
+            for total, level, share in zip(totals, levels, shares, strict=True):
                 total[level] += trial.cost * share / sum(shares)
     return {output.name: total for output, total in zip(problem.outputs, totals, strict=True)}
 
@@ -50,8 +52,9 @@ def trial_lines(problem: Problem, trials: Sequence[Trial]) -> list[str]:
         spent = [("all outputs", np.sum([costs for _, costs in spent], axis=0))]
     lines.append("  spend per fidelity (evaluations):")
     for index, (name, costs) in enumerate(spent):
-        used = Counter(int(trial.fidelity[index]) for trial in told)
-        parts = (f"fidelity {level}: {cost:.4g} ({used[level]})" for level, cost in enumerate(costs))
+        used = Counter(fidelity_indices(problem, [trial.fidelity for trial in told])[:, index].tolist())
+        labels = problem.outputs[index].levels or [f"fidelity {level}" for level in range(len(costs))]
+        parts = (f"{printable(labels[level])}: {cost:.4g} ({used[level]})" for level, cost in enumerate(costs))
         lines.append(f"    {printable(name)}: {', '.join(parts)}")
     return lines
 

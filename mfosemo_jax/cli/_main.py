@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mfosemo_jax._campaign.run import gpu
 from mfosemo_jax.cli._parser import build_parser
 
 
@@ -18,6 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     _use_compilation_cache()
+    if "jax" not in sys.modules:
+        os.environ.update(gpu.defaults())
     try:
         _load_blas(solves=arguments.solves(arguments))
         from mfosemo_jax.cli._loading import apply_problem_file
