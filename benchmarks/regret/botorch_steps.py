@@ -17,6 +17,7 @@ from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
 )
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.multi_fidelity import MOMF
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.multi_objective.predictive_entropy_search import qMultiObjectivePredictiveEntropySearch
 from botorch.acquisition.multi_objective.utils import get_default_partitioning_alpha, sample_optimal_points
@@ -24,7 +25,7 @@ from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import GenericDeterministicModel, ModelListGP, SingleTaskGP
-from botorch.optim import optimize_acqf, optimize_acqf_mixed
+from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.optim.initializers import gen_batch_initial_conditions, gen_one_shot_hvkg_initial_conditions
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
@@ -90,22 +91,42 @@ def posterior_mean(model: SingleTaskGP | ModelListGP) -> Callable[[np.ndarray], 
     return mean
 
 
+@torch.no_grad()
+def posterior_std(model: SingleTaskGP, x: np.ndarray) -> np.ndarray:
+    """The standard deviation `[n, outputs]` of each output."""
+    return model.posterior(_tensor(x)[:, None]).variance[:, 0].sqrt().numpy()
+
+
 def _maximize(acquisition: AcquisitionFunction, inputs: int) -> np.ndarray:
     best, _ = optimize_acqf(acquisition, _unit_cube(inputs), **_SEARCH, options={"maxiter": 200})
     return best[0].detach().numpy()
 
 
-def qlognehvi_step(x: np.ndarray, y: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The next design by qLogNEHVI. Above four objectives it partitions approximately, as BoTorch advises."""
-    acquisition = qLogNoisyExpectedHypervolumeImprovement(
+def _qlognehvi(x: np.ndarray, y: np.ndarray, reference: np.ndarray) -> AcquisitionFunction:
+    """Above four objectives it partitions approximately, as BoTorch advises."""
+    count = len(reference)
+    constraints = [lambda samples, column=column: samples[..., column] for column in range(count, y.shape[1])]
+    return qLogNoisyExpectedHypervolumeImprovement(
         default_model(x, y),
         _tensor(reference),
         _tensor(x),
         sampler=_sampler(),
+        objective=IdentityMCMultiOutputObjective(list(range(count))) if constraints else None,
+        constraints=constraints or None,
         prune_baseline=True,
-        alpha=get_default_partitioning_alpha(y.shape[1]),
+        alpha=get_default_partitioning_alpha(count),
     )
-    return _maximize(acquisition, x.shape[1])
+
+
+def qlognehvi_step(x: np.ndarray, y: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The next design by qLogNEHVI. Columns of `y` past the objectives are constraints, met at or below 0."""
+    return _maximize(_qlognehvi(x, y, reference), x.shape[1])
+
+
+def qlognehvi_row(x: np.ndarray, y: np.ndarray, reference: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The best of `rows` by qLogNEHVI."""
+    best, _ = optimize_acqf_discrete(_qlognehvi(x, y, reference), q=1, choices=_tensor(rows))
+    return best[0].numpy()
 
 
 def parego_step(x: np.ndarray, y: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 import bisect
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ _CAPACITIES = (128, 256, suite.MOST_EVALUATIONS)
 
 
 @functools.cache
-def _cut_to_top(problem: mf.Problem) -> mf.Problem:
+def cut_to_top(problem: mf.Problem) -> mf.Problem:
     """The problem without its cheap fidelities."""
 
     def cut(outputs: tuple) -> list:
@@ -50,28 +51,38 @@ def _mean(optimizer: mf.Optimizer, state: object) -> Mean:
     return mean
 
 
-def _search(make: _Make, problem: mf.Problem, seed: int, budget: float) -> tuple[Trajectory, dict[int, Mean]]:
-    optimizer = make(problem)
-    first, steps = jax.random.split(jax.random.key(seed))
-    state, capacity = optimizer.init(first, budget=budget * problem.full_cost), optimizer.capacity
-    designs, fidelities, means, spent = [], [], {}, 0.0
+def steps(optimizer: mf.Optimizer, problem: mf.Problem, seed: int, budget: float) -> Iterator[tuple[Any, Any, Any]]:
+    """Each state, with the design and the problem's fidelities bought from it. The last state has `None` for both."""
+    first, keys = jax.random.split(jax.random.key(seed))
+    state, capacity, count = optimizer.init(first, budget=budget * problem.full_cost), optimizer.capacity, 0
     while True:
-        later, info = optimizer.step(state, jax.random.fold_in(steps, len(designs)))
+        later, info = optimizer.step(state, jax.random.fold_in(keys, count))
         status = mf.Status(int(info.status))
         if status == mf.Status.FULL and capacity < _CAPACITIES[-1]:
             capacity = _CAPACITIES[bisect.bisect_right(_CAPACITIES, capacity)]
             state = optimizer.grow(state, capacity)
-            continue
-        if status >= mf.Status.FULL:
+        elif status >= mf.Status.FULL:
+            yield state, None, None
+            return
+        else:
+            yield state, np.asarray(info.x), np.asarray(info.fidelity) + _levels_cut(problem, optimizer)
+            state, count = later, count + 1
+
+
+def _search(make: _Make, problem: mf.Problem, seed: int, budget: float) -> tuple[Trajectory, dict[int, Mean]]:
+    optimizer = make(problem)
+    designs, fidelities, means, spent = [], [], {}, 0.0
+    for state, x, fidelity in steps(optimizer, problem, seed, budget):
+        if x is None:
             means[len(designs)] = _mean(optimizer, state)
-            return Trajectory.buy(problem, np.array(designs), np.array(fidelities)), means
-        fidelity = np.asarray(info.fidelity) + _levels_cut(problem, optimizer)
+            break
         cost = problem.cost(fidelity) / problem.full_cost
         if any(spent <= checkpoint + 1e-9 < spent + cost for checkpoint in suite.CHECKPOINTS):
             means[len(designs)] = _mean(optimizer, state)
-        designs.append(np.asarray(info.x))
+        designs.append(x)
         fidelities.append(fidelity)
-        state, spent = later, spent + cost
+        spent += cost
+    return Trajectory.buy(problem, np.array(designs), np.array(fidelities)), means
 
 
 def _refit(make: _Make, problem: mf.Problem, data: Trajectory) -> Mean:
@@ -88,7 +99,7 @@ def _make(name: str, problem: mf.Problem) -> mf.Optimizer:
     if name == "default":
         return mf.optimizer(problem)
     if name == "default-top":
-        return mf.optimizer(_cut_to_top(problem))
+        return mf.optimizer(cut_to_top(problem))
     if name in suite.RULES:
         return mf.optimizer(problem, acquisition=name)
     _, rule, samples = name.split("-")

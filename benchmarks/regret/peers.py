@@ -1,6 +1,7 @@
 """The peers' runs: BoTorch, Optuna, and designs that use no model."""
 
 import functools
+import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -19,11 +20,44 @@ def _sobol_points(problem: mf.Problem, count: int, seed: int) -> np.ndarray:
 
 
 def _sobol(problem: mf.Problem, seed: int, budget: float) -> _Found:
+    """Sobol points, or on a table random rows."""
+    if isinstance(problem.space, mf.Candidates):
+        return Trajectory.buy(problem, np.random.default_rng(seed).permutation(problem.space.rows)[: int(budget)]), {}
     return Trajectory.buy(problem, _sobol_points(problem, int(budget), seed)), {}
 
 
-def _random_rows(problem: mf.Problem, seed: int, budget: float) -> _Found:
-    return Trajectory.buy(problem, np.random.default_rng(seed).permutation(problem.space.rows)[: int(budget)]), {}
+def _unit(problem: mf.Problem, x: np.ndarray) -> np.ndarray:
+    """A table's designs scaled to the unit cube, where the other problems' lie already."""
+    if not isinstance(problem.space, mf.Candidates):
+        return x
+    rows = problem.space.rows
+    return (x - rows.min(axis=0)) / np.maximum(np.ptp(rows, axis=0), 1e-300)
+
+
+def _unevaluated(problem: mf.Problem, x: np.ndarray) -> np.ndarray:
+    rows = problem.space.rows
+    return rows[~(rows[:, None] == x[None]).all(axis=2).any(axis=1)]
+
+
+def _nearest(problem: mf.Problem, rows: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return rows[np.linalg.norm(_unit(problem, rows) - unit, axis=1).argmin()]
+
+
+def _violations(problem: mf.Problem, y: np.ndarray) -> list[np.ndarray]:
+    """For each bound of each constraint, values that are at most 0 where it is met."""
+    return [
+        sign * (column - bound)
+        for column, constraint in zip(y.T[len(problem.objectives) :], problem.constraints, strict=True)
+        for sign, bound in ((-1, constraint.lower), (1, constraint.upper))
+        if bound is not None
+    ]
+
+
+def _for_botorch(problem: mf.Problem, data: Trajectory) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The designs that gave values, their maximised objectives and then violations, and the reference."""
+    x, _, y = (field[np.isfinite(data.y).all(axis=1)] for field in data)
+    outputs = np.column_stack([-signs(problem) * y[:, : len(problem.objectives)], *_violations(problem, y)])
+    return _unit(problem, x), outputs, -signs(problem) * problem.reference
 
 
 def _top_fidelity(step: Callable, problem: mf.Problem, seed: int, budget: float) -> _Found:
@@ -31,23 +65,46 @@ def _top_fidelity(step: Callable, problem: mf.Problem, seed: int, budget: float)
     torch.manual_seed(seed)
     data, _ = _sobol(problem, seed, min(2 * (len(problem.space.names) + 1), budget))
     while len(data.x) + 1 <= budget:
-        x = step(data.x, -signs(problem) * data.y, -signs(problem) * problem.reference)
-        data = data.then(Trajectory.buy(problem, x[None]))
+        data = data.then(Trajectory.buy(problem, step(*_for_botorch(problem, data))[None]))
+    return data, {}
+
+
+def _qlognehvi(problem: mf.Problem, seed: int, budget: float) -> _Found:
+    """On a table it starts with 10 random rows, since the usual start could take the whole budget there."""
+    if not isinstance(problem.space, mf.Candidates):
+        return _top_fidelity(botorch_steps.qlognehvi_step, problem, seed, budget)
+    torch.manual_seed(seed)
+    data, _ = _sobol(problem, seed, min(10, budget))
+    while len(data.x) + 1 <= budget:
+        rows = _unevaluated(problem, data.x)
+        best = botorch_steps.qlognehvi_row(*_for_botorch(problem, data), _unit(problem, rows))
+        data = data.then(Trajectory.buy(problem, _nearest(problem, rows, best)[None]))
     return data, {}
 
 
 def _optuna(problem: mf.Problem, seed: int, budget: float) -> _Found:
+    """On a table it gets the unevaluated row nearest to its suggestion, and is told that row's own inputs."""
     import optuna
 
-    def objective(trial: optuna.Trial) -> list[float]:
-        x = np.array([[trial.suggest_float(name, 0, 1) for name in problem.space.names]])
-        return list(signs(problem) * Trajectory.buy(problem, x).y[0])
-
+    listed, names = isinstance(problem.space, mf.Candidates), problem.space.names
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    sampler = optuna.samplers.GPSampler(seed=seed, deterministic_objective=True)
+    sampler = optuna.samplers.GPSampler(seed=seed, deterministic_objective=not listed)  # tables are rough
     study = optuna.create_study(directions=["minimize"] * len(problem.objectives), sampler=sampler)
-    study.optimize(objective, n_trials=int(budget))
-    return Trajectory.buy(problem, np.array([list(trial.params.values()) for trial in study.trials])), {}
+    ranges = dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))
+    data = Trajectory.buy(problem, np.empty((0, len(names))))
+    while len(data.x) + 1 <= budget:
+        trial = study.ask(ranges)
+        x = np.array([trial.params[name] for name in names])
+        if listed:
+            x = _nearest(problem, _unevaluated(problem, data.x), x)
+            study.tell(trial, state=optuna.trial.TrialState.FAIL)  # the sampler ignores failed trials
+            study.enqueue_trial(dict(zip(names, _unit(problem, x).tolist(), strict=True)))
+            trial = study.ask(ranges)
+        data = data.then(Trajectory.buy(problem, x[None]))
+        for index, violation in enumerate(_violations(problem, data.y)):
+            trial.set_constraint(str(index), float(violation[-1]))
+        study.tell(trial, list(signs(problem) * data.y[-1, : len(problem.objectives)]))
+    return data, {}
 
 
 def fidelity_input(problem: mf.Problem, fidelity: np.ndarray) -> np.ndarray:
@@ -82,15 +139,24 @@ def _multi_fidelity(step: Callable, problem: mf.Problem, seed: int, budget: floa
     return data.head(data.affordable(problem, budget)), {}
 
 
-def _default_mean(problem: mf.Problem, data: Trajectory) -> Mean:
+def _default_mean(problem: mf.Problem, data: Trajectory, caution: float = 0) -> Mean:
+    """Constraints are moved `caution` standard deviations towards their upper bound, or else their lower one."""
     torch.manual_seed(0)
-    rows = problem.space.rows if isinstance(problem.space, mf.Candidates) else np.array([[0.0], [1.0]])
-    lower, span = rows.min(axis=0), np.maximum(np.ptp(rows, axis=0), 1e-300)
     finite = np.isfinite(data.y).all(axis=1)
     if not finite.any():
         return lambda x: np.full((len(x), data.y.shape[1]), np.nan)
-    mean = botorch_steps.posterior_mean(botorch_steps.default_model((data.x[finite] - lower) / span, data.y[finite]))
-    return lambda x: mean((x - lower) / span)
+    model = botorch_steps.default_model(_unit(problem, data.x[finite]), data.y[finite])
+    mean = botorch_steps.posterior_mean(model)
+    sides = [0] * len(problem.objectives) + [-1 if item.upper is None else 1 for item in problem.constraints]
+    shift = caution * np.array(sides)
+    if not shift.any():
+        return lambda x: mean(_unit(problem, x))
+    return lambda x: mean(_unit(problem, x)) + shift * botorch_steps.posterior_std(model, _unit(problem, x))
+
+
+def cautious_mean(problem: mf.Problem, data: Trajectory) -> Mean:
+    """The mean of BoTorch's default GP, by which a constraint is met only where that is 95% probable, as in ours."""
+    return _default_mean(problem, data, statistics.NormalDist().inv_cdf(0.95))
 
 
 def _multi_fidelity_mean(problem: mf.Problem, data: Trajectory) -> Mean:
@@ -100,12 +166,12 @@ def _multi_fidelity_mean(problem: mf.Problem, data: Trajectory) -> Mean:
 
 
 METHODS = {
-    "qlognehvi": Method(functools.partial(_top_fidelity, botorch_steps.qlognehvi_step), _default_mean),
+    "qlognehvi": Method(_qlognehvi, _default_mean),
     "parego": Method(functools.partial(_top_fidelity, botorch_steps.parego_step), _default_mean),
     "pesmo": Method(functools.partial(_top_fidelity, botorch_steps.pesmo_step), _default_mean),
     "mf-hvkg": Method(functools.partial(_multi_fidelity, botorch_steps.mf_hvkg_step), _multi_fidelity_mean),
     "momf": Method(functools.partial(_multi_fidelity, botorch_steps.momf_step), _multi_fidelity_mean),
     "optuna": Method(_optuna, _default_mean),
     "sobol": Method(_sobol, _default_mean),
-    "random": Method(_random_rows, _default_mean),
+    "random": Method(_sobol, _default_mean),
 }

@@ -31,12 +31,13 @@ def hypervolume(problem: mf.Problem, y: np.ndarray) -> float:
     return moocore.hypervolume(points, ref=reference)
 
 
-def _search(problem: mf.Problem, outputs_of: Mean, **effort: int) -> np.ndarray:
+def pareto_set(problem: mf.Problem, outputs_of: Mean, **effort: int) -> np.ndarray:
+    """The feasible, non-dominated designs in the unit cube. `effort` goes to `search.pareto_set`."""
     inputs, reference = len(problem.space.names), signs(problem) * problem.reference
     return search.pareto_set(lambda x: losses(problem, outputs_of(x)), inputs, reference, **effort)
 
 
-def recommended(problem: mf.Problem, mean: Mean) -> np.ndarray:
+def recommended(problem: mf.Problem, mean: Mean, size: int = 16384) -> np.ndarray:
     """The Pareto set of a posterior mean, among the designs that it predicts to be feasible.
 
     Designs with equal predictions count once. Otherwise a flat mean would recommend a whole table, and miss nothing.
@@ -46,7 +47,7 @@ def recommended(problem: mf.Problem, mean: Mean) -> np.ndarray:
         usable = np.isfinite(predicted).all(axis=1)
         rows = problem.space.rows[usable]
         return rows[moocore.is_nondominated(predicted[usable], keep_weakly=False)] if len(rows) else rows
-    return _search(problem, mean, size=512 if problem.name == "rocket" else 16384)  # a rocket costs an ODE solve
+    return pareto_set(problem, mean, size=512 if problem.name == "rocket" else size)  # a rocket costs an ODE solve
 
 
 def missed_by_mean(problem: mf.Problem, mean: Mean, truth: float) -> float:
@@ -54,14 +55,19 @@ def missed_by_mean(problem: mf.Problem, mean: Mean, truth: float) -> float:
     return 1 - hypervolume(problem, evaluate(problem, recommended(problem, mean))) / truth
 
 
-def missed_by_observations(problem: mf.Problem, data: Trajectory, truth: float) -> float:
-    """The same for the designs of which every output was bought at its top fidelity, at once or in turn."""
+def measured_designs(problem: mf.Problem, data: Trajectory) -> np.ndarray:
+    """The designs of which every output was bought at its top fidelity, at once or in turn."""
     if not len(data.x):
-        return 1.0
+        return data.x
     designs, index = np.unique(data.x, axis=0, return_inverse=True)
     known = np.zeros((len(designs), len(problem.outputs)), bool)
     np.logical_or.at(known, index.ravel(), data.fidelity == problem.top_fidelity)
-    return 1 - hypervolume(problem, evaluate(problem, designs[known.all(axis=1)])) / truth
+    return designs[known.all(axis=1)]
+
+
+def missed_by_observations(problem: mf.Problem, data: Trajectory, truth: float) -> float:
+    """The share of the hypervolume `truth` that the measured designs miss."""
+    return 1 - hypervolume(problem, evaluate(problem, measured_designs(problem, data))) / truth
 
 
 def true_hypervolume(problem: mf.Problem) -> tuple[float, str]:
@@ -77,5 +83,5 @@ def true_hypervolume(problem: mf.Problem) -> tuple[float, str]:
         x = np.pad(np.linspace(0, 1, 10**6)[:, None], ((0, 0), (0, inputs - 1)))
         return hypervolume(problem, evaluate(problem, x)), "a million points of the known Pareto set"
     batch = 1024 if problem.name == "rocket" else 16384
-    x = _search(problem, lambda x: evaluate(problem, x), size=10**6, batch=batch)
+    x = pareto_set(problem, lambda x: evaluate(problem, x), size=10**6, batch=batch)
     return hypervolume(problem, evaluate(problem, x)), f"search with {search.ROUNDS * batch} evaluations"

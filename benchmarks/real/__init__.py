@@ -1,0 +1,1 @@
+"""Regret on simulators, engineering design problems and measured tables."""
