@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
     from mfosemo_jax._optimizer.records import Front, History, Info, Prediction, Query
     from mfosemo_jax._problem import Constraint, Objective, Problem
-    from mfosemo_jax._space import Box, Candidates, Choice, Integer, Real, Space
+    from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Real, Space
     from mfosemo_jax._status import Status
 
 __version__ = "0.1.0"
@@ -34,7 +34,7 @@ _HOMES = {
     "_optimizer.factories": ("optimizer", "paper_optimizer"),
     "_optimizer.records": ("Front", "History", "Info", "Prediction", "Query"),
     "_problem": ("Constraint", "Objective", "Problem"),
-    "_space": ("Box", "Candidates", "Choice", "Integer", "Real", "Space"),
+    "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Real", "Space"),
     "_status": ("Status",),
 }
 _MODULES = ("acquisition", "pareto", "plotting", "problems")
@@ -48,6 +48,7 @@ __all__ = [
     "History",
     "Info",
     "Integer",
+    "Linear",
     "Objective",
     "Optimizer",
     "Pick",

@@ -30,5 +30,8 @@ _MESSAGES = {
     Status.FULL: "The state is full. Enlarge it with optimizer.grow(state, capacity), or raise capacity.",
     Status.BUDGET_SPENT: "What is left of the budget does not buy another evaluation.",
     Status.EXHAUSTED: "Every design has been evaluated at every fidelity: the space is exhausted.",
-    Status.INFEASIBLE: "No design that satisfies feasible(x) was found. Check the predicate, or narrow the space.",
+    Status.INFEASIBLE: (
+        "No design that satisfies feasible(x) was found. Check the predicate, or narrow the space. If it limits a sum "
+        "of inputs, such as shares that add up to 1, use Problem(linear=[Linear(...)]), which is met by construction."
+    ),
 }

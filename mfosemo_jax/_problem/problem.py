@@ -8,7 +8,8 @@ from typing import Any
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._problem.levels import Fidelity, check_fidelity
 from mfosemo_jax._problem.outputs import Constraint, Objective, Output
-from mfosemo_jax._space import Box, Candidates, Space
+from mfosemo_jax._space import Box, Candidates, Linear, Space
+from mfosemo_jax._space.region import regions_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -23,6 +24,7 @@ class Problem:
         feasible: A known predicate `x -> bool`, written with `jax.numpy`. No query breaks it.
         coupled: One simulator gives all outputs at one fidelity and is paid once.
         normalize_costs: Count each output's cost as a share of its top cost. `False` counts the user's own units.
+        linear: Equalities and inequalities among the inputs, which every query and recommendation meets.
     """
 
     space: Box | Space | Candidates
@@ -35,11 +37,12 @@ class Problem:
     coupled: bool = False
     normalize_costs: bool = True
     name: str | None = None
+    linear: Sequence[Linear] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.space, Box | Space | Candidates):
             raise TypeError(f"space must be a Box, a Space or Candidates, not {self.space!r}.")
-        for field, kind in (("objectives", Objective), ("constraints", Constraint)):
+        for field, kind in (("objectives", Objective), ("constraints", Constraint), ("linear", Linear)):
             given = getattr(self, field)
             if not isinstance(given, Sequence) or not all(isinstance(item, kind) for item in given):
                 raise TypeError(f"{field} must be a list of {kind.__name__}, not {given!r}.")
@@ -63,6 +66,9 @@ class Problem:
         if self.coupled and len({output.levels for output in self.outputs}) > 1:
             names = ", ".join(f"{output.name!r} has {output.levels or 'none'}" for output in self.outputs)
             raise ValueError(f"With coupled=True every output must have the same names for its levels, but {names}.")
+        _limits.check("linear constraints", len(self.linear), _limits.LINEAR)
+        if self.linear:
+            regions_of(self.space, tuple(self.linear))  # refuses an empty region
 
     def __hash__(self) -> int:
         return hash((self.space, self.outputs, self.coupled))  # the functions need not be hashable
@@ -89,6 +95,7 @@ class Problem:
 
     def __repr__(self) -> str:
         lines = [f"Problem {self.name!r}" if self.name else "Problem", f"  space: {self.space!r}"]
+        lines += [f"  with {constraint}" for constraint in self.linear]
         lines += [f"  {output._goal()}, costs {_prices(output)}" for output in self.outputs]
         reference = ", ".join(f"{value:g}" for value in self.reference) if self.reference else "inferred"
         lines.append(f"  reference: {reference}")

@@ -12,11 +12,20 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._problem import Constraint, Objective, Output, Problem
-from mfosemo_jax._space import layout_of, rebuild_space
+from mfosemo_jax._space import Linear, layout_of, rebuild_space
 from mfosemo_jax._space.named import rebuild_input
 from mfosemo_jax._space.text import Placeholder, label, printable
 
-__all__ = ["describe", "describe_options", "difference", "is_function", "label", "rebuild", "rebuild_input"]
+__all__ = [
+    "describe",
+    "describe_options",
+    "difference",
+    "is_function",
+    "label",
+    "rebuild",
+    "rebuild_input",
+    "rebuild_linear",
+]
 
 _DEFAULT = Placeholder("left out")
 
@@ -33,6 +42,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         "coupled": bool(problem.coupled),
         "normalize_costs": bool(problem.normalize_costs),
     }
+    if problem.linear:
+        description["linear"] = [dataclasses.asdict(constraint) for constraint in problem.linear]
     return _as_json(description)
 
 
@@ -56,7 +67,13 @@ def rebuild(description: Mapping[str, Any]) -> Problem:
         coupled=description["coupled"],
         normalize_costs=description["normalize_costs"],
         name=description["name"],
+        linear=[rebuild_linear(fields) for fields in description.get("linear", ())],
     )
+
+
+def rebuild_linear(fields: Mapping[str, Any]) -> Linear:
+    """A linear constraint from its constructor's keywords."""
+    return Linear(**fields)
 
 
 def difference(stored: Any, given: Any, where: str = "") -> str | None:

@@ -12,10 +12,23 @@ from mfosemo_jax._space.candidates import Candidates, TableLayout
 from mfosemo_jax._space.choice import Choice
 from mfosemo_jax._space.integer import Integer
 from mfosemo_jax._space.layout import Layout
+from mfosemo_jax._space.linear import Linear
 from mfosemo_jax._space.named import NamedLayout, Space
 from mfosemo_jax._space.real import Real
 
-__all__ = ["Axis", "Box", "Candidates", "Choice", "Integer", "Layout", "Real", "Space", "layout_of", "rebuild_space"]
+__all__ = [
+    "Axis",
+    "Box",
+    "Candidates",
+    "Choice",
+    "Integer",
+    "Layout",
+    "Linear",
+    "Real",
+    "Space",
+    "layout_of",
+    "rebuild_space",
+]
 
 AnySpace = Box | Space | Candidates
 

@@ -1,7 +1,8 @@
 """Every kind of space as a unit cube, in which the search runs.
 
-`snap`, `nearest_designs` and `listed` give only designs of the space: rounded, with inactive inputs at their first
-values. Methods that take `xp` use `jax.numpy` unless given `numpy`, which the host uses with float64.
+`snap`, `nearest_designs` and `listed` give only designs of the space: rounded, within the linear constraints, and
+with inactive inputs at their first values. Methods that take `xp` use `jax.numpy` unless given `numpy`, which the host
+uses with float64.
 """
 
 import functools
@@ -12,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._space import AnySpace, layout_of
+from mfosemo_jax._space import AnySpace, Linear, layout_of
 from mfosemo_jax._space.axis import RESOLUTION, Precision, jax_numpy
+from mfosemo_jax._space.region import SolidRegion, regions_of
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -30,8 +32,10 @@ class Encoding:
 
     is_table = False
 
-    def __init__(self, space: AnySpace) -> None:
+    def __init__(self, space: AnySpace, linear: tuple[Linear, ...] = ()) -> None:
         self.space, self._layout = space, layout_of(space)
+        self._regions = regions_of(space, linear) if linear else ()
+        self._solids = [region for region in self._regions if isinstance(region, SolidRegion)]
         self._axes = list(self._layout.axes.values())
         self._column = {name: index for index, name in enumerate(space.names)}
         self._count = self._layout.gather("count")
@@ -44,7 +48,7 @@ class Encoding:
     def size(self) -> int | None:
         """The number of designs, or `None` if there is no end to them."""
         size = math.prod(self._count.tolist())
-        if size and self._layout.conditions:
+        if size and (self._layout.conditions or self._regions):
             return None if self._list is None else len(self._list)
         return size if 0 < size <= _LARGEST_FINITE else None
 
@@ -52,9 +56,9 @@ class Encoding:
     def _list(self) -> NDArray[np.float64] | None:
         """The points of a discrete space that is not a full grid, built up one input at a time."""
         conditions = self._layout.conditions
-        if not conditions:
+        if not conditions and not self._regions:
             return None
-        points = self._first[None]
+        points, known = self._first[None], np.zeros(self.dimension, bool)
         for name in [*(name for name in self._column if name not in conditions), *conditions]:
             index = self._column[name]
             count, active = int(self._count[index]), self._active(points, np)[:, index]
@@ -62,6 +66,10 @@ class Encoding:
                 return None
             grown = np.repeat(points[active], count, axis=0)
             grown[:, index] = (np.arange(len(grown)) % count + 0.5) / count
+            known[index] = True
+            for region in self._regions:
+                if index in region.system.columns:
+                    grown = grown[region.system.reachable(grown, known)]
             points = np.concatenate([points[~active], grown])
             if len(points) > _LONGEST_LIST:
                 return None
@@ -95,17 +103,24 @@ class Encoding:
         count = np.maximum(self._count, 1).astype(unit.dtype)[None]
         return xp.where(self._count[None] > 0, (xp.minimum(xp.floor(unit * count), count - 1) + 0.5) / count, unit)
 
-    def snap(self, unit: "Float[Array, 'c d']") -> "Float[Array, 'c d']":
+    def snap(self, unit: Any, xp: ModuleType | None = None) -> Any:
         """Move points to designs of the space. A point that is one stays where it is."""
-        jnp = jax_numpy()
-        return self._canonical(self._rounded(unit, jnp), jnp)
+        xp = xp or jax_numpy()
+        snapped = self._rounded(unit, xp)
+        for region in self._solids:
+            snapped = region.snap(xp.clip(unit, 0, 1), snapped, xp)
+        return self._canonical(snapped, xp)
 
     def contains(self, points: Any, xp: ModuleType | None = None) -> Any:
-        """Which points are within the bounds and on the grids, as far as rounding allows. Observed ones may not be."""
+        """Which points are within the bounds, the grids and the linear constraints. Observed ones may not be."""
         xp = xp or jax_numpy()
         rounding = Encoding.tolerance(self, np.float32)
         slack = np.where((self._count > 0) | (points.dtype != np.float64), rounding, 1e-12).astype(points.dtype)
-        return xp.all(xp.abs(points - self._rounded(points, xp)) <= slack[None], axis=1)
+        inside = xp.all(xp.abs(points - self._rounded(points, xp)) <= slack[None], axis=1)
+        for region in self._regions:
+            applies = self._active(points, xp)[:, region.system.columns[0]]
+            inside &= region.contains(xp.clip(points, 0, 1), xp) | ~applies
+        return inside
 
     def listed(self, index: "Int[Array, ' c']", dtype: Precision) -> "Float[Array, 'c d']":
         """The points of a finite space by number."""
@@ -146,6 +161,9 @@ class Encoding:
 
     def decode(self, unit: Any, xp: ModuleType | None = None, rows: Any = None) -> Any:
         """The designs at a batch of points. `rows` saves the search where their candidate numbers are known."""
+        if xp is np and unit.dtype == np.float64:
+            for region in self._solids:
+                unit = self._canonical(region.polish(unit), np)
         return self._layout.decode(unit, xp or jax_numpy())
 
     def encode(self, design: Any, dtype: Precision, xp: ModuleType | None = None) -> Any:
@@ -163,10 +181,12 @@ class TableEncoding(Encoding):
 
     is_table = True
 
-    def __init__(self, space: AnySpace) -> None:
-        super().__init__(space)
+    def __init__(self, space: AnySpace, linear: tuple[Linear, ...] = ()) -> None:
+        super().__init__(space, linear)
         rows = self._layout.table
         assert rows is not None
+        for region in self._regions:
+            rows = rows[region.exactly_contains(self._layout.encode(rows, np.float64, np))]
         self._rows = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
         self._list: NDArray[np.float64] = self._layout.encode(self._rows, np.float64, np)
         self.size = len(self._rows)

@@ -58,6 +58,11 @@ def describe_values(values: Sequence[Any]) -> list[Any]:
     return described
 
 
+def is_numbered(described: Any) -> bool:
+    """Whether a described value is known by its position, because an earlier one has the same name."""
+    return isinstance(described, dict) and re.search(r"#[0-9]+$", described.get("object", "")) is not None
+
+
 def rebuild_value(described: Any) -> Any:
     """The value that was described, or a placeholder for it."""
     if not isinstance(described, dict):
