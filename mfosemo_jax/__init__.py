@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mfosemo_jax import acquisition, pareto, plotting, problems
+    from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
     from mfosemo_jax._campaign.external.problem_file import load_problem
     from mfosemo_jax._campaign.picking import Pick
     from mfosemo_jax._campaign.result import Result
@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from mfosemo_jax._campaign.trial import Trial
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
-    from mfosemo_jax._optimizer.records import Front, History, Info, Prediction, Query
+    from mfosemo_jax._optimizer.method import Method
+    from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._problem import Constraint, Objective, Problem
     from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Real, Space
     from mfosemo_jax._status import Status
@@ -32,23 +33,26 @@ _HOMES = {
     "_campaign.trial": ("Trial",),
     "_optimizer.api": ("Optimizer",),
     "_optimizer.factories": ("optimizer", "paper_optimizer"),
-    "_optimizer.records": ("Front", "History", "Info", "Prediction", "Query"),
+    "_optimizer.method": ("Method",),
+    "_optimizer.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
     "_problem": ("Constraint", "Objective", "Problem"),
     "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Real", "Space"),
     "_status": ("Status",),
 }
-_MODULES = ("acquisition", "pareto", "plotting", "problems")
+_MODULES = ("acquisition", "models", "pareto", "plotting", "policy", "problems")
 
 __all__ = [
     "Box",
     "Candidates",
     "Choice",
     "Constraint",
+    "Diagnostics",
     "Front",
     "History",
     "Info",
     "Integer",
     "Linear",
+    "Method",
     "Objective",
     "Optimizer",
     "Pick",
@@ -64,10 +68,12 @@ __all__ = [
     "Trial",
     "acquisition",
     "load_problem",
+    "models",
     "optimizer",
     "paper_optimizer",
     "pareto",
     "plotting",
+    "policy",
     "problems",
     "run",
     "sweep",

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     BUDGET_SPENT = 11
     EXHAUSTED = 12
     INFEASIBLE = 13
+    CONVERGED = 14
 
     @property
     def message(self) -> str:
@@ -34,4 +35,5 @@ _MESSAGES = {
         "No design that satisfies feasible(x) was found. Check the predicate, or narrow the space. If it limits a sum "
         "of inputs, such as shares that add up to 1, use Problem(linear=[Linear(...)]), which is met by construction."
     ),
+    Status.CONVERGED: "The stopping rule expects too little from more evaluations.",
 }

@@ -1,4 +1,4 @@
-"""Between trials, in the user's own numbers, and the optimiser's arrays. Everything here is NumPy in float64."""
+"""Between trials, in the user's own numbers, and arrays. Everything here is NumPy in float64."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,20 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._optimizer.plan import Plan
-from mfosemo_jax._optimizer.state import Frame, Rows, frame
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import Evaluations
 from mfosemo_jax._problem.levels import fidelity_indices
 from mfosemo_jax._space import layout_of
 
 
-def with_indices(plan: Plan, xs: Any) -> Any:
+def with_indices(setup: Setup, xs: Any) -> Any:
     """A batch of the host's designs as arrays, with each choice as its index."""
-    return layout_of(plan.problem.space).with_numbers(xs)
+    return layout_of(setup.problem.space).with_numbers(xs)
 
 
-def with_values(plan: Plan, xs: Any) -> Any:
+def with_values(setup: Setup, xs: Any) -> Any:
     """The inverse of `with_indices`."""
-    return layout_of(plan.problem.space).with_values(xs)
+    return layout_of(setup.problem.space).with_values(xs)
 
 
 def first(xs: Any) -> Any:
@@ -28,48 +28,38 @@ def first(xs: Any) -> Any:
     return {name: column.tolist()[0] for name, column in xs.items()} if isinstance(xs, Mapping) else xs[0]
 
 
-def designs(plan: Plan, unit: NDArray[Any], trials: Sequence[Trial] = ()) -> Any:
+def designs(setup: Setup, points: Any, trials: Sequence[Trial] = ()) -> Any:
     """The designs at points of the cube. A point that is a trial's gets that trial's exact design."""
-    xs = plan.encoding.decode(unit.astype(np.float64), np)
-    known, tolerance = rows(plan, trials), np.minimum(plan.encoding.tolerance(np.float64), 2e-7)
-    for source, point in enumerate(known.unit):
-        same = np.all(np.abs(unit - point) <= tolerance, axis=1)
+    xs = setup.encoding.decode(points.astype(np.float64), np)
+    known, tolerance = evaluations(setup, trials), np.minimum(setup.encoding.tolerance(np.float64), 2e-7)
+    for source, point in enumerate(known.point):
+        same = np.all(np.abs(points - point) <= tolerance, axis=1)
         for name in xs if isinstance(xs, Mapping) else [...]:
             xs[name][same] = known.x[name][source]
-    return with_values(plan, xs)
+    return with_values(setup, xs)
 
 
-def rows(plan: Plan, trials: Sequence[Trial]) -> Rows:
+def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
     """A row for each trial that was not cancelled."""
     kept = [trial for trial in trials if trial.status != "cancelled"]
-    x = with_indices(plan, layout_of(plan.problem.space).stack([trial.x for trial in kept]))
-    y = np.array([trial.y for trial in kept], np.float64).reshape(-1, plan.outputs)
-    fields: tuple[Any, ...] = (
-        x,
-        plan.encoding.encode(x, np.float64, np),
-        fidelity_indices(plan.problem, [trial.fidelity for trial in kept]).astype(np.int32),
-        y,
-        np.array([trial.cost for trial in kept], np.float64),
-        np.array([trial.id for trial in kept], np.int32),
-        np.ones(len(kept), bool),
-        np.array([trial.status != "pending" for trial in kept], bool),
-        np.isnan(y) & np.array([trial.status == "complete" for trial in kept], bool)[:, None],
+    x = with_indices(setup, layout_of(setup.problem.space).stack([trial.x for trial in kept]))
+
+    def table(rows: list[Any]) -> NDArray[np.float64]:
+        return np.array(rows, np.float64).reshape(-1, setup.outputs)
+
+    y, unstated = table([trial.y for trial in kept]), np.full(setup.outputs, np.nan)
+    return Evaluations(
+        x=x,
+        point=setup.encoding.encode(x, np.float64, np),
+        fidelity=fidelity_indices(setup.problem, [trial.fidelity for trial in kept]).astype(np.int32),
+        y=y,
+        remainder=np.zeros_like(y),
+        noise=table([unstated if trial.noise is None else trial.noise for trial in kept]),
+        cost=np.array([trial.cost for trial in kept], np.float64),
+        id=np.array([trial.id for trial in kept], np.int32),
+        used=np.ones(len(kept), bool),
+        told=np.array([trial.status != "pending" for trial in kept], bool),
+        skipped=np.isnan(y) & np.array([trial.status == "complete" for trial in kept], bool)[:, None],
+        suspect=np.zeros(y.shape, bool),
+        unverified=np.zeros(y.shape, bool),
     )
-    return Rows(*fields)
-
-
-@np.errstate(over="ignore")  # a bound too far from tiny values to scale is as good as infinite
-def framed(plan: Plan, rows: Rows) -> tuple[Rows, Frame]:
-    """Move each output's values near 0 and scale them near 1, so that float32 keeps their differences."""
-    origin, scale = np.zeros(plan.menu.costs.shape), np.ones(plan.outputs)
-    for output, (y, level) in enumerate(zip(np.asarray(rows.y).T, np.asarray(rows.fidelity).T, strict=True)):
-        y, level = y[np.isfinite(y)], level[np.isfinite(y)]
-        if not len(y):
-            continue
-        origin[output] = np.median(y[level == np.bincount(level).argmax()])
-        if not plan.paper:  # the paper's fidelities share one mean
-            for present in np.unique(level):
-                origin[output, present] = np.median(y[level == present])
-        scale[output] = np.abs(y - origin[output, level]).max() or np.abs(y).max() or 1.0
-    stored = (rows.y - origin[np.arange(plan.outputs)[None], rows.fidelity]) / scale
-    return rows._replace(y=stored), frame(plan, origin, scale)

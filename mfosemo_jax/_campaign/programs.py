@@ -4,53 +4,52 @@ That cache is looked up by the lowered program, so a process that asks one quest
 """
 
 import contextlib
-import dataclasses
 import hashlib
+import importlib.metadata
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
-import numpy as np
-import optax
 from jaxtyping import Array
 
-from mfosemo_jax._optimizer import ask, factories
-from mfosemo_jax._optimizer.filling import Choice
-from mfosemo_jax._optimizer.plan import Plan
-from mfosemo_jax._optimizer.state import Memory, State
+from mfosemo_jax._campaign import methods
+from mfosemo_jax._optimizer import ask
+from mfosemo_jax._optimizer.filling import Proposal
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import State, WarmStart
+from mfosemo_jax._optimizer.tracing import is_built_in
 from mfosemo_jax._problem import schema
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def choose(plan: Plan, state: State, key: Array) -> tuple[Choice, Memory]:
-    """`ask.choose`, traced once for all processes. A user's function may have changed, so it is traced every time."""
+def choose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]:
+    """`ask.propose`, traced once for all processes. A user's code may have changed, so it is traced every time."""
     directory = jax.config.values["jax_compilation_cache_dir"]
     local = directory and "://" not in directory and jax.config.values["jax_enable_compilation_cache"]
-    if not local or plan.problem.feasible is not None or plan.rule not in factories.RULES.values():
-        return ask.choose(plan, state, key)
+    if not local or setup.problem.feasible is not None or not is_built_in(setup.method):
+        return ask.propose(setup, state, key)
     leaves, structure = jax.tree.flatten(state)
 
-    def flat(key: Array, *leaves: Array) -> tuple[tuple[Array, ...], ...]:
-        return tuple(map(tuple, ask.choose(plan, jax.tree.unflatten(structure, leaves), key)))
+    def flat(key: Array, *leaves: Array) -> tuple[tuple[Any, ...], list[Array]]:
+        proposal, warm = ask.propose(setup, structure.unflatten(leaves), key)
+        return tuple(proposal), jax.tree.leaves(warm)
 
-    path = Path(directory) / "mfosemo" / _name(plan, leaves)
+    path = Path(directory) / "mfosemo" / _name(setup, leaves)
     program = _read(path) or _write(path, flat, key, *leaves)
-    choice, memory = program.call(key, *leaves)
-    return Choice(*choice), Memory(*memory)
+    proposal, warm = program.call(key, *leaves)
+    return Proposal(*proposal), jax.tree.structure(state.warm).unflatten(warm)
 
 
-def _name(plan: Plan, leaves: list[Any]) -> str:
-    """A digest of all that the program depends on: the plan, the shapes, the libraries, their settings and our code."""
-    options = {field.name: getattr(plan, field.name) for field in dataclasses.fields(plan)}
+def _name(setup: Setup, leaves: list[Any]) -> str:
+    """A digest of all that the program depends on: the setup, the shapes, the libraries, their settings, our code."""
     facts = (
-        schema.describe(options.pop("problem")),
-        schema.describe_options(options),
+        schema.describe(setup.problem),
+        methods.describe(setup.method),
         [(leaf.shape, leaf.dtype) for leaf in leaves],
-        [library.__version__ for library in (jax, jaxlib, np, optax)],
+        [importlib.metadata.version(library) for library in ("jax", "jaxlib", "numpy", "optax", "evosax")],
         jax.default_backend(),
         sorted(jax.config.values.items()),
         [source.read_bytes() for source in sorted(Path(__file__).parents[1].rglob("*.py"))],

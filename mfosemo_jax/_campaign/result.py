@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mfosemo_jax._campaign.engine import Engine
+    from mfosemo_jax._campaign.fitted import Fitted
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.records import Front, History, Prediction
 
@@ -36,9 +37,9 @@ class Result:
         status: Why the run ended, or `Status.OK` for a study.
     """
 
-    def __init__(self, engine: "Engine", trials: Sequence[Trial], memory: WarmStart, status: Status) -> None:
+    def __init__(self, engine: "Engine", trials: Sequence[Trial], warm_start: WarmStart, status: Status) -> None:
         self._engine = engine
-        self._memory = memory
+        self._warm_start = warm_start
         self.trials = tuple(trials)
         self.status = Status(status)
 
@@ -52,15 +53,15 @@ class Result:
         """The pure optimiser that `state` belongs to."""
         return self._engine.optimizer
 
-    @functools.cached_property
+    @property
     def state(self) -> Any:
         """The pure optimiser's state after these trials."""
-        return self._engine.state(self.trials, self._memory)
+        return self._model.state
 
     @functools.cached_property
     def front(self) -> "Front":
         """The predicted Pareto set. `front.measured` marks the designs that were evaluated at the top fidelity."""
-        return self._engine.front(self.trials, self._memory)
+        return self._model.front()
 
     @functools.cached_property
     def measured(self) -> "Front":
@@ -91,11 +92,15 @@ class Result:
     @functools.cached_property
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one, as `[outputs, fidelities]`."""
-        return self._engine.correlation(self.trials, self._memory)
+        return self._model.correlation()
 
     def predict(self, xs: Any, fidelity: ArrayLike | None = None) -> "Prediction":
         """The posterior at designs given as in `front.x`, at the top fidelity unless another is named."""
-        return self._engine.predict(self.trials, self._memory, xs, fidelity)
+        return self._model.predict(xs, fidelity)
+
+    def quantiles(self, xs: Any, probabilities: ArrayLike, fidelity: ArrayLike | None = None) -> NDArray[np.float64]:
+        """The values [probabilities, designs, outputs] below which each output lies with these probabilities."""
+        return self._model.quantiles(xs, probabilities, fidelity)
 
     def pick(
         self,
@@ -147,6 +152,10 @@ class Result:
         name = f" of {self.problem.name!r}" if self.problem.name else ""
         ending = "" if self.status == Status.OK else f" ({self.status.name.lower().replace('_', ' ')})"
         return "\n".join([f"Result{name}{ending}", *summary.trial_lines(self.problem, self.trials)])
+
+    @functools.cached_property
+    def _model(self) -> "Fitted":
+        return self._engine.fitted(self.trials, self._warm_start)
 
     def _after(self, count: int) -> "Result":
         """The result of the first `count` trials. Its model starts afresh, so that it knows nothing of later ones."""

@@ -9,17 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from mfosemo_jax import _checks
-from mfosemo_jax._optimizer.plan import Plan
+from mfosemo_jax._optimizer import units
 from mfosemo_jax._optimizer.records import Query
+from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
+from mfosemo_jax._optimizer.tell import Values
+from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot
 from mfosemo_jax._problem import Problem, check_fidelity
 from mfosemo_jax._status import Status
-
-_NOT_TRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 def traced(value: Any) -> bool:
@@ -36,13 +33,13 @@ def key(value: Any) -> Array:
     return value
 
 
-def state(plan: Plan, value: Any) -> State:
+def state(setup: Setup, value: Any) -> State:
     """One state of this problem."""
     if not isinstance(value, State):
         raise TypeError(f"state must come from the optimiser's init, not be a {type(value).__name__}.")
     if value.rows.used.ndim != 1:
         raise ValueError("state is a batch of states. Use jax.vmap, or take one out with jax.tree.map.")
-    if value.design.shape[1:] != (plan.encoding.dimension,) or value.memory.ratio.shape != plan.menu.costs.shape:
+    if value.design.shape[1:] != (setup.encoding.dimension,) or value.warm.fitted.shape != setup.fidelities.costs.shape:
         raise ValueError("state belongs to a problem with other inputs, outputs or fidelities.")
     return value
 
@@ -64,9 +61,24 @@ def probability(value: Any) -> Any:
     return value
 
 
-def _values(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def probabilities(value: Any) -> Any:
+    """A list of probabilities strictly between 0 and 1."""
+    if not traced(value) and not all(0 < each < 1 for each in _checks.vector("probabilities", value)):
+        raise ValueError(f"probabilities must lie between 0 and 1, not {value}.")
+    return value
+
+
+def levels(problem: Problem, fidelity: Any) -> Any:
+    """One fidelity vector, by default the top one."""
+    if traced(fidelity):
+        return jnp.asarray(fidelity, jnp.int32)
+    return np.array(check_fidelity(problem, problem.top_fidelity if fidelity is None else fidelity), np.int32)
+
+
+def _table(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """Numbers that are known keep all their digits for now."""
     try:
-        values = jnp.asarray(given, dtype)
+        values = jnp.asarray(given, dtype) if traced(given) else np.asarray(given, np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be numbers, one for each objective and constraint: {error}") from None
     if values.shape == shape[:-1] and shape[-1] == 1:
@@ -74,6 +86,15 @@ def _values(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> A
     if values.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, a value per objective and constraint, not {values.shape}.")
     return values
+
+
+def _values(y: Any, noise: Any, shape: tuple[int, ...], dtype: np.dtype) -> Values:
+    y = _table("y", y, shape, dtype)
+    rounded, remainder = (y, jnp.zeros_like(y)) if traced(y) else units.split(y, dtype)
+    noise = _table("noise", np.full(shape, np.nan) if noise is None else noise, shape, dtype)
+    if not traced(noise) and np.any((noise < 0) | np.isinf(noise)):
+        raise ValueError(f"noise holds standard errors, which are finite and not negative, or NaN for none: {noise}.")
+    return Values(rounded, remainder, noise.astype(dtype))  # type: ignore[arg-type]
 
 
 def _costs(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -84,32 +105,35 @@ def _costs(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.broadcast_to(jnp.asarray(given, dtype), shape)
 
 
-def told(plan: Plan, current: State, query: Any, y: Any, cost: Any) -> tuple[Query, Array, Array]:
+def told(setup: Setup, current: State, query: Any, y: Any, cost: Any, noise: Any) -> tuple[Query, Values, Array]:
     """The arguments of `tell`."""
     if not isinstance(query, Query):
         raise TypeError(f"query must come from ask, not be a {type(query).__name__}. Use observe for other data.")
     dtype, batch = current.budget.dtype, jnp.shape(query.id)
     cost = query.cost if cost is None else _costs(cost, batch, dtype)
-    return query, _values("y", y, (*batch, plan.outputs), dtype), cost
+    return query, _values(y, noise, (*batch, setup.outputs), dtype), cost
 
 
-def observed(plan: Plan, current: State, x: Any, fidelity: Any, y: Any, cost: Any) -> tuple[Any, Array, Array, Array]:
+def observed(
+    setup: Setup, current: State, x: Any, fidelity: Any, y: Any, cost: Any, noise: Any
+) -> tuple[Any, Array, Values, Array]:
     """The arguments of `observe`, as a batch. One fidelity vector may stand for all rows."""
     dtype = current.budget.dtype
     batched = np.ndim(next(iter(x.values()), 0)) > 0 if isinstance(x, dict) else jnp.asarray(x).ndim > 1
-    designs = plan.encoding.as_design("x", x, dtype, batched)
+    designs = setup.encoding.as_design("x", x, dtype, batched)
     count = len(jax.tree.leaves(designs)[0])
     if not traced(designs) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(designs)):
         raise ValueError("x must be finite.")
-    shape = (count, plan.outputs) if batched else (plan.outputs,)
+    shape = (count, setup.outputs) if batched else (setup.outputs,)
     levels = jnp.asarray(fidelity) if traced(fidelity) else np.asarray(fidelity)
     if levels.shape not in (shape, shape[-1:]):
         raise ValueError(f"fidelity must have shape {shape}, one per objective and constraint, not {levels.shape}.")
     if not traced(levels):
-        for vector in np.unique(levels.reshape(-1, plan.outputs), axis=0):
-            check_fidelity(plan.problem, vector)
-    rows = jnp.broadcast_to(jnp.asarray(levels, jnp.int32), (count, plan.outputs))
-    return designs, rows, _values("y", y, shape, dtype).reshape(rows.shape), _costs(cost, (count,), dtype)
+        given = np.asarray(fidelity, object).reshape(-1, setup.outputs)
+        levels = np.array([check_fidelity(setup.problem, vector) for vector in given]).reshape(levels.shape)
+    rows = jnp.broadcast_to(jnp.asarray(levels, jnp.int32), (count, setup.outputs))
+    values = Values(*(table.reshape(rows.shape) for table in _values(y, noise, shape, dtype)))
+    return designs, rows, values, _costs(cost, (count,), dtype)
 
 
 def stored(before: State, after: State) -> State:
@@ -119,29 +143,22 @@ def stored(before: State, after: State) -> State:
     return after
 
 
-def evaluated(problem: Problem, query: Query) -> Array:
-    """The problem's values at a traced query."""
-    assert problem.evaluate is not None
+def simulator(setup: Setup, problem: Problem) -> Snapshot:
+    """The problem's `evaluate` as it traces now."""
+    if problem.evaluate is None:
+        raise ValueError("step needs Problem(evaluate=...). Without it, use ask and tell.")
     try:
-        values = problem.evaluate(query.x, query.fidelity)
-    except _NOT_TRACEABLE as error:
+        return Snapshot(problem.evaluate, setup.example_design(), jax.ShapeDtypeStruct((setup.outputs,), jnp.int32))
+    except NOT_TRACEABLE as error:
         raise TypeError(
             "step and sweep compile evaluate, so it must be written with jax.numpy and without `if` on its arguments. "
             "For any other function use run, or ask and tell."
         ) from error
-    return _values("The result of evaluate", values, query.fidelity.shape, query.cost.dtype)
 
 
-def check_predicate(plan: Plan) -> None:
-    """Trace the known predicate once, so that a mistake in it is named before any work is done."""
-    if plan.problem.feasible is None:
-        return
-    try:
-        result = jax.eval_shape(plan.admits, jax.ShapeDtypeStruct((1, plan.encoding.dimension), jnp.result_type(float)))
-    except _NOT_TRACEABLE as error:
-        raise TypeError(
-            "feasible is compiled, so it must be written with jax.numpy: use &, | and jnp.where, not `and`, `or` and "
-            "`if`. It sees a Choice as an index."
-        ) from error
-    if getattr(result, "shape", None) != (1,) or result.dtype != bool:
-        raise TypeError("feasible must return one boolean. Join several conditions with & or jnp.all.")
+def evaluated(evaluate: Snapshot, query: Query) -> Array:
+    """The problem's values at a traced query."""
+    values = evaluate(query.x, query.fidelity)
+    return jnp.asarray(
+        _table("The result of evaluate", values, query.fidelity.shape, query.cost.dtype), query.cost.dtype
+    )

@@ -1,5 +1,6 @@
-"""Choosing the next design and its fidelities."""
+"""Choosing the next design and its fidelities: fit, condition, sample fronts, decide, maximise, record."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,141 +8,165 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mfosemo_jax._optimizer import batches, design, filling, fronts, ledger, scoring, surrogate
-from mfosemo_jax._optimizer.filling import Choice
-from mfosemo_jax._optimizer.plan import Plan, compiled
+from mfosemo_jax._optimizer import filling, fitting, fronts, measuring, scoring, start, tell
+from mfosemo_jax._optimizer.filling import Proposal
+from mfosemo_jax._optimizer.fronts import Targets
+from mfosemo_jax._optimizer.measuring import MeasuredFront
 from mfosemo_jax._optimizer.records import Query
-from mfosemo_jax._optimizer.state import Memory, State
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import State, WarmStart
+from mfosemo_jax._optimizer.surrogate import Surrogate, condition
+from mfosemo_jax._optimizer.tracing import compiled
 from mfosemo_jax._status import Status
+from mfosemo_jax.acquisition._maximize import Scored, keep_best
+from mfosemo_jax.policy import Decision, Situation
 
-_BATCH, _ROUNDS, _ELITES = 128, 2, 4
-_FINEST_STEP = 0.01
-# An output must go to its top fidelity once its lower ones have taken this many top costs, or this many queries.
-_PATIENCE_COST, _PATIENCE_QUERIES = 2.0, 24
-
-
-def _overdue(plan: Plan, state: State) -> Bool[Array, " outputs"]:
-    """The outputs that have stayed below their top fidelity too long. Only that fidelity exposes a wrong model."""
-    rows, menu = state.rows, plan.menu
-    asked = rows.attempted & (rows.id >= 0)[:, None]
-    position = jnp.arange(len(rows.used))[:, None]
-    last_top = jnp.max(jnp.where(rows.attempted & (rows.fidelity == menu.top[None]), position, -1), axis=0)
-    since = asked & (position > last_top[None])
-    share = jnp.asarray(menu.costs / menu.costs[:, -1:], rows.cost.dtype)[jnp.arange(plan.outputs)[None], rows.fidelity]
-    overdue = (jnp.sum(since * share, axis=0) > _PATIENCE_COST - 1e-3) | (since.sum(axis=0) >= _PATIENCE_QUERIES)
-    return jnp.broadcast_to(overdue.any(), overdue.shape) if menu.coupled else overdue
+_LISTED_BATCH = 128
+# A design is tried again this share of each range away: a true optimum holds there, and a solver's mishap seldom does.
+_RETRY_STEP = 2e-3
 
 
-def _exploring(plan: Plan, state: State, allowed: Bool[Array, "outputs levels"]) -> Bool[Array, ""]:
-    """Every 10th to 20th query, the rarer the dearer, fills the space at the lowest fidelities.
-
-    A model that is confidently wrong about a region would otherwise never be sent there.
-    """
-    if plan.paper:
-        return jnp.bool_(False)
-    period = round(10 + 10 * plan.menu.costs[:, 0].sum() / plan.problem.full_cost)
-    return (state.rows.used.sum() % period == 0) & allowed[:, 0].all()
+def _either(first: Any, this: Any, that: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, first), this, that)
 
 
-def _spending(plan: Plan, state: State) -> tuple[Array, Bool[Array, "outputs levels"], Bool[Array, ""]]:
-    """The most that the next query may cost, the fidelities it may use, and whether it confirms the front."""
-    menu, dtype = plan.menu, state.budget.dtype
-    limit = ledger.remaining(state)
-    allowed = jnp.asarray(menu.exists)
-    if not plan.paper:
-        allowed = jnp.where(_overdue(plan, state)[:, None], menu.is_top, allowed)
-    if not plan.confirm:
-        return limit, allowed, jnp.bool_(False)
-    full = plan.problem.full_cost
-    reserve = full * jnp.maximum(1, jnp.floor(plan.confirm * state.budget / full + 1e-4))
-    spare = limit - jnp.where(jnp.isfinite(reserve), reserve, 0)
-    confirming = (spare < menu.cheapest(allowed, dtype)) & (limit >= full)
-    return jnp.where(confirming | (limit < full), limit, spare), jnp.where(confirming, menu.is_top, allowed), confirming
+def _prepare(setup: Setup, state: State, keys: Array, wanted: Array | bool) -> tuple[State, Surrogate, Targets]:
+    state = fitting.refit(setup, state, wanted)
+    surrogate = condition(setup, state, searching=True)
+    return state, surrogate, fronts.sample(setup, state, surrogate, keys)
 
 
-def _maximise(
-    plan: Plan, score: Callable[..., Any], seeds: Array, key: Array, *, allowed: Array, limit: Array
-) -> tuple[Choice, Bool[Array, ""]]:
-    """Score candidates, then refine around the best few. Also says whether the result is worth buying."""
-    dtype = seeds.dtype
-    draws = batches.draws(plan, key, batches.rounds(plan, _BATCH, _ROUNDS), _BATCH, dtype)
-
-    def advance(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        *elites, informative = carry
-        batch = batches.batch(plan, number, draws[number], seeds, elites[0], _FINEST_STEP)
-        gain, varies = score(batch.unit)
-        ratio, vectors = plan.menu.best(gain, allowed, limit)
-        new = (batch.unit, vectors, jnp.where(batch.admitted, ratio, 0))
-        merged = [jnp.concatenate(pair) for pair in zip(elites, new, strict=True)]
-        best = jax.lax.top_k(merged[2], _ELITES)[1]
-        return *(column[best] for column in merged), informative | varies
-
-    first = (
-        seeds[:_ELITES],
-        jnp.zeros((_ELITES, plan.outputs), jnp.int32),
-        jnp.zeros(_ELITES, dtype),
-        jnp.bool_(False),
+def _decide(
+    setup: Setup, state: State, surrogate: Surrogate, targets: Targets, measured: Callable[[], MeasuredFront]
+) -> Decision:
+    rows, fidelities = state.rows, setup.fidelities
+    decision = Decision(allowed=jnp.asarray(fidelities.exists), limit=state.remaining)
+    situation = Situation(
+        costs=fidelities.costs,
+        top=fidelities.top,
+        coupled=fidelities.coupled,
+        budget=state.budget,
+        remaining=state.remaining,
+        fidelity=rows.fidelity,
+        bought=rows.bought,
+        asked=rows.used & (rows.id >= 0),
+        measured=measuring.count_measured(setup, state),
+        correlation=surrogate.correlation(),
+        unverified=rows.unverified,
+        prices=scoring.prices(setup, state)(targets.points).mean(axis=2),
+        belief=functools.cache(lambda: scoring.belief(surrogate, targets, targets.points)),
+        improvement=functools.cache(lambda: measured().improvement(targets.points) / (measured().held.sum() + 1e-12)),
     )
-    unit, vectors, ratio, informative = jax.lax.fori_loop(0, len(draws), advance, first)
-    return Choice(unit[0], vectors[0], jnp.int32(Status.OK)), informative & (ratio[0] > 0)
+    for policy in setup.method.policy:
+        decision = policy(situation, decision)
+        if not isinstance(decision, Decision):
+            raise TypeError(f"A policy must return a Decision, such as decision.replace(...), not {decision!r:.80}.")
+    if jnp.shape(decision.allowed) != fidelities.exists.shape:
+        raise ValueError(f"allowed must have shape {fidelities.exists.shape}, not {jnp.shape(decision.allowed)}.")
+    return decision.replace(
+        allowed=decision.allowed & fidelities.exists, limit=jnp.minimum(decision.limit, state.remaining)
+    )
 
 
-def _prepare(plan: Plan, state: State, keys: Array, wanted: Array | bool) -> tuple[State, Any, fronts.Targets]:
-    state = state._replace(memory=surrogate.refit(plan, state, wanted))
-    model = surrogate.build(plan, state, searching=True)
-    return state, model, fronts.sample(plan, state, model, keys[0], keys[1])
+def _maximize(
+    setup: Setup, state: State, gains: Callable[[Array], Array], decision: Decision, seeds: Array, key: Array
+) -> tuple[Proposal, Float[Array, ""], Bool[Array, ""]]:
+    """The query with the most gain per cost, that ratio, and whether the gains told designs apart."""
+    prices = scoring.prices(setup, state)
+
+    def score(points: Array, admitted: Array) -> Scored:
+        gain, varies = scoring.discounted(setup, state, points, gains(points), decision.spacing)
+        ratio, vectors = setup.fidelities.best(gain, decision.allowed, decision.limit, prices(points))
+        return points, jnp.where(admitted, ratio, 0), (vectors, jnp.broadcast_to(varies, ratio.shape))
+
+    def listed(number: Array, _: Array) -> Scored:
+        return score(*setup.numbered(number * _LISTED_BATCH, _LISTED_BATCH, seeds.dtype))
+
+    if setup.listed:
+        found = keep_best(listed, seeds, setup.batches(_LISTED_BATCH), 1)
+    else:
+        found = setup.method.maximizer(lambda points: score(*setup.snapped(points)), seeds, key)
+    point, ratio, (vector, varies) = jax.tree.map(lambda leaf: leaf[0], found)
+    return Proposal(point, vector, jnp.int32(Status.OK)), ratio, varies
+
+
+def _retried(setup: Setup, state: State, decision: Decision) -> Proposal:
+    point = state.rows.point[decision.retry]
+    if not setup.encoding.is_table:
+        near, admitted = setup.snapped(point[None] + jnp.where(point < 0.5, _RETRY_STEP, -_RETRY_STEP)[None])
+        point = jnp.where(admitted[0], near[0], point)
+    return Proposal(point, jnp.argmax(decision.allowed, axis=1).astype(jnp.int32), jnp.int32(Status.OK))
 
 
 @compiled()
-def choose(plan: Plan, state: State, key: Array) -> tuple[Choice, Memory]:
-    """The next query in the unit cube, and the memory to keep."""
-    rows, menu, keys = state.rows, plan.menu, jax.random.split(key, 4)
-    levels = jnp.arange(menu.levels)
-    unmet = design.unmet(plan, rows)
-    starting, row = unmet.any(), jnp.argmax(unmet)
+def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]:
+    """The next query in the unit cube, and what the one after it starts from."""
+    rows, fidelities, keys = state.rows, setup.fidelities, jax.random.split(key, 4)
+    unmet = start.unmet(setup, rows)
+    starting, number = unmet.any(), jnp.argmax(unmet)
     modelled = ~starting & jnp.all(rows.finite.sum(axis=0) >= min(2, len(unmet)))
-    limit, allowed, confirming = _spending(plan, state)
-    allowed = jnp.where(starting, jnp.asarray(plan.design[1])[row][:, None] == levels[None], allowed)
-    limit = jnp.where(starting, ledger.remaining(state), limit)
-    affordable = menu.cheapest(allowed, limit.dtype) <= limit
-    status = jnp.select([~affordable, rows.used.all()], [Status.BUDGET_SPENT.value, Status.FULL.value], Status.OK.value)
-    active = status == Status.OK.value
+    possible = (state.remaining >= fidelities.costs[:, 0].sum()) & ~rows.used.all()
 
-    fitted, model, targets = _prepare(plan, state, keys, modelled & active)
-    score = scoring.scorer(plan, fitted, model, targets, confirming)
-    best, useful = _maximise(plan, score, targets.pool, keys[2], allowed=allowed, limit=limit)
-    trusted = modelled & ~(_exploring(plan, state, allowed) & ~confirming)
-    useful &= trusted
-    first = (state.design[row], starting)
-    filled = filling.fill(plan, state, keys[3], wanted=active & ~useful, first=first, allowed=allowed, limit=limit)
-    filled = filled._replace(status=jnp.maximum(filled.status, trusted * Status.FALLBACK.value))
+    fitted, surrogate, targets = _prepare(setup, state, keys, modelled & possible)
+    measured = functools.cache(lambda: measuring.measured_front(setup, fitted, surrogate, targets.region))
+    decision = _decide(setup, fitted, surrogate, targets, measured)
+    gains = learning = scoring.rule(setup, fitted, surrogate, targets)
+    if decision.measure is not False:
+        front, shape = measured(), fidelities.costs.shape
 
-    choice = jax.tree.map(lambda a, b: jnp.where(useful, a, b), best, filled)
-    pool = jnp.where(modelled & active, targets.pool, state.memory.pool)
-    status = jnp.where(active, choice.status, status).astype(jnp.int32)
-    return choice._replace(status=status), fitted.memory._replace(pool=pool)
+        def adding(points: Array) -> Array:
+            return jnp.broadcast_to(front.improvement(points)[None, None] / setup.outputs, (*shape, len(points)))
+
+        gains = (
+            adding if decision.measure is True else functools.partial(jax.lax.cond, decision.measure, adding, learning)
+        )
+    best, ratio, varies = _maximize(setup, fitted, gains, decision, targets.pool, keys[2])
+    useful = varies & (ratio * setup.problem.full_cost > decision.measure * decision.least_gain)
+    useful &= jnp.logical_not(decision.explore)
+    if decision.retry is not None:
+        best, useful = _either(decision.retry >= 0, (_retried(setup, state, decision), True), (best, useful))
+    useful &= modelled
+
+    # The initial design overrides the policies, and its query stands in when the model's is not worth buying.
+    scheduled = jnp.asarray(setup.schedule[1])[number][:, None] == jnp.arange(fidelities.levels)[None]
+    allowed, limit = _either(starting, (scheduled, state.remaining), (decision.allowed, decision.limit))
+    status = jnp.select(
+        [fidelities.cheapest(allowed, limit.dtype) > limit, modelled & decision.stop, rows.used.all()],
+        [Status.BUDGET_SPENT.value, Status.CONVERGED.value, Status.FULL.value],
+        Status.OK.value,
+    )
+    active, first = status == Status.OK.value, (state.design[number], starting)
+    filled = filling.fill(setup, fitted, keys[3], wanted=active & ~useful, first=first, allowed=allowed, limit=limit)
+    fell_back = modelled & jnp.logical_not(decision.explore | decision.measure)
+    filled = filled._replace(status=jnp.maximum(filled.status, fell_back * Status.FALLBACK.value))
+
+    proposal = _either(useful, best, filled)
+    pool, gain = jnp.where(modelled & active, targets.pool, state.warm.pool), jnp.where(useful, ratio, jnp.nan)
+    warm = fitted.warm._replace(pool=pool, gain=jnp.where(active, gain, state.warm.gain))
+    return proposal._replace(status=jnp.where(active, proposal.status, status).astype(jnp.int32)), warm
 
 
 @compiled()
-def ask(plan: Plan, state: State, key: Array) -> tuple[State, Query]:
+def ask(setup: Setup, state: State, key: Array) -> tuple[State, Query]:
     """Choose a query and record it as pending."""
-    choice, memory = choose(plan, state, key)
-    real = choice.status < Status.FULL.value
-    x = jax.tree.map(lambda leaf: leaf[0], plan.encoding.decode(choice.unit[None]))
-    cost = jnp.where(real, plan.menu.cost(choice.fidelity, state.budget.dtype), 0)
-    query = Query(x, choice.fidelity, cost, choice.status, jnp.where(real, state.next_id, -1))
-    return ledger.reserve(state._replace(memory=memory), query, choice.unit), query
+    proposal, warm = propose(setup, state, key)
+    real = proposal.status < Status.FULL.value
+    x = jax.tree.map(lambda leaf: leaf[0], setup.encoding.decode(proposal.point[None]))
+    cost = jnp.where(real, setup.fidelities.cost(proposal.fidelity, state.budget.dtype), 0)
+    query = Query(x, proposal.fidelity, cost, proposal.status, jnp.where(real, state.next_id, -1))
+    return tell.reserve(state._replace(warm=warm), query, proposal.point), query
 
 
 @compiled(1)
-def ask_batch(plan: Plan, size: int, state: State, key: Array) -> tuple[State, Query]:
+def ask_batch(setup: Setup, size: int, state: State, key: Array) -> tuple[State, Query]:
     """Each query is chosen with the earlier ones pending."""
-    return jax.lax.scan(lambda state, key: ask(plan, state, key), state, jax.random.split(key, size))
+    return jax.lax.scan(lambda state, key: ask(setup, state, key), state, jax.random.split(key, size))
 
 
 @compiled()
-def score(plan: Plan, state: State, designs: Any, key: Array) -> Float[Array, "n vectors"]:
-    """Gain per unit cost, for the sampled fronts that `ask` would use with this key."""
-    fitted, model, targets = _prepare(plan, state, jax.random.split(key, 4), True)
-    gain, _ = scoring.scorer(plan, fitted, model, targets)(plan.encoding.encode(designs, state.budget.dtype))
-    return plan.menu.ratios(gain).T
+def score(setup: Setup, state: State, designs: Any, key: Array) -> Float[Array, "n vectors"]:
+    """The rule's gain per unit cost, for the sampled fronts that `ask` would use with this key."""
+    fitted, surrogate, targets = _prepare(setup, state, jax.random.split(key, 4), True)
+    points = setup.encoding.encode(designs, state.budget.dtype)
+    gain, _ = scoring.discounted(setup, fitted, points, scoring.rule(setup, fitted, surrogate, targets)(points), 0.0)
+    return setup.fidelities.ratios(gain, scoring.prices(setup, fitted)(points)).T

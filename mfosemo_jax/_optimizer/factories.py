@@ -1,29 +1,41 @@
-"""The two ways to make an optimiser."""
+"""The two ways to make an optimiser. Each composes a `Method`."""
 
-import dataclasses
 import functools
+from typing import Any
 
-from mfosemo_jax import _checks, _limits
-from mfosemo_jax._gp.kernels import KERNELS
-from mfosemo_jax._optimizer import arguments
+from mfosemo_jax import _checks, models, policy
 from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.plan import Plan
+from mfosemo_jax._optimizer.method import Method
+from mfosemo_jax._optimizer.setup import setup_for
 from mfosemo_jax._optimizer.state import check_capacity
+from mfosemo_jax._optimizer.tracing import is_built_in
 from mfosemo_jax._problem import Problem
-from mfosemo_jax.acquisition import Rule, blend, front, ni, tg, variance
+from mfosemo_jax.acquisition import Rule
 
-RULES: dict[str, Rule] = {"blend": blend, "variance": variance, "front": front, "tg": tg, "ni": ni}
+_KERNELS: dict[str, models.Kernel] = {"matern52": models.Matern(), "squared_exponential": models.SquaredExponential()}
 _CAPACITY = 128
+
+
+class _Default:
+    """Marks a default that equals its plain value, so that an option counts as given even if it repeats that value."""
+
+
+def _default(value: Any) -> Any:
+    return type("default", (type(value), _Default), {})(value)
+
+
+_BLEND, _MATERN, _SAMPLES, _NO_SHARE = map(_default, ("blend", "matern52", 8, 0.0))
 
 
 def optimizer(
     problem: Problem,
-    acquisition: str | Rule = "blend",
+    acquisition: str | Rule = _BLEND,
     *,
     capacity: int | None = None,
-    kernel: str = "matern52",
-    samples: int = 8,
-    confirm: float = 0.0,
+    kernel: str = _MATERN,
+    samples: int = _SAMPLES,
+    confirm: float = _NO_SHARE,
+    method: Method | None = None,
 ) -> Optimizer:
     """Make an optimiser.
 
@@ -33,12 +45,16 @@ def optimizer(
         kernel: `"matern52"` or `"squared_exponential"`.
         samples: The number of functions drawn from the posterior at each step (S).
         confirm: The last share of the budget, spent on measuring the predicted front at top fidelity.
+        method: Every part at once. It takes the place of the options above, but for `capacity`.
     """
-    rule = acquisition if callable(acquisition) else RULES[_checks.option("acquisition", acquisition, RULES)]
+    if method is not None:
+        _check_alone(method, acquisition=acquisition, kernel=kernel, samples=samples, confirm=confirm)
+        return build(problem, capacity, method)
     if not 0 <= _checks.number("confirm", confirm) < 1:
         raise ValueError(f"confirm is a share of the budget, at least 0 and below 1, not {confirm}.")
-    kernel = _checks.option("kernel", kernel, KERNELS)
-    return _build(problem, capacity, Plan(problem, rule, kernel, samples, float(confirm), paper=False))
+    model = models.GP(models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)]))
+    chain = (policy.Escalate(), *([policy.Confirm(float(confirm))] if confirm else []), policy.Explore())
+    return build(problem, capacity, Method(model=model, acquisition=acquisition, policy=chain, samples=samples))  # type: ignore[arg-type]
 
 
 def paper_optimizer(
@@ -49,28 +65,32 @@ def paper_optimizer(
     It has the kernel k₁ + (min(m, m′) − 1) kₑ, squared exponential; a Sobol start of 5 points at each lower fidelity
     and 1 at the top; a refit every 5 evaluations; and NSGA-II on each of `samples` sampled functions.
     """
-    rule = RULES[_checks.option("acquisition for paper_optimizer", acquisition, ("tg", "ni"))]
-    return _build(problem, capacity, Plan(problem, rule, "squared_exponential", samples, 0.0, paper=True))
+    return build(problem, capacity, Method.paper(acquisition, samples))
 
 
-def _build(problem: Problem, capacity: int | None, plan: Plan) -> Optimizer:
+def _check_alone(method: Any, **options: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a Method, not {method!r:.80}.")
+    fields = {"kernel": "model", "confirm": "policy", "aim": "policy"}
+    for name, value in options.items():
+        if not isinstance(value, _Default):
+            raise ValueError(
+                f"method= sets every part, so it cannot be combined with {name}=. "
+                f"Use dataclasses.replace(method, {fields.get(name, name)}=...) instead."
+            )
+
+
+def build(problem: Problem, capacity: int | None, method: Method) -> Optimizer:
+    """An optimiser. Where no user's code could have changed, it is the one that was made before."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {problem!r}.")
-    _limits.check("samples", _checks.integer("samples", plan.samples, 1), _limits.SAMPLES)
-    # Only `step` depends on the simulator, so everything else is compiled once for problems that differ in it alone.
-    plan = _shared_plan(dataclasses.replace(plan, problem=dataclasses.replace(problem, evaluate=None, name=None)))
-    initial = len(plan.design[0])
+    setup = setup_for(problem, method)
+    initial = len(setup.schedule[0])
     capacity = max(_CAPACITY, 2 * initial) if capacity is None else _checks.integer("capacity", capacity, 1)
     if capacity < initial:
         raise ValueError(f"capacity must hold the initial design of {initial} evaluations, not {capacity}.")
-    check_capacity(plan, capacity)
-    return _shared_optimizer(problem, capacity, plan)
+    check_capacity(setup, capacity)
+    return (_shared if is_built_in((problem.evaluate, method)) else Optimizer)(problem, capacity, setup)
 
 
-@functools.lru_cache(maxsize=64)
-def _shared_plan(plan: Plan) -> Plan:
-    arguments.check_predicate(plan)
-    return plan
-
-
-_shared_optimizer = functools.lru_cache(maxsize=64)(Optimizer)
+_shared = functools.lru_cache(maxsize=64)(Optimizer)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
 
@@ -26,7 +27,11 @@ class Info(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The posterior of each output, without observation noise."""
+    """The posterior of each output, without observation noise.
+
+    Under a warp it is skewed. `mean` is then its median, and `std` is half the distance between its quantiles at 16%
+    and 84%. Without a warp these are its mean and standard deviation.
+    """
 
     mean: Float[Array, "n outputs"]
     std: Float[Array, "n outputs"]
@@ -48,6 +53,24 @@ class Front(NamedTuple):
     measured: Bool[Array, " n"]
     feasibility: Float[Array, " n"]
     reference: Float[Array, " objectives"]
+
+
+class Diagnostics(struct.PyTreeNode):
+    """What a state has learned.
+
+    Attributes:
+        params: The model's fitted parameters, with a first axis of outputs.
+        warp: The warp's, likewise.
+        loss: For each output, what the model's fit minimises, on the present data.
+        gain: The last query's gain per cost. It is NaN if that query came from the initial design or filled the space.
+        suspect: The values of `History` that are taken for penalties or mistakes, and left out of the model.
+    """
+
+    params: Any
+    warp: Any
+    loss: Float[Array, " outputs"]
+    gain: Float[Array, ""]
+    suspect: Bool[Array, "n outputs"]
 
 
 class History(NamedTuple):

@@ -1,171 +1,131 @@
-"""The models of all outputs together. Here values change sign and unit, so that larger is better."""
+"""The warps and models of all outputs together. In the model's units, larger is better for every objective."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from mfosemo_jax._gp import fit, posterior
-from mfosemo_jax._gp.model import HIGHER_LEVELS, KAPPA, LOG_AMPLITUDE, RHO, Data, membership, prior
-from mfosemo_jax._gp.posterior import Moments, Posterior
-from mfosemo_jax._gp.scaling import Scaling, scaling, standardize
-from mfosemo_jax._optimizer.plan import Plan
-from mfosemo_jax._optimizer.state import Memory, State
-
-# Typical unknown noise in standardised units, by an output's `noise` setting. Even an exact simulator may be rough.
-_LEARNED_NOISE: dict[object, float] = {None: 3e-3, "learn": 0.1}
-# The parameters that the search doubts. Counting length scales too made it explore too much in six inputs.
-_SEARCH_DOUBT = 4
-_PAPER_REFIT_PERIOD = 5
-# The default refits once the data have grown by a twelfth: at every step early on, when each value matters.
-_REFIT_GROWTH = 12
-_WARM_EVALUATIONS, _COLD_EVALUATIONS = 14, 50
-
-_Result = TypeVar("_Result")
+from mfosemo_jax._optimizer import units
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import State
+from mfosemo_jax.models import Data, Moments, Posterior
+from mfosemo_jax.models._scaling import warped
 
 
-class Surrogate(NamedTuple):
-    """Posteriors stacked over outputs, with the problem's reference and bounds in their standardised units."""
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """A pytree for each output, stacked. The points `x`, which they share, are held once, and so compared once."""
 
-    posterior: Posterior
-    scaling: Scaling
-    reference: Float[Array, " objectives"]
-    lower: Float[Array, " constraints"]
-    upper: Float[Array, " constraints"]
-    best_observed: Float[Array, " objectives"]
+    tree: Any
+    x: Float[Array, "n features"]
+
+    def _axes(self) -> Any:
+        return jax.tree.map(lambda leaf: None if leaf is self.x else 0, self.tree)
+
+    def map(self, function: Callable[..., Any], *each: Any) -> Any:
+        """`function(one output's tree, its entries of each)`, stacked over the outputs."""
+        return jax.vmap(function, (self._axes(), *[0] * len(each)))(self.tree, *each)
+
+    def then(self, function: Callable[..., Any], *each: Any) -> "Outputs":
+        """`map`, for a result that holds the shared points too."""
+        layout: list[Any] = []
+
+        def one(tree: Any, *entries: Any) -> list[Any]:
+            leaves, structure = jax.tree.flatten(function(tree, *entries))
+            layout[:] = structure, [leaf is self.x for leaf in leaves]
+            return [None if leaf is self.x else leaf for leaf in leaves]
+
+        leaves = self.map(one, *each)
+        structure, is_shared = layout
+        leaves = [self.x if shared else leaf for leaf, shared in zip(leaves, is_shared, strict=True)]
+        return Outputs(structure.unflatten(leaves), self.x)
 
 
-_DATA_AXES = Data(None, 0, 0, 0, 0, 0, 0)  # type: ignore[arg-type]
+def output_data(setup: Setup, state: State, mask: Array) -> Outputs:
+    """Each output's `Data` before the warp, with the marked values in use."""
+    data = units.model_data(setup, state, mask)
+    return Outputs(data, data.x)
 
 
-def _data(plan: Plan, state: State) -> Data:
-    rows, dtype = state.rows, state.budget.dtype
-    typical = np.array([[_LEARNED_NOISE.get(output.noise, 0.0)] for output in plan.problem.outputs], dtype)
-    return Data(
-        features=plan.encoding.features(jnp.clip(jnp.nan_to_num(rows.unit), -1e3, 1e3)),
-        level=rows.fidelity.T,
-        value=jnp.where(rows.finite, plan.sign[None] * rows.y, 0).T,
-        mask=rows.finite.T,
-        top=jnp.asarray(plan.menu.top),
-        noise=jnp.broadcast_to(state.frame.noise[:, None], plan.menu.costs.shape),
-        learned_noise=jnp.broadcast_to(typical, plan.menu.costs.shape),
-    )
+@dataclasses.dataclass(frozen=True)
+class Surrogate:
+    """Each output's data, transform and posterior, with the problem's bounds in the model's units."""
+
+    setup: Setup
+    data: Data
+    transform: Any
+    posterior: Outputs
+    bounds: Float[Array, "2 outputs"]
+
+    def moments(self, points: Float[Array, "c d"], targets: Float[Array, "t d"] | None = None) -> Moments:
+        """Every output's posterior at every level."""
+        xs, others = self.setup.features(points), self.setup.features(points[:0] if targets is None else targets)
+        return self.posterior.map(lambda posterior: posterior.moments(xs, others))
+
+    def predict(self, points: Float[Array, "c d"], levels: Int[Array, " outputs"] | None = None) -> tuple[Array, Array]:
+        """Every output's mean and deviation [outputs, c], at its top level unless `levels` are given."""
+        xs, levels = self.setup.features(points), self.data.top if levels is None else levels
+        return self.posterior.map(lambda posterior, level: posterior.predict(xs, level), levels)
+
+    def report(self, points: Float[Array, "c d"], levels: Int[Array, " outputs"] | None = None) -> tuple[Array, Array]:
+        """`predict`, with the deviations that users are shown."""
+        levels = self.data.top if levels is None else levels
+        mean, std = self.predict(points, levels)
+        inflation = self.posterior.map(lambda posterior, level: posterior.variance_inflation()[level], levels)
+        return mean, std * jnp.sqrt(inflation)[:, None]
+
+    def noise_variance(self) -> Float[Array, "outputs levels"]:
+        return self.posterior.map(lambda posterior: posterior.noise_variance())
+
+    def correlation(self) -> Float[Array, "outputs levels"]:
+        return self.posterior.map(lambda posterior: posterior.correlation())
+
+    def unwarp(self, z: Float[Array, "k *rest"], levels: Int[Array, " outputs"] | None = None) -> Array:
+        """Values of the first k outputs, counted from their origins in stored units."""
+        each = jax.tree.map(lambda leaf: leaf[: len(z)], (self.transform, self.data.top if levels is None else levels))
+        return jax.vmap(lambda transform, level, row: transform.unwarp(row, level))(*each, z)
+
+    def relative(self, z: Float[Array, "k *rest"], levels: Int[Array, " outputs"] | None = None) -> units.Relative:
+        """`unwarp`, with the outputs last and beside their origins, ready for `units.to_user`."""
+        levels = self.data.top if levels is None else levels
+        origin = jnp.take_along_axis(self.data.origin, levels[:, None], axis=1, mode="clip")[: len(z), 0]
+        return units.Relative(jnp.moveaxis(self.unwarp(z, levels), 0, -1), origin)
+
+    @property
+    def reference(self) -> Float[Array, " objectives"] | None:
+        """The user's reference point, as losses."""
+        return None if self.setup.problem.reference is None else -self.bounds[0, : self.setup.objectives]
+
+    def slack(self, values: Float[Array, "outputs c"]) -> Float[Array, "constraints c"]:
+        """How far top-fidelity values lie inside the nearer bound of each constraint."""
+        lower, upper = self.bounds[:, self.setup.objectives :, None]
+        return jnp.minimum(values[self.setup.objectives :] - lower, upper - values[self.setup.objectives :])
+
+    def margin(self, mean: Float[Array, "outputs c"], std: Float[Array, "outputs c"]) -> Float[Array, "constraints c"]:
+        """The slack of the posterior mean, in posterior deviations."""
+        return self.slack(mean) / std[self.setup.objectives :]
 
 
-def refit(plan: Plan, state: State, wanted: Bool[Array, ""] | bool = True, *, eager: bool = False) -> Memory:
-    """Fit the hyperparameters if they are due; with `eager`, if anything is new. The paper's schedule never changes.
+def condition(setup: Setup, state: State, *, searching: bool) -> Surrogate:
+    """Warp the data and condition on them.
 
-    The schedule depends on the count alone, so that the seeds of a sweep refit together. A fit that is not due is a
-    loop of no trips, which costs nothing under vmap, where a conditional would run both branches.
+    When `searching`, pending and failed evaluations also shrink the variance, and the model may widen it.
     """
-    memory, told = state.memory, jnp.sum(state.rows.told, dtype=jnp.int32)
-    period = _PAPER_REFIT_PERIOD if plan.paper else 1 if eager else jnp.maximum(1, memory.fitted_rows // _REFIT_GROWTH)
-    due = wanted & (told >= jnp.where(memory.fitted_rows == 0, 1, memory.fitted_rows + period))
-    cold = plan.paper | (4 * told > 5 * memory.fitted_rows)
-    evaluations = jnp.where(due, jnp.where(cold, _COLD_EVALUATIONS, _WARM_EVALUATIONS), 0)
+    rows, method = state.rows, setup.method
+    data = output_data(setup, state, rows.usable)
+    transform = data.map(lambda data, params: method.warp.condition(params, data), state.warm.warp)
 
-    def one(data: Data, parameters: Array, ratio: Array) -> tuple[Array, Array]:
-        units = scaling(plan.model, data)
-        change = ratio / units.ratio  # carries the last fit over to the new units
-        level_of_row = np.append(np.arange(len(change)), [0, 0])  # detail and main effects are in the lowest's unit
-        start = parameters.at[:, LOG_AMPLITUDE].add(jnp.log(change[level_of_row]))
-        start = start.at[HIGHER_LEVELS, RHO : KAPPA + 1].multiply((change[1:] / change[:-1])[:, None])
-        start = jnp.where(memory.fitted_rows > 0, start, parameters)
-        return fit.fit(plan.model, start, standardize(data, units), evaluations), units.ratio
+    def one(data: Data, transform: Any, params: Any, pending: Array) -> Posterior:
+        data = warped(data, transform)
+        posterior = method.model.condition(params, data.replace(pending=pending) if searching else data)
+        if not isinstance(posterior, Posterior):
+            raise TypeError(f"The model's condition must return a models.Posterior, not a {type(posterior).__name__}.")
+        return posterior.for_search() if searching else posterior
 
-    parameters, ratio = jax.vmap(one, (_DATA_AXES, 0, 0))(_data(plan, state), memory.parameters, memory.ratio)
-    fitted = Memory(parameters, ratio, told, memory.pool)
-    return jax.tree.map(functools.partial(jnp.where, due), fitted, memory)
-
-
-_POSTERIOR_AXES = Posterior(0, None, 0, 0, 0, 0)  # type: ignore[arg-type]
-
-
-def over_outputs(plan: Plan, function: Callable[..., _Result], *axes: object) -> Callable[..., _Result]:
-    """Map a function of `(model, posterior, ...)` over the outputs, which share their points."""
-    return jax.vmap(functools.partial(function, plan.model), (_POSTERIOR_AXES, *axes))
-
-
-def _doubt(member: Float[Array, "*outputs levels n"], parameters: int) -> Float[Array, "*outputs levels"]:
-    """A factor on each level's variance, for the error in the fitted hyperparameters.
-
-    As in Akaike's final prediction error, p parameters fitted to n values add p/n. A level inherits from those below.
-    """
-    count = member.sum(axis=-1)
-    return 1 + jnp.cumsum(parameters * (count > 0) / jnp.maximum(count, 1), axis=-1)
-
-
-def build(plan: Plan, state: State, *, searching: bool) -> Surrogate:
-    """Condition on the data.
-
-    When `searching`, pending and failed evaluations also shrink the variance, and few values widen it.
-    """
-    rows, count = state.rows, plan.objectives
-
-    def one(data: Data, parameters: Array, ratio: Array, assumed: Array) -> tuple[Posterior, Scaling, Array]:
-        units = scaling(plan.model, data, ratio)
-        data = standardize(data, units)
-        belief = prior(plan.model, parameters, data)
-        if searching and not plan.paper:
-            belief = belief.scaled(_doubt(membership(data), _SEARCH_DOUBT)[-1])
-        best = jnp.max(jnp.where(data.mask & (data.level == data.top), data.value, -jnp.inf))
-        return posterior.condition(plan.model, belief, data, assumed if searching else None), units, best
-
-    posteriors, units, best = jax.vmap(one, (_DATA_AXES, 0, 0, 0), (_POSTERIOR_AXES, 0, 0))(
-        _data(plan, state), state.memory.parameters, state.memory.ratio, (rows.attempted & ~rows.finite).T
-    )
-    centre, scale = at_top(plan, units.centre), at_top(plan, units.base[:, None] * units.ratio)
-    return Surrogate(
-        posterior=posteriors,
-        scaling=units,
-        reference=(state.frame.reference * plan.sign[:count] - centre[:count]) / scale[:count],
-        lower=(state.frame.lower - centre[count:]) / scale[count:],
-        upper=(state.frame.upper - centre[count:]) / scale[count:],
-        best_observed=best[:count],
-    )
-
-
-def at_top(plan: Plan, table: Float[Array, "outputs levels *rest"]) -> Float[Array, "outputs *rest"]:
-    """Each output's entry at its top fidelity."""
-    if np.all(plan.menu.top == plan.menu.levels - 1):
-        return table[:, -1]
-    return jnp.stack([table[output, top] for output, top in enumerate(plan.menu.top.tolist())])
-
-
-def moments(plan: Plan, surrogate: Surrogate, unit: Float[Array, "c d"]) -> Moments:
-    """Every output's posterior at every fidelity."""
-    return over_outputs(plan, posterior.moments, None)(surrogate.posterior, plan.encoding.features(unit))
-
-
-def top_mean(plan: Plan, surrogate: Surrogate, unit: Float[Array, "c d"]) -> Float[Array, "outputs c"]:
-    """Every output's posterior mean at its top fidelity."""
-    return over_outputs(plan, posterior.top_mean, None)(surrogate.posterior, plan.encoding.features(unit))
-
-
-def slack(plan: Plan, surrogate: Surrogate, values: Float[Array, "outputs c"]) -> Float[Array, "constraints c"]:
-    """How far top-fidelity values lie inside the nearer bound of each constraint."""
-    values = values[plan.objectives :]
-    return jnp.minimum(values - surrogate.lower[:, None], surrogate.upper[:, None] - values)
-
-
-def margin(plan: Plan, surrogate: Surrogate, found: Moments) -> Float[Array, "constraints c"]:
-    """The slack of the posterior mean, in posterior deviations."""
-    std = jnp.sqrt(at_top(plan, found.variance)[plan.objectives :])
-    return slack(plan, surrogate, at_top(plan, found.mean)) / std
-
-
-def reported_std(plan: Plan, surrogate: Surrogate, found: Moments) -> Float[Array, "outputs levels c"]:
-    """The posterior deviation, widened for every hyperparameter that was fitted."""
-    factor = _doubt(surrogate.posterior.member, 0 if plan.paper else plan.encoding.feature_count - LOG_AMPLITUDE)
-    return jnp.sqrt(found.variance * factor[:, :, None])
-
-
-def stored_units(plan: Plan, surrogate: Surrogate, mean: Array, std: Array) -> tuple[Array, Array]:
-    """Undo the standardisation and the sign of [outputs, levels, c] tables."""
-    units = surrogate.scaling
-    scale = (units.base[:, None] * units.ratio)[:, :, None]
-    return (units.centre[:, :, None] + scale * mean) * plan.sign[:, None, None], scale * std
+    posterior = data.then(one, transform, state.warm.model, (rows.bought & ~rows.usable).T)
+    given = units.relative_bounds(state.units, setup.fidelities.at_top(data.tree.origin)).T
+    bounds = jax.vmap(lambda transform, y, top: transform.warp(y, top))(transform, given, data.tree.top)
+    return Surrogate(setup, data.tree, transform, posterior, jnp.where(jnp.isfinite(given), bounds, given).T)

@@ -8,10 +8,12 @@ from mfosemo_jax.acquisition._blend import blend
 from mfosemo_jax.acquisition._front import front
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
 from mfosemo_jax.acquisition._max_value import ni, tg
+from mfosemo_jax.acquisition._maximize import Maximizer
 from mfosemo_jax.acquisition._variance import variance
 
 __all__ = [
     "Belief",
+    "Maximizer",
     "Rule",
     "SampledFronts",
     "blend",

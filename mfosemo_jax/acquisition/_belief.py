@@ -66,6 +66,6 @@ class Belief(NamedTuple):
 Rule = Callable[[Belief], Float[Array, "outputs fidelities designs"]]
 
 
-def doubt(margin: Array) -> Array:
+def boundary_weight(margin: Array) -> Array:
     """4p(1 − p), for the probability p of meeting a constraint: 1 on its boundary and 0 far from it."""
     return 4 * jnp.exp(log_cdf(margin) + log_cdf(-margin))

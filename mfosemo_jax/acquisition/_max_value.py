@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfosemo_jax.acquisition._belief import Belief, doubt
+from mfosemo_jax.acquisition._belief import Belief, boundary_weight
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
 
 
@@ -27,5 +27,5 @@ def _with_constraints(belief: Belief, gain: Array) -> Array:
     if not len(belief.margin):
         return gain
     gain = gain * jnp.exp(belief.log_feasibility)[None, None]
-    worth = doubt(belief.margin) * jnp.sum(jnp.max(gain, axis=1), axis=0, keepdims=True)
+    worth = boundary_weight(belief.margin) * jnp.sum(jnp.max(gain, axis=1), axis=0, keepdims=True)
     return jnp.concatenate([gain, worth[:, None] * belief.correlation[belief.objectives :] ** 2])

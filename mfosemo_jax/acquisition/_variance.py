@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfosemo_jax.acquisition._belief import Belief, doubt
+from mfosemo_jax.acquisition._belief import Belief, boundary_weight
 
 
 def variance(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
@@ -13,6 +13,6 @@ def variance(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
     """
     fronts = belief.fronts
     weight = jnp.concatenate(
-        [jnp.broadcast_to(fronts.extent[:, None] ** -2, fronts.values.shape), doubt(fronts.margin)]
+        [jnp.broadcast_to(fronts.extent[:, None] ** -2, fronts.values.shape), boundary_weight(fronts.margin)]
     )
     return jnp.mean(weight[:, None, None] * belief.target_covariance**2, axis=3) / belief.observation_std**2

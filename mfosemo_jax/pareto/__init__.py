@@ -1,17 +1,24 @@
-"""Pareto dominance, hypervolume and NSGA-II. Objectives are minimised."""
+"""Pareto dominance, hypervolume, and two multi-objective evosax algorithms. Objectives are minimised."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mfosemo_jax.pareto._directions import ReferenceDirections
     from mfosemo_jax.pareto._dominance import crowding, non_dominated, ranks
     from mfosemo_jax.pareto._hypervolume import hypervolume
     from mfosemo_jax.pareto._nsga2 import NSGA2, Population, nsga2
+    from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver, Task
 
-# Names load on first use: `hypervolume` needs no JAX, and only NSGA-II pays for importing evosax.
+# Names load on first use: `hypervolume` needs no JAX, and only the algorithms pay for importing evosax.
 _HOMES = {
+    "DirectionSolver": "_solvers",
     "NSGA2": "_nsga2",
+    "NSGA2Solver": "_solvers",
     "Population": "_nsga2",
+    "ReferenceDirections": "_directions",
+    "Solver": "_solvers",
+    "Task": "_solvers",
     "crowding": "_dominance",
     "hypervolume": "_hypervolume",
     "non_dominated": "_dominance",
@@ -19,7 +26,20 @@ _HOMES = {
     "ranks": "_dominance",
 }
 
-__all__ = ["NSGA2", "Population", "crowding", "hypervolume", "non_dominated", "nsga2", "ranks"]
+__all__ = [
+    "NSGA2",
+    "DirectionSolver",
+    "NSGA2Solver",
+    "Population",
+    "ReferenceDirections",
+    "Solver",
+    "Task",
+    "crowding",
+    "hypervolume",
+    "non_dominated",
+    "nsga2",
+    "ranks",
+]
 
 
 def __getattr__(name: str) -> Any:

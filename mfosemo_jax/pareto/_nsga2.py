@@ -6,18 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from evosax.algorithms.population_based import base
 from flax import struct
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from mfosemo_jax import _checks, _limits
+from mfosemo_jax import _checks
 from mfosemo_jax.pareto import _operators
-
-# Survival compares all pairs of parents and children, once per objective.
-_LARGEST_POPULATION = 4096
-# Drawing a short run's random numbers in one call halves the code that compiles for them.
-_DRAWS_AT_ONCE = 2**17
+from mfosemo_jax.pareto._algorithm import BoundedAlgorithm, check_bounds
+from mfosemo_jax.pareto._solvers import evolve
 
 
 class Population(NamedTuple):
@@ -34,6 +30,7 @@ class State(base.State):
 
     violation: Float[Array, " n"]
     valid: Bool[Array, " n"]
+    untold: Bool[Array, ""] | bool = False  # nothing is evaluated yet, and `population` holds the designs to start with
 
 
 @struct.dataclass
@@ -48,27 +45,7 @@ class Params(base.Params):
     mutation_eta: float
 
 
-def _metrics(key: PRNGKeyArray, population: Array, fitness: Array, state: State, params: Params) -> dict[str, Array]:
-    return {
-        "generation_counter": state.generation_counter,
-        "best_fitness": state.best_fitness,
-        "best_solution": state.best_solution,
-        "front_size": state.valid.sum(),
-    }
-
-
-def _check_bounds(lower: Any, upper: Any) -> None:
-    """Refuse infinite or reversed bounds. Traced ones have no values to check."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((lower, upper))):
-        return
-    low, high = np.asarray(lower, float), np.asarray(upper, float)
-    if not (np.isfinite(low).all() and np.isfinite(high).all()):
-        raise ValueError(f"lower and upper must be finite, not {low} and {high}.")
-    if (low > high).any():
-        raise ValueError(f"lower must not exceed upper, but they are {low} and {high}.")
-
-
-class NSGA2(base.PopulationBasedAlgorithm):
+class NSGA2(BoundedAlgorithm):
     """NSGA-II, driven through evosax's `init`, `ask` and `tell`.
 
     Fitness has a row per member and a column per objective, all minimised. A row that is not finite ranks last.
@@ -81,28 +58,6 @@ class NSGA2(base.PopulationBasedAlgorithm):
         upper: Likewise.
         metrics_fn: Makes `tell`'s second result from (key, population, fitness, updated state, params).
     """
-
-    def __init__(
-        self,
-        population_size: int,
-        solution: PyTree,
-        lower: PyTree = 0.0,
-        upper: PyTree = 1.0,
-        metrics_fn: Callable[..., Any] = _metrics,
-    ) -> None:
-        population_size = _checks.integer("population_size", population_size, 2)
-        _limits.check("members (population_size)", population_size, _LARGEST_POPULATION)
-        super().__init__(population_size, solution, metrics_fn=metrics_fn)
-        if self.num_dims == 0 or not jnp.issubdtype(self.solution_flat.dtype, jnp.floating):
-            raise ValueError(f"solution must hold floating-point numbers, not {solution!r}.")
-        self._lower, self._upper = self._flat_bound("lower", lower), self._flat_bound("upper", upper)
-        _check_bounds(self._lower, self._upper)
-
-    def _flat_bound(self, name: str, bound: PyTree) -> np.ndarray:
-        flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(bound)])
-        if flat.size not in (1, self.num_dims):
-            raise ValueError(f"{name} must hold 1 number, or {self.num_dims} as solution does, not {flat.size}.")
-        return np.broadcast_to(flat.astype(self.solution_flat.dtype), self.num_dims)
 
     @property
     def _default_params(self) -> Params:
@@ -120,7 +75,7 @@ class NSGA2(base.PopulationBasedAlgorithm):
         self, key: PRNGKeyArray, population: PyTree, fitness: Array, params: Params, violation: Array | None = None
     ) -> State:
         """Start from an evaluated population. The arguments are as for `tell`."""
-        designs = self._checked(population, fitness, violation)
+        designs = self._checked(population, fitness, violation, (2,))
         if len(designs) < self.population_size:
             raise ValueError(f"population must have at least {self.population_size} members, not {len(designs)}.")
         state = self._empty(fitness.shape[1], jnp.result_type(fitness, float))
@@ -141,7 +96,7 @@ class NSGA2(base.PopulationBasedAlgorithm):
         `violation` has a number, or a row of numbers, per member, and is feasible where none is above 0. Feasible
         members beat all others, among which the smaller sum of positive violations wins.
         """
-        designs = self._checked(population, fitness, violation)
+        designs = self._checked(population, fitness, violation, (2,))
         if fitness.shape[1] != state.fitness.shape[1]:
             raise ValueError(
                 f"fitness must have {state.fitness.shape[1]} objectives as before, not {fitness.shape[1]}."
@@ -154,27 +109,22 @@ class NSGA2(base.PopulationBasedAlgorithm):
         """Return the best member in each objective, stacked along a first axis."""
         return jax.vmap(self._unravel_solution)(state.best_solution)
 
-    def _checked(self, population: PyTree, fitness: Array, violation: Array | None) -> Array:
-        designs = jax.vmap(self._ravel_solution)(population)
-        count = len(designs)
-        if designs.shape[1] != self.num_dims:
-            raise ValueError(f"Members must have {self.num_dims} variables as solution does, not {designs.shape[1]}.")
-        if jnp.ndim(fitness) != 2 or len(fitness) != count or fitness.size == 0:
-            raise ValueError(f"fitness must have shape ({count}, objectives), not {jnp.shape(fitness)}.")
-        if violation is not None and jnp.shape(violation)[:1] != (count,):
-            raise ValueError(f"violation must have shape ({count},) or ({count}, m), not {jnp.shape(violation)}.")
-        return designs
+    def empty(self, objectives: int, params: Params, start: PyTree | None = None) -> State:
+        """A state before any evaluation. Its first `ask` returns `start`, where that is not NaN, or uniform designs."""
+        return self._empty(objectives, self._dtype, None if start is None else self._designs(start))
 
-    def _empty(self, objectives: int, dtype: jnp.dtype) -> State:
-        """Return a state whose members are all NaN: they lose to any other, and their children are random."""
+    def _empty(self, objectives: int, dtype: jnp.dtype, start: Array | None = None) -> State:
+        """Members that were never evaluated lose to any other."""
+        population = jnp.full((self.population_size, self.num_dims), jnp.nan, self._dtype)
         return State(
-            population=jnp.full((self.population_size, self.num_dims), jnp.nan, self.solution_flat.dtype),
+            population=population if start is None else population.at[: len(start)].set(start),
             fitness=jnp.full((self.population_size, objectives), jnp.nan, dtype),
             violation=jnp.full(self.population_size, jnp.inf, dtype),
             valid=jnp.zeros(self.population_size, bool),
-            best_solution=jnp.full((objectives, self.num_dims), jnp.nan, self.solution_flat.dtype),
+            best_solution=jnp.full((objectives, self.num_dims), jnp.nan, self._dtype),
             best_fitness=jnp.full(objectives, jnp.inf, dtype),
             generation_counter=jnp.zeros((), jnp.int32),
+            untold=jnp.bool_(True),
         )
 
     def _with_best(self, state: State) -> State:
@@ -182,16 +132,10 @@ class NSGA2(base.PopulationBasedAlgorithm):
         best = jnp.argmin(eligible, axis=0)
         return state.replace(best_solution=state.population[best], best_fitness=jnp.diagonal(state.fitness[best]))
 
-    @property
-    def _draws(self) -> int:
-        """Count a generation's random words. They stay flat: a short last axis is slow to compile and to run."""
-        return self.population_size * (self.num_dims + 2)
-
     def _ask(self, key: PRNGKeyArray, state: State, params: Params) -> tuple[Array, State]:
-        return self._breed(jax.random.bits(key, (self._draws,), jnp.uint32), state, params), state
-
-    def _breed(self, bits: Array, state: State, params: Params) -> Array:
         size, dtype = self.population_size, state.population.dtype
+        # The random words stay flat: a short last axis is slow to compile and to run.
+        bits = jax.random.bits(key, (size * (self.num_dims + 2),), jnp.uint32)
         for_parents, for_pairs = _operators.uniform_pairs(bits[: 2 * size], dtype)
         for_crossover, for_mutation = _operators.uniform_pairs(bits[2 * size :], dtype)
         first, second = state.population[_operators.tournament(for_parents, size)].reshape(2, size, -1)
@@ -207,7 +151,9 @@ class NSGA2(base.PopulationBasedAlgorithm):
         # If even the best member failed, the population says nothing about where to look.
         lost = jnp.isinf(state.violation[0]) | jnp.isnan(children)
         anywhere = lower + for_crossover.reshape(size, -1) * (upper - lower)
-        return jnp.clip(jnp.where(lost, anywhere, children), lower, upper).astype(dtype)
+        waiting = state.untold & ~jnp.isnan(state.population)
+        children = jnp.where(waiting, state.population, jnp.where(lost, anywhere, children))
+        return jnp.clip(children, lower, upper).astype(dtype), state
 
     def _tell(
         self,
@@ -224,7 +170,9 @@ class NSGA2(base.PopulationBasedAlgorithm):
         y = jnp.concatenate([fitness, state.fitness])
         total = jnp.concatenate([_operators.total_violation(fitness, violation), state.violation])
         kept, valid = _operators.survivors(y, total, self.population_size)
-        return state.replace(population=x[kept], fitness=y[kept], violation=total[kept], valid=valid)
+        return state.replace(
+            population=x[kept], fitness=y[kept], violation=total[kept], valid=valid, untold=jnp.bool_(False)
+        )
 
 
 def nsga2(
@@ -255,7 +203,7 @@ def nsga2(
     low, high = jnp.asarray(lower), jnp.asarray(upper)
     if low.ndim != 1 or low.size == 0 or low.shape != high.shape:
         raise ValueError(f"lower and upper must be vectors of one length, not of shapes {low.shape} and {high.shape}.")
-    _check_bounds(lower, upper)
+    check_bounds(lower, upper)
     dtype = jnp.result_type(low, high, float)
     algorithm = NSGA2(population_size, jnp.zeros(low.shape, dtype))
     params = algorithm.default_params.replace(lower=low.astype(dtype), upper=high.astype(dtype))
@@ -267,40 +215,21 @@ def nsga2(
     if output.ndim != 2 or output.size == 0:
         raise ValueError(f"function must return a vector of objectives, not an array of shape {output.shape[1:]}.")
 
-    turns = generations + 1
-    at_once = turns * algorithm._draws <= _DRAWS_AT_ONCE
-    if at_once:
-        sources = jax.random.bits(key, (turns * algorithm._draws,), jnp.uint32).reshape(turns, -1)
-    else:
-        sources = jax.random.split(key, turns)
-
-    def breed(state: State, source: Array) -> Array:
-        return algorithm._breed(source, state, params) if at_once else algorithm._ask(source, state, params)[0]
-
-    # Children wait in the carry for their turn. Bred and evaluated in one turn, XLA fuses the breeding into the
-    # function and repeats it for each term there, which makes a kernel sum seven times slower.
-    def generation(carry: tuple[State, Array], source: Array) -> tuple[tuple[State, Array], None]:
-        state, x = carry
-        violations = None if violation is None else jax.vmap(lambda design: jnp.asarray(violation(design)))(x)
-        state = algorithm._tell(key, x, evaluate(x), state, params, violations)
-        return (state, breed(state, source)), None
+    def evaluated(x: Array) -> tuple[Array, Array, Array | None]:
+        return x, evaluate(x), None if violation is None else jax.vmap(lambda one: jnp.asarray(violation(one)))(x)
 
     # Starting empty makes the first population one more turn of the loop, so the function is compiled once.
-    empty = algorithm._empty(output.shape[1], jnp.result_type(output.dtype, float))
-    first = breed(empty, sources[0])
-    if start is not None:
-        first = jnp.where(jnp.isnan(start), first, start)
-    (state, _), _ = jax.lax.scan(generation, (empty, first), jnp.roll(sources, -1, axis=0))
+    empty = algorithm._empty(output.shape[1], jnp.result_type(output.dtype, float), start)
+    state = evolve(algorithm, empty, params, evaluated, key, generations + 1, ahead=True)
     return Population(state.population, state.fitness, state.valid)
 
 
 def _starting_population(initial: ArrayLike, size: int, params: Params) -> Array:
-    """Clip `initial` to the bounds and pad it with NaN to `size` rows."""
+    """Check that `initial` fits into a population."""
     rows = jnp.asarray(initial, params.lower.dtype)
     if rows.shape[1:] != params.lower.shape or len(rows) > size:
         raise ValueError(
             f"initial must have at most population_size = {size} rows of {params.lower.size} variables, "
             f"not shape {rows.shape}."
         )
-    rows = jnp.clip(rows, params.lower[None], params.upper[None])
-    return jnp.pad(rows, ((0, size - len(rows)), (0, 0)), constant_values=jnp.nan)
+    return rows

@@ -80,7 +80,7 @@ class TrialLog:
             tables.save(
                 self.problem, Trial(len(trials), proposal.x, fidelity, float(proposal.cost), "pending", y), runner
             )
-            tables.save_warm_start(proposal.memory)
+            tables.save_warm_start(proposal.warm_start)
             return tables.trial(self.problem, len(trials)), Status(proposal.status)
 
     def adopt(self, runner: str, budget: float) -> Trial | None:

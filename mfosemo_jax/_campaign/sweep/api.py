@@ -14,15 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import values
+from mfosemo_jax._campaign import methods, values
 from mfosemo_jax._campaign.engine import Engine, capacity_for, check_seed, key_for
 from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.sweep.devices import Devices, bytes_per_seed
 from mfosemo_jax._campaign.sweep.result import SweepResult, failures, spent, take
-from mfosemo_jax._optimizer import design
+from mfosemo_jax._optimizer import start
 from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.plan import Plan
-from mfosemo_jax._optimizer.state import State, check_capacity, padded
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import State, check_capacity
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status
 
@@ -72,23 +72,23 @@ def sweep(
     chunk_size = None if chunk_size is None else _checks.integer("chunk_size", chunk_size, 1)
     engine = Engine(problem, chosen[0], **options)
     engine.check_budget([], budget)
-    optimizer, plan = engine.optimizer, engine.optimizer._plan
-    runs = _start(plan, chosen, budget)
+    optimizer, setup = engine.optimizer, engine.optimizer._setup
+    runs = _start(setup, chosen, budget)
     layout = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(runs)]
-    settings = (repr(optimizer), plan.confirm, plan.menu.costs.tolist(), layout)
+    settings = (methods.describe(setup.method), setup.fidelities.costs.tolist(), layout)
     shared = Devices(devices, (problem.name, budget, chosen, chunk_size, settings))
     with open_bar(budget, progress if shared.leads else False) as bar:
         while True:
             for _ in _rounds(optimizer, runs, budget, shared, chunk_size):
                 ended = runs.status > Status.FULL
-                mean = np.where(ended, budget, spent(plan, runs.state.rows)).mean()
+                mean = np.where(ended, budget, spent(setup, runs.state.rows)).mean()
                 show_spent(bar, mean, f"{ended.sum()} of {len(chosen)} seeds done")
-            if (larger := _grown(plan, runs)) is None:
+            if (larger := _grown(setup, runs)) is None:
                 break
             runs = larger
     for note in _notes(runs):
         warnings.warn(note, RuntimeWarning, stacklevel=2)
-    return SweepResult(problem, options, chosen, runs.state, runs.status)
+    return SweepResult(engine, chosen, runs.state, runs.status)
 
 
 def _check_seeds(seeds: Any) -> list[int]:
@@ -105,13 +105,13 @@ def _check_seeds(seeds: Any) -> list[int]:
     return chosen
 
 
-def _start(plan: Plan, seeds: list[int], budget: float) -> _Run:
+def _start(setup: Setup, seeds: list[int], budget: float) -> _Run:
     """Seed by seed, so that one small program serves any number of them. Only their designs differ."""
-    capacity = capacity_for(len(plan.design[0]))
-    check_capacity(plan, capacity)
+    capacity = capacity_for(len(setup.schedule[0]))
+    check_capacity(setup, capacity)
 
     def init(seed: int) -> State:
-        return design.init(plan, capacity, key_for(seed, 0), np.asarray(budget, jnp.result_type(float)))
+        return start.init(setup, capacity, key_for(seed, 0), np.asarray(budget, jnp.result_type(float)))
 
     states = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), init(seeds[0]))
     for position, seed in enumerate(seeds):
@@ -119,8 +119,12 @@ def _start(plan: Plan, seeds: list[int], budget: float) -> _Run:
     return _Run(np.array(seeds, np.uint32), states, np.zeros(len(seeds), np.int32), np.zeros(len(seeds), bool))
 
 
-def _advance(optimizer: Optimizer, run: _Run) -> _Run:
-    """Take one seed through a round. Under `vmap`, the loop leaves a seed that has ended as it is."""
+def _advance(program: tuple[Optimizer, object], run: _Run) -> _Run:
+    """Take one seed through a round. Under `vmap`, the loop leaves a seed that has ended as it is.
+
+    `program` is an optimiser and its simulator as traced, which together identify the compiled code.
+    """
+    optimizer = program[0]
 
     def step(carry: tuple[Any, _Run]) -> tuple[Any, _Run]:
         steps, run = carry
@@ -136,31 +140,32 @@ def _advance(optimizer: Optimizer, run: _Run) -> _Run:
 
 def _rounds(optimizer: Optimizer, runs: _Run, budget: float, shared: Devices, chunk_size: int | None) -> Iterator[None]:
     """Advance `runs` in place until each has ended or is full. One width, and so one program, serves all rounds."""
-    plan, allowance = optimizer._plan, runs.state.budget
-    size = bytes_per_seed(plan, runs.state.rows.used.shape[1], allowance.dtype.itemsize)
+    setup, allowance = optimizer._setup, runs.state.budget
+    size = bytes_per_seed(setup, runs.state.rows.used.shape[1], allowance.dtype.itemsize)
     width = shared.width(int(np.sum(runs.status < Status.FULL)), size, chunk_size)
+    program = (optimizer, optimizer._simulator())
     while len(live := np.flatnonzero(runs.status < Status.FULL)):
-        for start in range(0, len(live), width):
-            chunk = live[start : start + width]
-            later = take(shared.map(_advance, optimizer, take(runs, np.resize(chunk, width))), slice(len(chunk)))
+        for first in range(0, len(live), width):
+            chunk = live[first : first + width]
+            later = take(shared.map(_advance, program, take(runs, np.resize(chunk, width))), slice(len(chunk)))
             # If rounding let a query past the budget, its seed repeats the round with a little less.
-            within = spent(plan, later.state.rows) <= budget * (1 + 1e-13)
+            within = spent(setup, later.state.rows) <= budget * (1 + 1e-13)
             for stored, new in zip(jax.tree.leaves(runs), jax.tree.leaves(later), strict=True):
                 stored[chunk[within]] = new[within]
             allowance[chunk[~within]] *= 1 - 32 * np.finfo(allowance.dtype).eps
         yield
 
 
-def _grown(plan: Plan, runs: _Run) -> _Run | None:
+def _grown(setup: Setup, runs: _Run) -> _Run | None:
     """The runs at the next capacity, unless none needs it or it is past the limits."""
     full, capacity = runs.status == Status.FULL, capacity_for(runs.state.rows.used.shape[1] + 1)
     if not full.any():
         return None
     try:
-        check_capacity(plan, capacity)
+        check_capacity(setup, capacity)
     except ValueError:
         return None
-    state = runs.state._replace(rows=padded(runs.state.rows, capacity, np))
+    state = runs.state._replace(rows=runs.state.rows.padded(capacity, np))
     return runs._replace(state=state, status=np.where(full, np.int32(Status.OK), runs.status))
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mfosemo_jax._optimizer.plan import Plan
+from mfosemo_jax._optimizer.setup import Setup
 
 _SEEDS = PartitionSpec("seeds")
 # A CPU gains from a few seeds sharing each operation's overhead, and loses once their arrays leave its cache.
@@ -57,12 +57,13 @@ class Devices:
         return jax.tree.map(np.asarray, _replicate(self.mesh)(jax.block_until_ready(batch)))
 
 
-def bytes_per_seed(plan: Plan, capacity: int, itemsize: int) -> int:
+def bytes_per_seed(setup: Setup, capacity: int, itemsize: int) -> int:
     """An estimate of one step's working memory: the larger of the fit's matrices and the search's."""
-    models = plan.outputs * plan.menu.levels
-    fit = (4 * models + 10 * plan.outputs + plan.encoding.feature_count) * capacity**2
-    points = max(128, 50 * plan.samples) if plan.paper else 128
-    search = points * (3 * models * (capacity + 256) + 4 * plan.samples * plan.directions * plan.outputs)
+    method = setup.method
+    models = setup.outputs * setup.fidelities.levels
+    fit = (4 * models + 10 * setup.outputs + setup.encoding.feature_count) * capacity**2
+    points = max(128, getattr(method.solver, "points_at_once", lambda _: 0)(method.samples))
+    search = points * (3 * models * (capacity + 256) + 4 * max(method.samples, method.targets) * setup.outputs)
     return itemsize * max(fit, search)
 
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, overload
 
 import jax
@@ -13,10 +13,11 @@ from mfosemo_jax._campaign import conversion, values
 from mfosemo_jax._campaign.engine import Engine
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._optimizer.plan import Plan
-from mfosemo_jax._optimizer.state import Rows, State
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.start import named_arrays
+from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._problem import Problem
-from mfosemo_jax._space import Candidates
+from mfosemo_jax._problem.levels import shown_fidelity
 from mfosemo_jax._status import Status
 
 
@@ -29,13 +30,11 @@ class SweepResult(Sequence[Result]):
         statuses: Why each seed ended.
     """
 
-    def __init__(
-        self, problem: Problem, options: Mapping[str, Any], seeds: Sequence[int], states: State, statuses: Any
-    ) -> None:
-        self.problem = problem
+    def __init__(self, engine: Engine, seeds: Sequence[int], states: State, statuses: Any) -> None:
+        self.problem = engine.problem
         self.seeds = tuple(seeds)
         self.statuses = tuple(Status(int(status)) for status in statuses)
-        self._options = dict(options)
+        self._engine = engine
         self._states = states
         self._built: dict[int, Result] = {}
 
@@ -51,14 +50,14 @@ class SweepResult(Sequence[Result]):
     def __getitem__(self, index: int | slice) -> "Result | SweepResult":
         if isinstance(index, slice):
             states = take(self._states, index)
-            return SweepResult(self.problem, self._options, self.seeds[index], states, self.statuses[index])
+            return SweepResult(self._engine, self.seeds[index], states, self.statuses[index])
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"There is no result {index}: the sweep has {len(self)}, indexed by position.")
         position = operator.index(index) % len(self)
         if position not in self._built:
-            engine, state = Engine(self.problem, self.seeds[position], **self._options), take(self._states, position)
-            trials = _trials(self.problem, engine.optimizer._plan, state.rows)
-            self._built[position] = Result(engine, trials, state.memory._asdict(), self.statuses[position])
+            engine, state = self._engine.with_seed(self.seeds[position]), take(self._states, position)
+            trials = _trials(self.problem, engine.setup, state.rows)
+            self._built[position] = Result(engine, trials, named_arrays(state.warm), self.statuses[position])
         return self._built[position]
 
     def __repr__(self) -> str:
@@ -66,14 +65,14 @@ class SweepResult(Sequence[Result]):
         title = f"SweepResult{name}: {len(self)} seed{'' if len(self) == 1 else 's'}"
         if not self.seeds:
             return title
-        rows, plan = self._states.rows, Engine(self.problem, 0, **self._options).optimizer._plan
+        rows, setup = self._states.rows, self._engine.setup
         endings = Counter(status.name.lower().replace("_", " ") for status in self.statuses)
         failed = int(failures(rows).sum())
         lines = [
             title,
             f"  ended: {', '.join(f'{ending} ({count})' for ending, count in endings.most_common())}",
             f"  trials per seed: {_spread(rows.used.sum(axis=1))}" + (f"; {failed} failed in all" if failed else ""),
-            f"  cost per seed: {_spread(spent(plan, rows))}",
+            f"  cost per seed: {_spread(spent(setup, rows))}",
         ]
         return "\n".join(lines)
 
@@ -83,30 +82,40 @@ def take(batch: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index, ...], batch)
 
 
-def spent(plan: Plan, rows: Rows) -> NDArray[np.float64]:
+def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
     """Each seed's cost, in float64."""
-    costs = plan.menu.costs[np.arange(plan.outputs), rows.fidelity].sum(axis=-1)
+    costs = setup.fidelities.costs[np.arange(setup.outputs), rows.fidelity].sum(axis=-1)
     return np.asarray(np.sum(costs * rows.used, axis=-1))
 
 
-def failures(rows: Rows) -> NDArray[np.int64]:
+def failures(rows: Evaluations) -> NDArray[np.int64]:
     """How many of each seed's evaluations gave NaN or infinity."""
     return np.asarray(np.sum(rows.used & ~np.isfinite(rows.y).all(axis=-1), axis=-1))
 
 
-def _trials(problem: Problem, plan: Plan, rows: Rows) -> list[Trial]:
+def _trials(problem: Problem, setup: Setup, rows: Evaluations) -> list[Trial]:
     rows = take(rows, rows.used)
-    if isinstance(problem.space, Candidates):  # the table's own row, not its rounding to float32
-        xs = conversion.designs(plan, np.asarray(rows.unit))
+    if setup.encoding.is_table:  # the table's own row, not its rounding to float32
+        xs = conversion.designs(setup, np.asarray(rows.point))
     else:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
-        xs = conversion.with_values(plan, exact)
+        xs = conversion.with_values(setup, exact)
     trials = []
     fidelities, results = np.array(rows.fidelity, np.int64), np.array(rows.y, np.float64)
     for number, (levels, y) in enumerate(zip(fidelities, results, strict=True)):
         x = values.check_design(problem, conversion.first(take(xs, slice(number, number + 1))))
         message = values.not_finite_message(problem, y)
-        trials.append(Trial(number, x, levels, problem.cost(levels), "failed" if message else "complete", y, message))
+        trials.append(
+            Trial(
+                number,
+                x,
+                shown_fidelity(problem, levels),
+                problem.cost(levels),
+                "failed" if message else "complete",
+                y,
+                message,
+            )
+        )
     return trials
 
 

@@ -175,7 +175,9 @@ class _Reader:
         message = read(self.names["message"], self._message)
         errors = [read(self.names[f"noise_{output.name}"], self._number) for output in problem.outputs]
         noise = outcomes.check_noise(problem, errors)
-        trial = Trial(-1, values.unflatten(problem, x), shown_fidelity(problem, fidelity), cost, status, y, message, noise)
+        trial = Trial(
+            -1, values.unflatten(problem, x), shown_fidelity(problem, fidelity), cost, status, y, message, noise
+        )
         if status in ("pending", "cancelled") and not np.isnan(y).all():
             raise ValueError(f"it is {status} but has values. Set its status to complete, or clear them.")
         if status == "cancelled":

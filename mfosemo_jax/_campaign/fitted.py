@@ -1,0 +1,61 @@
+"""The model of some trials, read in the user's units and in float64."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from mfosemo_jax._campaign import conversion
+from mfosemo_jax._campaign.trial import Trial
+from mfosemo_jax._optimizer import arguments, predict, recommend, units
+from mfosemo_jax._optimizer.records import Front, Prediction
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import State, Units
+
+_FRONT_SIZE, _PROBABILITY = 1024, 0.95
+_LEAST_BATCH = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    """A state with an up-to-date fit, the trials that it holds, and the float64 units that lead back to theirs."""
+
+    setup: Setup
+    state: State
+    scales: Units
+    trials: Sequence[Trial]
+    key: Array
+
+    def front(self) -> Front:
+        """The predicted Pareto set."""
+        found = jax.device_get(recommend.estimate(self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY))
+        designs, keep = conversion.designs(self.setup, found.points[found.valid], self.trials), found.valid
+        front = found.to_user(self.setup, self.scales, designs)
+        return front._replace(**{name: getattr(front, name)[keep] for name in set(Front._fields) - {"x", "reference"}})
+
+    def predict(self, xs: Any, fidelity: Any) -> Prediction:
+        """The posterior at designs in the host's format."""
+        points, count = self._points(xs)
+        found = predict.summary(self.setup, self.state, points, arguments.levels(self.setup.problem, fidelity))
+        return Prediction(*(table[:count] for table in jax.device_get(found).to_user(self.setup, self.scales)))
+
+    def quantiles(self, xs: Any, probabilities: Any, fidelity: Any) -> NDArray[np.float64]:
+        """The posterior's quantiles [probabilities, designs, outputs]."""
+        (points, count), levels = self._points(xs), arguments.levels(self.setup.problem, fidelity)
+        wanted = np.asarray(arguments.probabilities(probabilities), points.dtype)
+        found = jax.device_get(predict.quantiles(self.setup, self.state, points, levels, wanted))
+        return units.to_user(self.setup, self.scales, found)[:, :count]
+
+    def correlation(self) -> NDArray[np.float64]:
+        """The learned correlation of each fidelity with the top one."""
+        return np.asarray(predict.correlation(self.setup, self.state), np.float64)
+
+    def _points(self, xs: Any) -> tuple[NDArray[Any], int]:
+        """The designs' points, padded to a power of two so that few shapes compile, and how many they are."""
+        points = self.setup.encoding.encode(conversion.with_indices(self.setup, xs), np.float64, np)
+        size = max(_LEAST_BATCH, 2 ** (len(points) - 1).bit_length())
+        return np.pad(points, [(0, size - len(points)), (0, 0)]).astype(self.state.budget.dtype), len(points)

@@ -1,0 +1,1 @@
+"""Fidelity vectors and their costs."""

@@ -1,0 +1,76 @@
+"""The designs that are measured at the top fidelity, and what measuring another would add to them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mfosemo_jax._optimizer import neighbours
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import State
+from mfosemo_jax._optimizer.surrogate import Surrogate
+from mfosemo_jax.acquisition import _improvement
+from mfosemo_jax.acquisition._normal import log_cdf
+from mfosemo_jax.pareto._archive import Region
+
+
+def top_values(setup: Setup, state: State, *, pending: bool) -> Bool[Array, "outputs n"]:
+    """The usable values at the top fidelity, and with `pending` those on their way too."""
+    rows = state.rows
+    return ((rows.bought & ~rows.failed if pending else rows.usable) & (rows.fidelity == setup.fidelities.top[None])).T
+
+
+def is_measured(setup: Setup, state: State, points: Float[Array, "c d"], *, pending: bool = False) -> Bool[Array, " c"]:
+    """Whether every output of each design is known at the top fidelity, from one evaluation or several."""
+    known = top_values(setup, state, pending=pending).astype(points.dtype)
+    return jnp.all(known @ neighbours.matches(state, points) > 0, axis=0)
+
+
+def count_measured(setup: Setup, state: State) -> Array:
+    """How many distinct designs are measured, pending ones included."""
+    points = state.rows.point
+    repeats = state.rows.used.astype(points.dtype) @ jnp.triu(neighbours.matches(state, points), 1)
+    return jnp.sum(state.rows.used & (repeats == 0) & is_measured(setup, state, points, pending=True), dtype=jnp.int32)
+
+
+def in_space(setup: Setup, state: State) -> Bool[Array, " n"]:
+    """The rows that are designs of the problem. Old data may lie outside the bounds or break the predicate."""
+    points = jnp.nan_to_num(state.rows.point)
+    return state.rows.used & setup.encoding.contains(points) & setup.admits(points)
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasuredFront:
+    """The hypervolume of the measured designs in the user's units, as a share of the box from `corner` to the ideal."""
+
+    surrogate: Surrogate
+    corner: Float[Array, " objectives"]
+    extent: Float[Array, " objectives"]
+    held: Float[Array, " directions"]
+
+    def improvement(self, points: Float[Array, "c d"]) -> Float[Array, " c"]:
+        """What measuring each design is expected to add, given that it may break a constraint."""
+        surrogate, count = self.surrogate, len(self.corner)
+        mean, std = surrogate.predict(points)
+        normal = _improvement.normal_draws(count)[0].T.astype(mean.dtype)
+        draws = surrogate.unwarp(mean[:count, None] + std[:count, None] * normal[:, :, None])
+        gain = _improvement.expected_improvement(
+            (draws - self.corner[:, None, None]) / self.extent[:, None, None], self.held
+        )
+        return gain * jnp.exp(jnp.sum(log_cdf(surrogate.margin(mean, std)), axis=0))
+
+
+def measured_front(setup: Setup, state: State, surrogate: Surrogate, region: Region) -> MeasuredFront:
+    """A value that is pending or noisy counts as the model's estimate of it."""
+    count, points = setup.objectives, jnp.nan_to_num(state.rows.point)
+    exact = top_values(setup, state, pending=False) & ~setup.fidelities.at_top(setup.noisy)[:, None]
+    same = neighbours.matches(state, points)
+    repeats, total = exact.astype(same.dtype) @ same, jnp.where(exact, surrogate.posterior.tree.data.y, 0) @ same
+    values = jnp.where(repeats > 0, total / jnp.maximum(repeats, 1), surrogate.predict(points)[0])
+    valid = is_measured(setup, state, points, pending=True) & in_space(setup, state)
+    valid &= jnp.all(surrogate.slack(values) >= 0, axis=0)
+
+    corner, ideal = surrogate.unwarp(-jnp.stack([region.corner, region.corner - region.extent], axis=1)).T
+    extent = ideal - corner
+    held = _improvement.covered((surrogate.unwarp(values[:count]) - corner[:, None]) / extent[:, None], valid)
+    return MeasuredFront(surrogate, corner, extent, held)

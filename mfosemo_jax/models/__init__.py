@@ -1,0 +1,28 @@
+"""Models of one output at several fidelities, the warps that prepare its values, and models of cost."""
+
+from mfosemo_jax.models._costs import CostData, CostModel, DeclaredCosts
+from mfosemo_jax.models._data import Data
+from mfosemo_jax.models._gp.covariances import Additive, Autoregressive
+from mfosemo_jax.models._gp.model import GP
+from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
+from mfosemo_jax.models._protocols import Model, Moments, Posterior, Transform, Warp
+from mfosemo_jax.models._warps import Standardize
+
+__all__ = [
+    "GP",
+    "Additive",
+    "Autoregressive",
+    "CostData",
+    "CostModel",
+    "Data",
+    "DeclaredCosts",
+    "Kernel",
+    "Matern",
+    "Model",
+    "Moments",
+    "Posterior",
+    "SquaredExponential",
+    "Standardize",
+    "Transform",
+    "Warp",
+]

@@ -1,0 +1,168 @@
+"""How the fidelities of an output are related: the default's way and the paper's."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfosemo_jax.models._data import Data
+from mfosemo_jax.models._gp import hyperprior as priors
+from mfosemo_jax.models._gp.hyperprior import Hyperprior, table
+from mfosemo_jax.models._gp.linalg import noise_floor
+from mfosemo_jax.models._gp.prior import Prior
+from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
+from mfosemo_jax.models._scaling import Scaling, level_scaling, pooled_scaling
+
+
+def _check_kernel(kernel: Kernel) -> None:
+    if not all(callable(getattr(kernel, name, None)) for name in ("correlation", "frequencies")):
+        raise TypeError(f"kernel must have the methods correlation and frequencies, as Matern() does, not {kernel!r}.")
+
+
+class AutoregressiveParameters(NamedTuple):
+    """Row 0 of a table by level is the lowest fidelity's process; row m is the error δ_m. Units are standardised.
+
+    Attributes:
+        rho: How much of the level below passes to each higher one (ρ).
+        kappa: The same for fine detail (κ).
+        log_noise: The learned noise, as a multiple of `Data.learned_noise`.
+    """
+
+    log_lengthscale: Float[Array, "levels d"]
+    log_amplitude: Float[Array, " levels"]
+    rho: Float[Array, " levels-1"]
+    kappa: Float[Array, " levels-1"]
+    log_noise: Float[Array, " levels"]
+    log_detail_lengthscale: Float[Array, " d"]
+    log_detail_amplitude: Float[Array, ""]
+    log_effect_lengthscale: Float[Array, " d"]
+    log_effect_amplitude: Float[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Autoregressive:
+    """f^(m) = s_m + r_m + c_m: a smooth part s_m = ρ_m s_(m−1) + δ_m, fine detail r_m = κ_m r_(m−1), and a mean.
+
+    Each δ_m, and r_0, is an independent process with `kernel`, and s_0 is δ_0 plus a function of each input alone.
+    Detail has its own scale κ because it may be real (κ = ρ) or an artefact of a cheap simulator (κ = 0).
+
+    Attributes:
+        peak_height: Many cheap sources are the truth plus an error, and then a free ρ wastes one of the few costly
+            values. So the prior on ρ has a narrow peak at 1, this many times as high as the rest.
+        peak_width: The standard deviation of that peak.
+        search_parameters: How many fitted parameters the search widens the variance for. 0 turns the widening off.
+    """
+
+    kernel: Kernel = dataclasses.field(default_factory=Matern)
+    peak_height: float = 15.0
+    peak_width: float = 0.05
+    search_parameters: float = 4.0
+
+    def __post_init__(self) -> None:
+        _check_kernel(self.kernel)
+
+    def _hyperprior(self, levels: int, inputs: int) -> Hyperprior:
+        higher = levels - 1
+        fields = {
+            "log_lengthscale": [[priors.lengthscale(inputs)] * inputs]
+            + [[priors.error_lengthscale(inputs)] * inputs] * higher,
+            "log_amplitude": [priors.AMPLITUDE] + [priors.ERROR_AMPLITUDE] * higher,
+            "rho": [priors.RHO] * higher,
+            "kappa": [priors.KAPPA] * higher,
+            "log_noise": [priors.NOISE] * levels,
+            "log_detail_lengthscale": [priors.DETAIL_LENGTHSCALE] * inputs,
+            "log_detail_amplitude": priors.DETAIL_AMPLITUDE,
+            "log_effect_lengthscale": [priors.EFFECT_LENGTHSCALE] * inputs,
+            "log_effect_amplitude": priors.EFFECT_AMPLITUDE,
+        }
+        return priors.transposed(AutoregressiveParameters(**{name: table(each) for name, each in fields.items()}))  # type: ignore[arg-type]
+
+    def _log_peaks(self, params: AutoregressiveParameters) -> Array:
+        return jnp.sum(jnp.log1p(self.peak_height * jnp.exp(-0.5 * ((params.rho - 1) / self.peak_width) ** 2)))
+
+    def _restart(self, modes: AutoregressiveParameters, data: Data) -> AutoregressiveParameters:
+        """A search that starts on the peak at ρ = 1 seldom leaves it, so this one starts beside it."""
+        return modes._replace(rho=0.7 * modes.rho)
+
+    def _step_sizes(self, ones: AutoregressiveParameters, start: AutoregressiveParameters) -> AutoregressiveParameters:
+        """The smaller a level's error term, the more sharply the data fix its ρ."""
+        return ones._replace(rho=jnp.minimum(1, 2 * jnp.exp(start.log_amplitude[1:])))
+
+    def _scaling(self, data: Data) -> Scaling:
+        return level_scaling(data)
+
+    def _fitted_counts(self, inputs: int) -> tuple[float, float]:
+        """The parameters per level that the search, and the reported intervals, allow for."""
+        return self.search_parameters, inputs + 4
+
+    def _prior(self, params: AutoregressiveParameters, data: Data) -> Prior:
+        levels = data.levels
+        logs = [params.log_amplitude, params.log_detail_amplitude[None], params.log_effect_amplitude[None]]
+        own = jnp.diag(jnp.exp(jnp.concatenate(logs)))
+        is_detail = np.arange(len(own)) == levels
+        rows = [own[0] + own[levels] + own[levels + 1]]
+        for level in range(1, levels):
+            rows.append(jnp.where(is_detail, params.kappa[level - 1], params.rho[level - 1]) * rows[-1] + own[level])
+        mixing = jnp.stack(rows)
+        # Each level's mean is integrated out under a unit normal prior: two values cannot fix it.
+        offset_variance = jnp.ones(levels, mixing.dtype)
+        floor = noise_floor(mixing.dtype) * (jnp.sum(mixing**2, axis=1) + offset_variance)
+        return Prior(
+            kernel=self.kernel,
+            lengthscale=jnp.exp(jnp.concatenate([params.log_lengthscale, params.log_detail_lengthscale[None]])),
+            effect_lengthscale=jnp.exp(params.log_effect_lengthscale),
+            mixing=mixing,
+            offset_variance=offset_variance,
+            noise_variance=floor + (data.learned_noise * jnp.exp(params.log_noise)) ** 2,
+        )
+
+
+class AdditiveParameters(NamedTuple):
+    """Row 0 belongs to k₁ and the lowest fidelity, and row 1 to kₑ and all the others. Units are standardised."""
+
+    log_lengthscale: Float[Array, "2 d"]
+    log_amplitude: Float[Array, " 2"]
+    log_noise: Float[Array, " 2"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Additive:
+    """The paper's covariance k₁ + (min(m, m′) − 1) kₑ, with m from 1: each fidelity is the one below plus an error."""
+
+    kernel: Kernel = dataclasses.field(default_factory=SquaredExponential)
+
+    def __post_init__(self) -> None:
+        _check_kernel(self.kernel)
+
+    def _hyperprior(self, levels: int, inputs: int) -> Hyperprior:
+        lengthscale = [[priors.lengthscale(inputs)] * inputs, [priors.error_lengthscale(inputs)] * inputs]
+        fields = (lengthscale, [priors.AMPLITUDE, priors.ERROR_AMPLITUDE], [priors.NOISE] * 2)
+        return priors.transposed(AdditiveParameters._make(map(table, fields)))
+
+    def _log_peaks(self, params: AdditiveParameters) -> float:
+        return 0.0
+
+    def _restart(self, modes: AdditiveParameters, data: Data) -> AdditiveParameters:
+        return modes
+
+    def _step_sizes(self, ones: AdditiveParameters, start: AdditiveParameters) -> AdditiveParameters:
+        return ones
+
+    def _scaling(self, data: Data) -> Scaling:
+        return pooled_scaling(data)
+
+    def _fitted_counts(self, inputs: int) -> tuple[float, float]:
+        return 0, 0
+
+    def _prior(self, params: AdditiveParameters, data: Data) -> Prior:
+        lengthscale, amplitude, noise = (jnp.exp(field[np.minimum(np.arange(data.levels), 1)]) for field in params)
+        mixing = jnp.tril(jnp.broadcast_to(amplitude[None], (data.levels, data.levels)))
+        # Under a lower floor the paper's rules keep refining each maximum, and can miss a basin of the front.
+        floor = noise_floor(np.float32) * jnp.sum(mixing**2, axis=1)
+        noise_variance = floor + (data.learned_noise * noise) ** 2
+        return Prior(self.kernel, lengthscale, None, mixing, jnp.zeros_like(floor), noise_variance)
+
+
+Covariance = Autoregressive | Additive

@@ -1,0 +1,105 @@
+"""What the optimiser asks of a model and of a warp. Each sees one output at a time."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, ArrayLike, Float
+
+from mfosemo_jax.models._data import Data, as_level, as_points
+
+
+class Moments(NamedTuple):
+    """A posterior at some points, at every level, without observation noise.
+
+    Attributes:
+        top_covariance: The covariance with the top level at the same point.
+        target_covariance: The covariance with the top level at each target.
+    """
+
+    mean: Float[Array, "levels c"]
+    variance: Float[Array, "levels c"]
+    top_covariance: Float[Array, "levels c"]
+    target_covariance: Float[Array, "levels c targets"]
+
+
+class Posterior(struct.PyTreeNode, abc.ABC):
+    """A model conditioned on `data`. A subclass is a frozen dataclass and a pytree, and speaks in `data.y`'s unit."""
+
+    data: Data
+
+    @abc.abstractmethod
+    def moments(self, xs: Float[Array, "c d"], targets: Float[Array, "targets d"]) -> Moments:
+        """The moments at `xs`. Under `jit`, those that nobody reads are not computed."""
+
+    @abc.abstractmethod
+    def sample_paths(self, key: Array, count: int) -> Callable[[Float[Array, "c d"]], Float[Array, "count c"]]:
+        """`count` functions drawn from the top level's posterior, as one callable that is also a pytree."""
+
+    @abc.abstractmethod
+    def noise_variance(self) -> Float[Array, " levels"]:
+        """The variance of the noise on a new observation at each level."""
+
+    @abc.abstractmethod
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The log marginal likelihood of the data."""
+
+    @abc.abstractmethod
+    def correlation(self) -> Float[Array, " levels"]:
+        """How each level correlates with the top one over the whole space."""
+
+    @abc.abstractmethod
+    def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The mean and deviation, noise included, of each row's value as the other rows predict it."""
+
+    def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
+        """The mean and standard deviation at `xs`, at the top level unless another is given."""
+        points = as_points("xs", xs, self.data)
+        found, row = self.moments(points, points[:0]), as_level(level, self.data)
+        return found.mean[row], jnp.sqrt(found.variance[row])
+
+    def for_search(self) -> "Posterior":
+        """The posterior that guides the search. A model may widen it for the error in its fitted parameters."""
+        return self
+
+    def variance_inflation(self) -> Float[Array, " levels"]:
+        """The factor on each level's variance in the intervals that users are shown, for that same error."""
+        return jnp.ones_like(self.data.noise)
+
+
+class Model(Protocol):
+    """A probabilistic model of one output at several fidelities. Its parameters are any pytree of arrays."""
+
+    def init(self, data: Data) -> Any:
+        """Parameters to start from. Their shapes may depend on the data's inputs and levels, but not on its rows."""
+
+    def fit(self, params: Any, data: Data) -> Any:
+        """Better parameters. If this also takes `effort`, it is told what share of a full search to make."""
+
+    def condition(self, params: Any, data: Data) -> Posterior:
+        """The posterior."""
+
+
+class Transform(Protocol):
+    """An increasing map of one output's values and its inverse, as a pytree. `level` broadcasts against the values."""
+
+    def warp(self, y: Array, level: ArrayLike) -> Array:
+        """Values counted from `Data.origin`, in the model's unit: a mean near 0 and a spread near 1."""
+
+    def unwarp(self, z: Array, level: ArrayLike) -> Array:
+        """The inverse of `warp`."""
+
+
+class Warp(Protocol):
+    """Chooses a `Transform` for each output. Its parameters must not depend on the unit or origin of the values."""
+
+    def init(self, data: Data, setting: str = "auto", bounds: tuple[float, float] = (-jnp.inf, jnp.inf)) -> Any:
+        """Parameters to start from, given the output's `warp=` and the range of values that the user asks for."""
+
+    def fit(self, params: Any, data: Data, log_likelihood: Callable[[Data], Array]) -> Any:
+        """Better parameters. `log_likelihood` is that of the current model, for warped data."""
+
+    def condition(self, params: Any, data: Data) -> Transform:
+        """The map for these data."""

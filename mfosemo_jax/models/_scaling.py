@@ -1,0 +1,98 @@
+"""Standardisation of one output, whose fidelities may be biased or in different units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from mfosemo_jax.models._data import Data
+from mfosemo_jax.models._protocols import Transform
+
+
+class Scaling(NamedTuple):
+    """At level m, value = centre[m] + base × ratio[m] × standardised value."""
+
+    centre: Float[Array, " levels"]
+    base: Float[Array, ""]
+    ratio: Float[Array, " levels"]
+
+    @property
+    def scale(self) -> Float[Array, " levels"]:
+        """Each level's unit."""
+        return self.base * self.ratio
+
+    def warp(self, y: Array, level: ArrayLike) -> Array:
+        return (y - self.centre[level]) / self.scale[level]
+
+    def unwarp(self, z: Array, level: ArrayLike) -> Array:
+        return self.centre[level] + self.scale[level] * z
+
+
+def _mean_and_spread(value: Float[Array, "sets n"], member: Float[Array, "sets n"]) -> tuple[Array, Array]:
+    """Means and standard deviations of the marked values: exactly 0 for a constant, and safe from overflow."""
+    count = jnp.maximum(member.sum(axis=1), 1)
+    anchor = jnp.max(jnp.where(member > 0, value, jnp.finfo(value.dtype).min), axis=1) * member.max(axis=1)
+    shifted = jnp.where(member > 0, value - anchor[:, None], 0)
+    size = -shifted.min(axis=1)
+    share = shifted / jnp.where(size > 0, size, 1)[:, None]
+    mean = share.sum(axis=1) / count
+    variance = jnp.sum(member * (share - mean[:, None]) ** 2, axis=1) / count
+    return anchor + size * mean, size * jnp.sqrt(variance)
+
+
+def level_offsets(data: Data) -> Float[Array, " levels"]:
+    """What to add to each level's values so that all are counted from one origin: the best-sampled level's."""
+    return data.origin - data.origin[jnp.argmax(data.membership.sum(axis=1))]
+
+
+def _constant_unit(data: Data) -> Array:
+    """The unit of values that are all equal: their size, or 1."""
+    size = jnp.max(jnp.where(data.mask, jnp.abs(data.y + data.origin[data.level]), 0))
+    return jnp.where(size > 0, size, 1)
+
+
+def pooled_scaling(data: Data) -> Scaling:
+    """One mean and one unit for all levels."""
+    offsets = level_offsets(data)
+    (mean,), (spread,) = _mean_and_spread((data.y + offsets[data.level])[None], data.mask[None].astype(data.y.dtype))
+    return Scaling(mean - offsets, jnp.where(spread > 0, spread, _constant_unit(data)), jnp.ones_like(offsets))
+
+
+def level_scaling(data: Data, ratio: Float[Array, " levels"] | None = None) -> Scaling:
+    """Choose each level's centre and unit. A given `ratio` is kept, so that fitted parameters keep their meaning.
+
+    Two or three costly values say little about their level's mean and spread. So each level is compared with the
+    best-sampled level at the nearest points, and shares its unit unless the spreads there clearly differ.
+    """
+    member = data.membership
+    count = member.sum(axis=1)
+    values = jnp.broadcast_to(data.y[None], member.shape)
+    best = jnp.argmax(count)
+    squares = jnp.sum((data.x[:, None] - data.x[None]) ** 2, axis=2)
+    nearest = jnp.argmin(jnp.where(member[best][None] > 0, squares, jnp.inf), axis=1)
+    mean, spread = _mean_and_spread(jnp.concatenate([values, values[:, nearest]]), jnp.concatenate([member, member]))
+    own, near = slice(0, data.levels), slice(data.levels, None)
+    widest = spread[own].max()
+    base = jnp.where(spread[best] > 0, spread[best], jnp.where(widest > 0, widest, _constant_unit(data)))
+    if ratio is None:
+        local = jnp.where(spread[near] > 0, spread[near], base)
+        gap = jnp.where(spread[own] > 0, jnp.log(spread[own]) - jnp.log(local), 0)
+        ratio = jnp.exp(gap * -jnp.expm1(-(gap**2) * (count - 1) / 9))
+    centre = jnp.where(count > 0, mean[own] - ratio * (mean[near] - mean[best]), mean[best] - level_offsets(data))
+    return Scaling(centre, base, ratio)
+
+
+def warped(data: Data, transform: Transform) -> Data:
+    """The data in the model's unit. Known noise is scaled by the slope at its row, or by its level's typical slope."""
+    z, slope = jax.jvp(lambda y: transform.warp(y, data.level), (data.y,), (jnp.ones_like(data.y),))
+    member = data.membership
+    weight = jnp.where(member.any(axis=1, keepdims=True), member, data.mask[None])
+    typical = jnp.exp(weight @ jnp.where(data.mask, jnp.log(slope), 0) / jnp.maximum(weight.sum(axis=1), 1))
+    return data.replace(
+        y=jnp.where(data.mask, z, 0),
+        noise=data.noise * typical,
+        row_noise=jnp.where(data.mask, data.known_noise * slope, jnp.nan),
+        origin=jnp.zeros_like(data.origin),
+        standardized=True,
+    )

@@ -1,0 +1,163 @@
+"""Solvers: the parts of a `Method` that turn sampled functions into sampled Pareto fronts."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mfosemo_jax import _checks
+from mfosemo_jax.pareto import _archive, _variation
+from mfosemo_jax.pareto._archive import Archive, Region
+
+# In standardised units. It keeps an objective that is constant, or has no trade-off, from taking all the attention.
+LEAST_EXTENT = 0.02
+
+
+class Solution(NamedTuple):
+    """Each function's best point for each objective and then each direction, and the region that the fronts fill."""
+
+    archive: Archive
+    region: Region
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Several functions to minimise over the unit cube, each with the same standardised objectives.
+
+    Attributes:
+        evaluate: `evaluate(points)` returns the points rounded to designs [c, d], their losses [c, functions,
+            objectives], and their violations [c, functions], of which 0 is feasible. `evaluate(points, index)` does so
+            for one function alone, and leaves out that axis.
+        start: Good points from the last step.
+        directions: Each function's front is wanted along these, from the reference.
+        reference: The worst losses of interest, if the user gave them.
+    """
+
+    evaluate: Callable[..., tuple[Array, Array, Array]]
+    start: Float[Array, "m d"]
+    directions: Float[Array, "functions w objectives"]
+    reference: Float[Array, " objectives"] | None = None
+
+    def select(
+        self, x: Float[Array, "functions c d"], loss: Float[Array, "functions c objectives"], violation: Array
+    ) -> Solution:
+        """The solution, from any points that a solver has evaluated for each function."""
+        return improved(self, unsolved(self), Archive(x.mT, loss.mT, violation))
+
+
+def unsolved(task: Task) -> Solution:
+    """A solution that any point improves."""
+    ones = jnp.ones_like(task.directions[0, 0])
+    return Solution(_archive.empty(task.directions, task.start.shape[1], ones.dtype), Region(ones, ones, ones, ones))
+
+
+def improved(task: Task, solution: Solution, new: Archive) -> Solution:
+    """The solution once `new` points are known too."""
+    region = _archive.locate(solution.archive, new, task.reference, LEAST_EXTENT)
+    return Solution(_archive.update(solution.archive, new, task.directions, region), region)
+
+
+class Solver(Protocol):
+    """Finds the Pareto fronts of a task's functions."""
+
+    def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
+        """Solve the task. End with `task.select`."""
+
+
+def evolve(
+    algorithm: Any, state: Any, params: Any, evaluate: Callable[..., Any], key: Array, rounds: int, ahead: bool = False
+) -> Any:
+    """Drive an evosax algorithm for some rounds. `evaluate` gives the members as evaluated, fitness and violation.
+
+    With `ahead`, children wait in the carry for their turn. Otherwise XLA may fuse their breeding into the function
+    and repeat it for each term there, which makes a kernel sum after NSGA-II seven times slower.
+    """
+
+    def advance(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], None]:
+        children, state = carry if ahead else algorithm.ask(key, carry[1], params)
+        x, fitness, violation = evaluate(children)
+        state, _ = algorithm.tell(key, x, fitness, state, params, violation)
+        return algorithm.ask(key, state, params) if ahead else (None, state), None
+
+    keys = jax.random.split(key, rounds + ahead)
+    first = algorithm.ask(keys[-1], state, params) if ahead else (None, state)
+    return jax.lax.scan(advance, first, keys[:rounds])[0][1]
+
+
+@dataclasses.dataclass(frozen=True)
+class DirectionSolver:
+    """`ReferenceDirections` on all the functions at once, starting from the last step's fronts.
+
+    Attributes:
+        population: The points evaluated in each round, for all functions together.
+        rounds: The rounds in up to five inputs. Each doubling of the inputs adds one.
+        finest_step: The shortest mutation, as a share of an input's range.
+    """
+
+    population: int = 128
+    rounds: int = 3
+    finest_step: float = 0.02
+
+    def __post_init__(self) -> None:
+        _checks.integer("population", self.population, 2)
+        _checks.integer("rounds", self.rounds, 1)
+
+    def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
+        return follow_directions(task, key, self)
+
+
+def follow_directions(task: Task, key: PRNGKeyArray, solver: DirectionSolver, **settings: float) -> Solution:
+    """Run `ReferenceDirections`, with further `settings` of its parameters."""
+    from mfosemo_jax.pareto._directions import ReferenceDirections  # evosax is slow to import
+
+    algorithm, (functions, _, objectives) = ReferenceDirections(solver.population, task.start[0]), task.directions.shape
+    params = algorithm.default_params.replace(
+        directions=task.directions,
+        reference=task.reference,
+        finest_step=solver.finest_step,
+        least_extent=LEAST_EXTENT,
+        **settings,
+    )
+    state, rounds = (
+        algorithm.empty(objectives, params, functions, task.start),
+        _variation.rounds_for(solver.rounds, task.start.shape[1]),
+    )
+    state = evolve(algorithm, state, params, task.evaluate, key, rounds)
+    return Solution(state.archive, state.region)
+
+
+@dataclasses.dataclass(frozen=True)
+class NSGA2Solver:
+    """`NSGA2` on each function by itself, from a random start, as in the paper.
+
+    Attributes:
+        population: The members of each function's population.
+        generations: The generations after the first.
+    """
+
+    population: int = 50
+    generations: int = 30
+
+    def __post_init__(self) -> None:
+        _checks.integer("population", self.population, 2)
+        _checks.integer("generations", self.generations, 0)
+
+    def points_at_once(self, functions: int) -> int:
+        """How many points are evaluated together, from which `sweep` estimates its memory."""
+        return self.population * functions
+
+    def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
+        from mfosemo_jax.pareto._nsga2 import NSGA2  # evosax is slow to import
+
+        algorithm, (functions, _, objectives) = NSGA2(self.population, task.start[0]), task.directions.shape
+
+        def solve(index: Array, key: Array) -> tuple[Array, Array, Array]:
+            params = algorithm.default_params
+            state = algorithm.empty(objectives, params)
+            state = evolve(algorithm, state, params, lambda x: task.evaluate(x, index), key, self.generations + 1, True)
+            return state.population, state.fitness, state.violation
+
+        return task.select(*jax.vmap(solve)(jnp.arange(functions), jax.random.split(key, functions)))

@@ -1,0 +1,24 @@
+"""How a budget is spent: the first queries, when to fit, and whether to learn, explore, measure or stop."""
+
+from mfosemo_jax.policy._confirm import Confirm
+from mfosemo_jax.policy._decision import Decision, Policy, Situation
+from mfosemo_jax.policy._designs import Design, NestedSobol, Sobol
+from mfosemo_jax.policy._exploration import Escalate, Explore
+from mfosemo_jax.policy._refit import OnGrowth, Periodic, Refit
+from mfosemo_jax.policy._risk import FailureRisk
+
+__all__ = [
+    "Confirm",
+    "Decision",
+    "Design",
+    "Escalate",
+    "Explore",
+    "FailureRisk",
+    "NestedSobol",
+    "OnGrowth",
+    "Periodic",
+    "Policy",
+    "Refit",
+    "Situation",
+    "Sobol",
+]

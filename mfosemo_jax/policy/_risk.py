@@ -1,0 +1,55 @@
+"""The risk that an evaluation fails, judged by the successes and failures around it."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Table = Float[Array, "outputs levels c"]
+
+
+@dataclasses.dataclass(frozen=True)
+class FailureRisk:
+    """Compares the nearest success with the nearest failure. Far from both, the search presumes that a design works.
+
+    Attributes:
+        radius: One failure speaks for designs within this distance in each input, and n failures √n times as far.
+        other_fidelity: An evaluation at another fidelity counts as if its squared distance were this many times larger.
+        caution: A gain is multiplied by the chance of success to this power: a failure teaches less than it promises.
+        costly_caution: The same above the lowest fidelity, which alone is sent to the edge of a failing region.
+        least_success: Sampled fronts keep to designs whose chance of success is at least this.
+    """
+
+    radius: float = 0.07
+    other_fidelity: float = 2.0
+    caution: float = 4.0
+    costly_caution: float = 16.0
+    least_success: float = 0.7
+
+    def ratio(
+        self,
+        squares: Float[Array, "n c"],
+        at_level: Bool[Array, "outputs levels n"],
+        succeeded: Bool[Array, "outputs n"],
+        failed: Bool[Array, "outputs n"],
+        inputs: int,
+    ) -> Table:
+        """The squared distance to the nearest success over that to the nearest failure, given `squares` to each row."""
+        failed, stretch = failed[:, None], jnp.where(at_level, 1, self.other_fidelity).astype(squares.dtype)
+        # Where one fidelity alone fails, the successes of the others say nothing about it.
+        alone = jnp.any(failed & at_level, axis=2, keepdims=True) & ~jnp.any(failed & ~at_level, axis=2, keepdims=True)
+        good, bad = (
+            jnp.min(jnp.where(counts, stretch, jnp.inf)[..., None] * (squares[None, None] + 1e-12), axis=2)
+            for counts in (succeeded[:, None] & (at_level | ~alone), failed)
+        )
+        furthest = self.radius**2 * inputs * failed.sum(axis=2, keepdims=True).astype(squares.dtype)
+        return jnp.minimum(jnp.minimum(good, furthest) / bad, 1e6)
+
+    def success(self, ratio: Array) -> Array:
+        """A chance that falls from 1 to 0 about halfway from a success to a failure."""
+        return 1 / (1 + ratio**3)
+
+    def discount(self, ratio: Table) -> Table:
+        """The factor on the gain of each output and level."""
+        lowest = jnp.arange(ratio.shape[1])[None, :, None] == 0
+        return jnp.where(lowest, self.success(ratio) ** self.caution, (1 / (1 + ratio)) ** self.costly_caution)
