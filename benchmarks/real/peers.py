@@ -1,6 +1,5 @@
 """The peers' scores. A peer does not know its budget, so each cost is the start of one stored run."""
 
-import time
 from pathlib import Path
 
 import mfosemo_jax as mf
@@ -11,15 +10,19 @@ from benchmarks.regret.trajectory import Trajectory, evaluate
 
 def _trajectory(job: suite.Job, problem: mf.Problem, results: Path) -> Trajectory:
     """A run that reaches the job's cost: from either benchmark's files, or made now and stored."""
-    for folder in (results / "runs", store.RESULTS):
-        record = store.read(store.runs_path(folder, job.problem, job.method)).get(str(job.seed))
+    path = store.runs_path(results / "runs", job.problem, job.method)
+    for source in (store.runs_path(store.RESULTS, job.problem, job.method), path):
+        record = store.read(source).get(str(job.seed))
         if record and record["budget"] >= job.cost:
             return Trajectory.decode(problem, record)
-    budget = job.cost if job.method in suite.MULTI_FIDELITY_PEERS else max(job.cost, *suite.COSTS)
-    start = time.perf_counter()
-    data, _ = peers.METHODS[job.method].search(problem, job.seed, budget)
-    record = {"budget": budget, "seconds": round(time.perf_counter() - start, 1)} | data.encode(problem)
-    store.put(store.runs_path(results / "runs", job.problem, job.method), str(job.seed), record)
+    if job.method == "qlognehvi":  # it is slow, and can be continued
+        budget = job.cost
+        data, _ = peers.qlognehvi(problem, job.seed, budget, Trajectory.decode(problem, record) if record else None)
+    else:
+        budget = job.cost if job.method in suite.MULTI_FIDELITY_PEERS else max(job.cost, *suite.COSTS)
+        data, _ = peers.METHODS[job.method].search(problem, job.seed, budget)
+    record = {"budget": budget} | data.encode(problem)
+    store.put(path, str(job.seed), record)
     return Trajectory.decode(problem, record)
 
 

@@ -13,7 +13,7 @@ from benchmarks.real import engineering
 from benchmarks.real.tabulate import SIMULATORS, TABLES
 from benchmarks.regret import suite as regret_suite
 
-_COSTS = {"battery": (1, 10), "cantilever": (1, 10), "forest": (1, 3, 9)}
+_COSTS = {"battery": (1, 8), "cantilever": (1, 10), "forest": (1, 3, 9)}
 _DEAR = (8, 10)
 
 

@@ -58,5 +58,12 @@ PLANS = {
     "bad-sources": jobs(BAD_SOURCES, ["default"], BAD_SOURCE_COSTS, _TEN)
     + jobs(sorted({*BAD_SOURCES.values()}), ["top-only"], [NO_SOURCE_SHARE * cost for cost in BAD_SOURCE_COSTS], _TEN),
     "peers": jobs([*TUNING, *REPORTING, BUILT_IN[-1]], PEERS[:3], COSTS, range(5))
-    + jobs(BUILT_IN[:-1], PEERS[:3], COSTS, _TEN),
+    + jobs(BUILT_IN[:-1], PEERS[:3], COSTS, _TEN)
+    + jobs(MULTI_FIDELITY_PROBLEMS, ["momf"], [MULTI_FIDELITY_COST], range(5))
+    # One run of MF-HVKG takes up to 45 minutes, so these are the seeds that the regret benchmark has stored.
+    + [
+        Job(problem, "mf-hvkg", MULTI_FIDELITY_COST, seed)
+        for problem, seeds in zip(MULTI_FIDELITY_PROBLEMS, (5, 2, 1), strict=True)
+        for seed in range(seeds)
+    ],
 }

@@ -25,7 +25,7 @@ def cut_to_top(problem: mf.Problem) -> mf.Problem:
     """The problem without its cheap fidelities."""
 
     def cut(outputs: tuple) -> list:
-        return [dataclasses.replace(output, costs=output.costs[-1:]) for output in outputs]
+        return [dataclasses.replace(output, costs=output.costs[-1:], levels=None) for output in outputs]
 
     return dataclasses.replace(
         problem,

@@ -60,21 +60,28 @@ def _for_botorch(problem: mf.Problem, data: Trajectory) -> tuple[np.ndarray, np.
     return _unit(problem, x), outputs, -signs(problem) * problem.reference
 
 
-def _top_fidelity(step: Callable, problem: mf.Problem, seed: int, budget: float) -> _Found:
+def _top_fidelity(
+    step: Callable, problem: mf.Problem, seed: int, budget: float, data: Trajectory | None = None
+) -> _Found:
     """BoTorch's usual start of 2 (inputs + 1) Sobol points, then one step per evaluation."""
     torch.manual_seed(seed)
-    data, _ = _sobol(problem, seed, min(2 * (len(problem.space.names) + 1), budget))
+    start, _ = _sobol(problem, seed, min(2 * (len(problem.space.names) + 1), budget))
+    data = start if data is None or len(data.x) < len(start.x) else data
     while len(data.x) + 1 <= budget:
         data = data.then(Trajectory.buy(problem, step(*_for_botorch(problem, data))[None]))
     return data, {}
 
 
-def _qlognehvi(problem: mf.Problem, seed: int, budget: float) -> _Found:
-    """On a table it starts with 10 random rows, since the usual start could take the whole budget there."""
+def qlognehvi(problem: mf.Problem, seed: int, budget: float, data: Trajectory | None = None) -> _Found:
+    """Run qLogNEHVI, or continue its run `data`: it keeps nothing from step to step.
+
+    On a table it starts with 10 random rows, since the usual start could take the whole budget there.
+    """
     if not isinstance(problem.space, mf.Candidates):
-        return _top_fidelity(botorch_steps.qlognehvi_step, problem, seed, budget)
+        return _top_fidelity(botorch_steps.qlognehvi_step, problem, seed, budget, data)
     torch.manual_seed(seed)
-    data, _ = _sobol(problem, seed, min(10, budget))
+    start, _ = _sobol(problem, seed, min(10, budget))
+    data = start if data is None or len(data.x) < len(start.x) else data
     while len(data.x) + 1 <= budget:
         rows = _unevaluated(problem, data.x)
         best = botorch_steps.qlognehvi_row(*_for_botorch(problem, data), _unit(problem, rows))
@@ -166,7 +173,7 @@ def _multi_fidelity_mean(problem: mf.Problem, data: Trajectory) -> Mean:
 
 
 METHODS = {
-    "qlognehvi": Method(_qlognehvi, _default_mean),
+    "qlognehvi": Method(qlognehvi, _default_mean),
     "parego": Method(functools.partial(_top_fidelity, botorch_steps.parego_step), _default_mean),
     "pesmo": Method(functools.partial(_top_fidelity, botorch_steps.pesmo_step), _default_mean),
     "mf-hvkg": Method(functools.partial(_multi_fidelity, botorch_steps.mf_hvkg_step), _multi_fidelity_mean),
