@@ -7,6 +7,8 @@ LINEAR = 256
 OUTPUTS = 32
 FIDELITIES = 16
 CAPACITY = 8192
+# An import reads no further. It is more than a study holds, because rows may be skipped.
+TABLE_ROWS = 2 * CAPACITY
 SAMPLES = 1024
 FRONT_SIZE = 16384
 LISTED_VECTORS = 2**20

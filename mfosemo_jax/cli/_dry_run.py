@@ -11,7 +11,7 @@ import numpy as np
 
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.external.simulator import Simulator, empty_folder, trials_folder
-from mfosemo_jax._campaign.run.workers import explain
+from mfosemo_jax._campaign.run.jobs import explain
 from mfosemo_jax._campaign.study.api import Study
 from mfosemo_jax._campaign.summary import printable
 from mfosemo_jax._problem import Problem, levels

@@ -22,7 +22,7 @@ def write_sheet(study: Study, trials: Sequence[Trial], name: str) -> None:
     """Write the trials with their outputs empty, and say how they come back."""
     file = _wording.path(study.path)
     try:
-        export.write_csv(export.trial_columns(study.problem, trials), name)
+        export.write_table(export.trial_columns(study.problem, trials), name)
     except Exception as error:
         error.add_note(f"The trials are pending. `mfosemo pending {file} --sheet FILE` writes them again.")
         raise

@@ -1,8 +1,9 @@
 """A problem that looks its values up in a table of measurements."""
 
 import hashlib
+import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax._problem import Constraint, Objective, Problem
-from mfosemo_jax._space import Candidates
+from mfosemo_jax._problem.levels import level_index
+from mfosemo_jax._space import Box, Candidates
+from mfosemo_jax._tables import sheets
+from mfosemo_jax.problems import _table_columns
 from mfosemo_jax.problems._arguments import check_shapes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _Floats = NDArray[np.float64]
 
@@ -20,15 +27,22 @@ _Floats = NDArray[np.float64]
 class _Lookup:
     """The `evaluate` of a table. Lookups of equal tables are equal, so their problems share compiled code."""
 
-    def __init__(self, rows: _Floats, values: _Floats) -> None:
+    def __init__(self, rows: _Floats, values: _Floats, outputs: Sequence[Objective | Constraint]) -> None:
+        self._outputs = outputs
         self._rows, self._values = rows, values  # values: [row, output, fidelity]
         magnitude = np.abs(rows).max(axis=0, keepdims=True)
         self._scale = np.where(magnitude > 0, magnitude, 1.0)
-        self._identity = (values.shape, hashlib.sha256(rows.tobytes() + values.tobytes()).digest())
+        self._identity = (
+            values.shape,
+            tuple(output.levels for output in outputs),
+            hashlib.sha256(rows.tobytes() + values.tobytes()).digest(),
+        )
 
     def __call__(self, x: Any, fidelity: Any) -> Any:
         # NumPy arguments stay in NumPy, so that the host gets the measurements exactly, whatever JAX's precision.
         xp: Any = jnp if isinstance(x, jax.Array) or isinstance(fidelity, jax.Array) else np
+        if any(output.levels for output in self._outputs) and xp is np and np.shape(fidelity) == (len(self._outputs),):
+            fidelity = list(map(level_index, self._outputs, np.asarray(fidelity, object)))
         x, fidelity = xp.asarray(x), xp.asarray(fidelity)
         outputs = self._values.shape[1]
         check_shapes(x.shape, fidelity.shape, self._rows.shape[1], outputs)
@@ -86,9 +100,9 @@ def _reference(truth: _Floats, objectives: Sequence[Objective], constraints: Seq
 
 
 def from_table(
-    rows: ArrayLike,
+    rows: "ArrayLike | pd.DataFrame | os.PathLike[str]",
     objectives: Sequence[Objective],
-    values: Sequence[ArrayLike],
+    values: Sequence[ArrayLike | Sequence[str] | None] | None = None,
     reference: Sequence[float] | None = None,
     *,
     input_names: Sequence[str] | None = None,
@@ -96,23 +110,39 @@ def from_table(
     coupled: bool = False,
     normalize_costs: bool = True,
     name: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Problem:
     """A problem on `Candidates` whose `evaluate` looks up measurements. A design not in the table gives NaN.
 
     Args:
-        rows: The inputs, `[rows, inputs]`. Repeated rows become one design with the mean of their finite values.
-        values: One array per objective, then per constraint: `[rows, fidelities]`, cheapest first, or `[rows]` for
-            one fidelity. NaN marks a failed or missing measurement.
+        rows: The inputs as `[rows, inputs]`, or a DataFrame, a CSV file or an .xlsx workbook. A column of text becomes
+            an input of 0 or 1 for each of its values, such as `material=steel`. Repeated rows become one design with
+            the mean of their finite values.
+        values: One entry per objective, then per constraint: an array `[rows, fidelities]`, cheapest first, or
+            `[rows]` for one fidelity, or the names of such columns. NaN marks a failed or missing measurement. By
+            default an output has the columns `NAME_LEVEL`, or the column `NAME` beside a column `fidelity`.
         reference: By default the worst values on the table's true front, moved out by a tenth of its extent.
+        input_names: The inputs' columns. By default, all that hold no values, but for id, status, cost and message.
+        decimal, encoding: As in `Study.import_table`.
 
     The other arguments are those of `Problem`.
     """
-    space = Candidates(rows, input_names)
-    outputs = Problem(space, objectives, constraints=constraints, coupled=coupled).outputs
-    if not isinstance(values, list | tuple) or len(values) != len(outputs):
+    any_space = Box([0], [1], ["an input"])  # the outputs must be checked before the table is read for them
+    outputs = Problem(any_space, objectives, constraints=constraints, coupled=coupled).outputs
+    is_table = _table_columns.is_table(rows)
+    measured: Any = [None] * len(outputs) if values is None and is_table else values
+    if not isinstance(measured, list | tuple) or len(measured) != len(outputs):
         raise ValueError(f"values must be a list of {len(outputs)} arrays, one for each objective and constraint.")
+    inputs: Any = rows
+    if is_table:
+        try:
+            inputs, input_names, measured = _table_columns.read(rows, outputs, measured, input_names, decimal, encoding)
+        except ValueError as error:
+            raise ValueError(f"Cannot read {rows if sheets.is_file(rows) else 'the rows'}: {error}") from None
+    space = Candidates(inputs, input_names)
     table = np.full((len(space.rows), len(outputs), max(len(output.costs) for output in outputs)), np.nan)
-    for index, (output, given) in enumerate(zip(outputs, values, strict=True)):
+    for index, (output, given) in enumerate(zip(outputs, measured, strict=True)):
         table[:, index, : len(output.costs)] = _measurements(output, given, len(table))
     designs, table = _merge_repeats(space.rows, table)
     if reference is None:
@@ -121,7 +151,7 @@ def from_table(
     return Problem(
         Candidates(designs, input_names),
         objectives,
-        _Lookup(designs, table),
+        _Lookup(designs, table, outputs),
         reference,
         constraints=constraints,
         coupled=coupled,

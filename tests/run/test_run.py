@@ -11,6 +11,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, fingerprint, with_evaluate
 
 import mfosemo_jax as mf
+from mfosemo_jax._campaign.study import leases
 
 
 @pytest.fixture(scope="module")
@@ -186,3 +187,27 @@ def test_misuse_is_refused_before_a_file_is_made(tmp_path, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mf.run(**{"problem": BOWLS, "budget": 8, "study": tmp_path / "s.db", **arguments})
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_resumed_run_keeps_its_budget_and_needs_one_otherwise(result, tmp_path):
+    with pytest.raises(TypeError, match="needs a budget"):
+        mf.run(BOWLS, study=tmp_path / "s.db")
+    with pytest.raises(KeyboardInterrupt):
+        mf.run(failing_on({2}, lambda: throw(KeyboardInterrupt)), 8, 1, study=tmp_path / "s.db")
+    assert fingerprint(mf.run(BOWLS, study=tmp_path / "s.db").trials) == fingerprint(result.trials)
+
+
+def test_a_run_goes_on_in_a_narrower_space_but_not_while_another_is_live(tmp_path):
+    wide = mf.Study(tmp_path / "s.db", dataclasses.replace(BOWLS, space=mf.Box([0, 0], [2, 1])))
+    outside = wide.observe([1.5, 0.5], [1, 1], [-1, -1], cost=2)
+    with leases.lease(wide._log.store) as runner:
+        with wide._log.transaction(write=True) as tables:
+            tables.save(
+                wide.problem, dataclasses.replace(outside, id=1, status="pending", y=outside.y * np.nan), runner
+            )
+        with pytest.raises(ValueError, match="A run is using"):
+            mf.run(BOWLS, 8, study=wide.path, change_space=True)
+    result = mf.run(BOWLS, 8, study=wide.path, change_space=True)
+    assert fingerprint(result.trials[:1]) == fingerprint([outside]) and result.trials[1].status == "cancelled"
+    assert max(trial.x[0] for trial in result.trials[2:]) <= 1 and 7.7 < result.cost <= 8
+    assert -1 not in result.measured.mean

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import psutil
 import pytest
-from campaign_problems import BOWLS, bowls, finish, first_caller, start, wait_until, with_evaluate
+from campaign_problems import BOWLS, bowls, first_caller, wait_until, with_evaluate
 
 import mfosemo_jax as mf
 
@@ -75,7 +75,8 @@ def test_a_time_out_on_threads_keeps_the_size_and_the_state_of_the_pool(caplog):
 
 def test_a_process_of_a_pool_takes_no_trial_while_its_call_is_overdue(tmp_path):
     def evaluate(x, fidelity):
-        assert first_caller(busy := tmp_path / str(os.getpid()))
+        busy = tmp_path / str(os.getpid())
+        assert first_caller(busy)
         if first_caller(tmp_path / "hang"):
             time.sleep(600)
         busy.unlink()

@@ -1,16 +1,17 @@
 import csv
 import dataclasses
 import io
+import random
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from campaign_problems import BOWLS, MIXED, fingerprint
+from table_helpers import read_trials
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.tables import cells
-from mfosemo_jax._campaign.tables.importing import read_trials
+from mfosemo_jax._tables import cells
 
 CLEAN = """\
 rate,depth,kind,wall time,cost,heat,fidelity_wall time,fidelity_heat
@@ -122,7 +123,8 @@ def test_dataframe_reads_like_the_file():
         (CLEAN.replace(",0,2", ",,2"), "row 2: 'wall time' has a value, but its fidelity is empty"),
         (CLEAN.replace('geglüht"', "geglüht"), "row 3 is not valid CSV"),
         (CLEAN.replace("depth", "height"), "no column for the input 'depth'"),
-        (CLEAN.replace(",heat,", ",heat (K),"), r"no column 'heat', but there is 'heat \(K\)'"),
+        (CLEAN.replace(",heat,", ",heat max,"), "no column 'heat', but there is 'heat max'"),
+        (CLEAN.replace(",heat,", ",heat (coarse),"), "seems to name a fidelity"),
         (CLEAN.replace(",wall time,", ",wall tiem,"), "no column 'wall time', but there is 'wall tiem'"),
         (CLEAN.replace("fidelity_heat", "level"), "no column 'fidelity_heat'"),
         (CLEAN.replace("fidelity_", "fidelity of "), "'fidelity of wall time' is not understood"),
@@ -162,12 +164,12 @@ def test_names_that_differ_only_in_case_stay_apart(read):
 
 
 def test_old_data_may_lack_objectives_and_leave_the_bounds(read):
-    partial, failed, empty = read("x0,x1,near\n-3,7,1.5\n0,0,inf\n1,1,\n", BOWLS)
+    partial, infinite, nan = read("x0,x1,near\n-3,7,1.5\n0,0,inf\n1,1,NaN\n", BOWLS)
     assert (partial.x.tolist(), partial.fidelity.tolist(), partial.status) == ([-3, 7], [1, 1], "complete")
     np.testing.assert_array_equal(partial.y, [1.5, np.nan])
-    assert (failed.status, empty.status, partial.cost) == ("failed", "failed", 0)
-    with pytest.warns(UserWarning, match=r"no column \['far'.*\['level'\] were ignored"):
-        read("x0,x1,near,level\n0,0,1,0\n", BOWLS)
+    assert (infinite.status, nan.status, partial.cost) == ("failed", "failed", 0)
+    with pytest.warns(UserWarning, match=r"no column \['far'.*\['operator'\] were ignored"):
+        read("x0,x1,near,operator\n0,0,1,B\n", BOWLS)
 
 
 def test_one_fidelity_column_serves_all_outputs(read):
@@ -233,9 +235,6 @@ def test_export_then_import_is_exact(varied, tmp_path):
 def test_a_filled_in_row_settles_its_pending_trial(varied):
     frame = varied.to_dataframe()
     frame.loc[10, ["wall time", "cost", "heat"]] = [1.0, 2.0, 3.0]
-    with pytest.raises(ValueError, match="row 10: it is pending but has values"):
-        varied.import_table(frame)
-    frame.loc[10, "status"] = "complete"
     assert [trial.id for trial in varied.import_table(frame)] == [10]
     assert (varied.pending, varied.trials[10].y.tolist()) == ((), [1, 2, 3])
 
@@ -265,9 +264,9 @@ def test_a_name_like_a_formula_is_escaped_and_read_back(tmp_path):
 
 
 def test_escaping_is_reversible():
-    rng = np.random.default_rng(0)
+    rng, pieces = random.Random(0), [*"'=-;\t\n \"a_\x1b", "x001B", "x005F"]
     for _ in range(20_000):
-        text = "".join(rng.choice(list("'=-;\t\n \"a"), rng.integers(8)))
+        text = "".join(rng.choices(pieces, k=rng.randrange(8)))
         assert cells.unescape(cells.escape(text)) == text
 
 
@@ -276,3 +275,28 @@ def test_export_never_overwrites_a_study(varied):
     with pytest.raises(FileExistsError, match="not overwritten"):
         varied.to_csv(varied.path)
     assert varied.path.read_bytes() == before
+
+
+def test_a_workbook_is_exact_and_holds_no_formula(varied, tmp_path):
+    openpyxl = pytest.importorskip("openpyxl")
+    varied.observe({"rate": 0.1 + 0.2, "depth": 1, "kind": "=1+1"}, [0, 0, 0], [1, 2, 3])
+    varied.fail(10, "\x1b[2J_x001B_")
+    varied.to_excel(tmp_path / "out.xlsx")
+    assert fingerprint(read_trials(MIXED, tmp_path / "out.xlsx")) == fingerprint(varied.trials)
+    rows = list(openpyxl.load_workbook(tmp_path / "out.xlsx").active.rows)
+    assert {cell.data_type for row in rows for cell in row} == {"s", "n"}
+    assert [cell.value for cell in rows[-1][2:5]] == [0.1 + 0.2, 1, "=1+1"]
+
+
+def test_no_terminal_escape_leaves_through_an_export_or_a_report(tmp_path):
+    name = "\x1b]0;title\x07\x9b2J"
+    problem = mf.Problem(
+        mf.Space(**{name: mf.Choice([name, "b"])}), [mf.Objective(f"y{name}", {name: 1, "b": 2})], name=name
+    )
+    study = mf.Study(tmp_path / "s.db", problem)
+    study.observe({name: name}, [name], [1.0])
+    study.to_csv(tmp_path / "out.csv")
+    copy = mf.Study(tmp_path / "copy.db", problem)
+    texts = [(tmp_path / "out.csv").read_text(), copy.import_table(tmp_path / "out.csv", dry_run=True), problem, study]
+    assert all(line.isprintable() for text in texts for line in str(text).split("\n"))
+    assert fingerprint(copy.import_table(tmp_path / "out.csv")) == fingerprint(study.trials)

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import outcomes, summary, values
+from mfosemo_jax._campaign.external import problem_file
 from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.run.jobs import Outcome, explain
@@ -23,7 +24,7 @@ from mfosemo_jax._campaign.run.workers import Workers
 from mfosemo_jax._campaign.study import leases
 from mfosemo_jax._campaign.study.api import Study
 from mfosemo_jax._campaign.study.store import locate
-from mfosemo_jax._campaign.tables import export, importing
+from mfosemo_jax._campaign.tables import export, importing, report
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status
@@ -38,9 +39,16 @@ class RunError(RuntimeError):
     """The evaluations cannot go on."""
 
 
+class _Default(int):
+    """An argument that the caller left out, which a problem file may therefore give."""
+
+
+_MAX_FAILURES = _Default(10)
+
+
 def run(
-    problem: Problem,
-    budget: float,
+    problem: problem_file.ProblemLike,
+    budget: float | None = None,
     seed: int | None = None,
     *,
     study: str | os.PathLike[str] | Study | None = None,
@@ -48,35 +56,44 @@ def run(
     workers: int | None = None,
     timeout: float | None = None,
     data: "pd.DataFrame | str | os.PathLike[str] | None" = None,
-    max_failures: int = 10,
+    max_failures: int = _MAX_FAILURES,
+    change_space: bool = False,
     progress: bool | None = None,
     **options: Any,
 ) -> Result:
     """Optimise `problem.evaluate`, which may be any Python function, without spending more than `budget`.
 
     Args:
-        budget: The most to spend in all, counting what the study has spent before and what is in flight.
+        problem: A `Problem`, or a TOML file, whose settings stand in for the arguments that are left out.
+        budget: The most to spend in all, counting what the study has spent before and what is in flight. By default,
+            the one that a resumed study was last given.
         seed: 0 unless given, or the study's own when one is resumed.
         study: A file that keeps every trial. Calling `run` again with it resumes.
         executor: Any `concurrent.futures` executor, or a Dask client.
         workers: The number of evaluations in flight. Without an executor, more than one get a process each.
         timeout: The seconds after which an evaluation counts as failed.
-        data: Earlier measurements, as a DataFrame or a CSV file. They are not charged.
+        data: Earlier measurements, as a DataFrame or a CSV or .xlsx file. They are not charged.
         max_failures: Stop with the last traceback after this many evaluations in a row gave no value.
+        change_space: Resume a study although the problem's bounds or choices have changed, keeping every trial.
         progress: Show a bar. By default, only in a terminal or a notebook.
         **options: The optimiser's options, such as `acquisition`.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {problem!r:.80}.")
+    problem, settings = problem_file.resolve(problem)
     if problem.evaluate is None:
         raise ValueError("run needs a problem with an evaluate function. Without one, use Study's ask and tell.")
-    budget = values.check_positive("budget", budget)
+    given: dict[str, Any] = {"budget": budget, "seed": seed, "study": study, "workers": workers, "timeout": timeout}
+    budget, seed, study, workers, timeout = (
+        settings.get(name) if value is None else value for name, value in given.items()
+    )
+    if max_failures is _MAX_FAILURES:
+        max_failures = settings.get("max_failures", max_failures)
+    budget = values.check_positive("budget", _last_budget(study) if budget is None else budget)
     max_failures = _checks.integer("max_failures", max_failures, 1)
     timeout = None if timeout is None else values.check_positive("timeout", timeout)
-    old = [] if data is None else importing.read_trials(problem, data)
-    old = [dataclasses.replace(row, cost=0.0) for row in old if row.status in ("complete", "failed")]
+    if executor is None:
+        problem_file.check_programs(problem)
     with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
-        opened = _open(problem, budget, seed, study, old, options)
+        opened = _open(problem, budget, seed, study, data, change_space, options)
         with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
             loop = _Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar)
             try:
@@ -162,7 +179,7 @@ class _Loop:
             notes.append(
                 f"{len(failed)} of {len(self.told)} evaluations failed and were charged. The first was {first}"
             )
-        with self.study._log.store.transaction() as tables:
+        with self.study._log.transaction() as tables:
             running = tables.runners()
         if by_hand := [trial.id for trial in result.trials if trial.status == "pending" and trial.id not in running]:
             notes.append(
@@ -223,11 +240,11 @@ class _Loop:
         if error is not None and (cause := self.pool.own_fault(error)):
             raise RunError(f"Trial {trial.id} stays pending and was not charged. {cause}")
         outcome = future.result() if error is None else Outcome(error=explain(error))
-        if outcome.error or outcome.value is None:
+        if outcome.value is None:
             message = outcome.error or "evaluate returned None."
             return outcomes.told(problem, trial, values.no_values(problem), message=message)
         try:
-            return outcomes.told(problem, trial, values.check_values(problem, outcome.value))
+            return outcomes.told(problem, trial, values.check_values(problem, outcome.value), message=outcome.error)
         except (TypeError, ValueError) as mistake:
             raise ValueError(
                 f"evaluate gave a bad result for trial {trial.id}, which stays pending. {mistake}"
@@ -249,22 +266,42 @@ class _Loop:
             show_spent(self.bar, values.total_cost(trials, "complete", "failed"), f"{len(trials)} trials")
 
 
+def _last_budget(study: Any) -> float:
+    if study is not None and not isinstance(study, Study) and locate(study).exists():
+        study = Study(study)
+    if not isinstance(study, Study) or (budget := study.budget) is None:
+        raise TypeError("run needs a budget, unless it resumes a study that was given one.")
+    return budget
+
+
 def _open(
-    problem: Problem, budget: float, seed: int | None, study: Any, old: list[Trial], options: dict[str, Any]
+    problem: Problem,
+    budget: float,
+    seed: int | None,
+    study: Any,
+    data: Any,
+    change_space: bool,
+    options: dict[str, Any],
 ) -> Study:
     """Open the study and add the old data. A run that is refused creates no file."""
     if isinstance(study, Study):
         study, options = study.path, {**study._functions, **options}
-    if study is None or not locate(study).exists():
-        draft = Study._in_memory(problem, seed, options)
-        draft._log.merge(old)
-        draft._set_budget(budget)
-        if study is None:
-            return draft
-    opened = Study(study, problem, seed, **options)
+    is_new = study is None or not locate(study).exists()
+    opened = (
+        Study._in_memory(problem, seed, options)
+        if is_new
+        else Study(study, problem, seed, change_space=change_space, **options)
+    )
     opened._check_functions()
-    opened._log.merge(old)
+    table = None if data is None else importing.read_table(opened.problem, data)
+    if table is not None:
+        logger.info("%r", report.report(opened.problem, table, opened._log.merge(table, charge=False), depth=2))
     opened._set_budget(budget)
+    if is_new and study is not None:
+        opened = Study(study, problem, seed, **options)
+        if table is not None:
+            opened._log.merge(table, charge=False)
+        opened._set_budget(budget)
     return opened
 
 

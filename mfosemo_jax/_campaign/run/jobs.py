@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from mfosemo_jax._campaign.external.simulator import ProgramError
+
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
@@ -36,6 +38,8 @@ class Job:
             value = function(x, fidelity)
             # A JAX array is still being computed when it is returned, and may yet raise.
             return Outcome(np.asarray(value) if hasattr(value, "block_until_ready") else value)
+        except ProgramError as error:  # its message is complete, and other outputs may have been paid for
+            return Outcome(error.values or None, str(error))
         except (Exception, SystemExit) as error:
             return Outcome(error=explain(error))
 

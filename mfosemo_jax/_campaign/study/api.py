@@ -13,13 +13,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import outcomes, summary, values
+from mfosemo_jax._campaign.external import problem_file
+from mfosemo_jax._campaign.external.problem_file import ProblemLike
 from mfosemo_jax._campaign.result import Result
+from mfosemo_jax._campaign.study import opening
 from mfosemo_jax._campaign.study import options as stored_options
-from mfosemo_jax._campaign.study.log import TrialLog
-from mfosemo_jax._campaign.study.store import Store, locate, logger
-from mfosemo_jax._campaign.tables import export, importing
+from mfosemo_jax._campaign.study.store import Store, locate
+from mfosemo_jax._campaign.tables import export, importing, report
 from mfosemo_jax._campaign.trial import Amendment, Trial
-from mfosemo_jax._problem import Problem, check_fidelity, schema
+from mfosemo_jax._problem import Problem, check_fidelity
 from mfosemo_jax._problem.levels import shown_fidelity
 from mfosemo_jax._status import Status
 
@@ -38,15 +40,22 @@ class Study:
 
     Args:
         path: The file. It is created if it does not exist, and resumed if it does.
-        problem: Needed to create a study. Without it, the stored description is used.
+        problem: A `Problem` or a TOML file, needed to create a study. Without it, the stored description is used.
         seed: 0 for a new study, and the stored seed for an old one, unless given.
+        change_space: Accept a problem whose bounds or choices differ from the study's, and keep every trial.
         **options: The optimiser's options, such as `acquisition`. An old study keeps the ones it began with.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], problem: Problem | None = None, seed: int | None = None, **options: Any
+        self,
+        path: str | os.PathLike[str],
+        problem: ProblemLike | None = None,
+        seed: int | None = None,
+        *,
+        change_space: bool = False,
+        **options: Any,
     ) -> None:
-        self._open(Store(locate(path)), problem, seed, options)
+        self._open(Store(locate(path)), problem, seed, options, change_space)
 
     @classmethod
     def _in_memory(cls, problem: Problem, seed: int | None, options: Mapping[str, Any]) -> "Study":
@@ -178,13 +187,32 @@ class Study:
         *,
         decimal: str | None = None,
         encoding: str | None = None,
-    ) -> tuple[Trial, ...]:
-        """Add all the rows of a DataFrame or a CSV file, or none, and return the trials that are new.
+        percent: str | None = None,
+        sheet: str | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        dry_run: bool = False,
+    ) -> report.Imported:
+        """Import all the rows of a DataFrame, a CSV file or an .xlsx workbook, or none.
 
-        Rows that the study already holds are skipped. A row is charged only if the table has a `cost` column.
-        `decimal` (`"."` or `","`) and `encoding` are needed only where a file is ambiguous.
+        A row settles the pending trial that it answers, is skipped if the study already holds it, and is otherwise
+        added. A new row is charged only if the table has a `cost` column. The other arguments are needed only where a
+        table is ambiguous, and the error then names them.
+
+        Args:
+            decimal: The decimal mark, `"."` or `","`.
+            encoding: A text file's, such as `"cp1251"`.
+            percent: Whether 5% is the `"number"` 5 or the `"fraction"` 0.05.
+            sheet: The name of a workbook's sheet.
+            columns: What some headers mean, as in `{"mesh": "fidelity"}`. `None` ignores a column.
+            dry_run: Change nothing, and describe how each column and row would be read.
+
+        Returns:
+            A tuple of the trials that were settled or added. Print it to see what was skipped and ignored.
         """
-        return tuple(self._log.merge(importing.read_trials(self.problem, table, decimal, encoding)))
+        read = importing.read_table(
+            self.problem, table, decimal=decimal, encoding=encoding, percent=percent, sheet=sheet, columns=columns
+        )
+        return report.report(self.problem, read, self._log.merge(read, dry_run=dry_run), dry_run=dry_run)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row per trial: id, status, inputs, outputs, fidelities, cost and message."""
@@ -193,6 +221,10 @@ class Study:
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the trials to a file that a spreadsheet opens safely and `import_table` reads back exactly."""
         export.write_csv(export.trial_columns(self.problem, self.trials), path)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write the trials to an .xlsx workbook, which `import_table` reads back exactly. Needs the `xlsx` extra."""
+        export.write_workbook(export.trial_columns(self.problem, self.trials), path)
 
     def result(self) -> Result:
         """The fronts, the history and the model as they are now."""
@@ -203,33 +235,22 @@ class Study:
         title = f"Study {str(self.path)!r}{name}, seed {self.seed}"
         return "\n".join([title, *summary.trial_lines(self.problem, self.trials)])
 
-    def _open(self, store: Store, problem: Problem | None, seed: int | None, options: Mapping[str, Any]) -> None:
-        if problem is not None and not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, not {problem!r:.80}.")
+    def _open(
+        self,
+        store: Store,
+        problem: ProblemLike | None,
+        seed: int | None,
+        options: Mapping[str, Any],
+        change_space: bool = False,
+    ) -> None:
+        if problem is not None:
+            problem, settings = problem_file.resolve(problem)
+            seed = settings.get("seed") if seed is None else seed
         seed = None if seed is None else _checks.integer("seed", seed, 0)
-        header = None
-        if store.path is not None and store.path.exists():
-            with store.transaction() as tables:
-                header = tables.header()
-        if header is None:
-            if problem is None:
-                raise FileNotFoundError(f"There is no study at {store.path}. To create one, give its problem.")
-            header = _create(store, problem, seed or 0, options)
-        _check_same(store.path, header, problem, seed)
-        resumed = stored_options.for_resumed_study(store.path, header["options"], options)
-        self._header = {**header, "options": resumed}
+        if not isinstance(change_space, bool):
+            raise TypeError(f"change_space must be True or False, not {change_space!r}.")
+        self._header, self._log = opening.open_log(store, problem, seed, options, change_space)
         self._functions = stored_options.functions(options)
-        self._log = TrialLog(store, problem or schema.rebuild(header["problem"]))
-        self._log.snapshot(), self._log.amendments()  # finds a damaged row now, before anything is written
-        if resumed != header["options"]:
-            with store.transaction(write=True) as tables:
-                tables.update(options=resumed)
-        try:
-            self._log.recover()
-        except OSError as error:  # reading needs no write access, and a run insists before it evaluates anything
-            logger.warning(
-                "A run left results that the study cannot take in yet, so their trials are pending. %s", error
-            )
 
     @functools.cached_property
     def _engine(self) -> "Engine":
@@ -260,26 +281,3 @@ class Study:
     def _ask(self, budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
         self._check_functions()
         return self._log.ask(self._engine, budget, runner)
-
-
-def _create(store: Store, problem: Problem, seed: int, options: Mapping[str, Any]) -> dict[str, Any]:
-    header = {
-        "problem": schema.describe(problem),
-        "seed": seed,
-        "options": stored_options.for_new_study(problem, seed, options),
-    }
-    with store.transaction(write=True, create=True) as tables:
-        if existing := tables.header():  # another process was faster
-            return existing
-        tables.create(header)
-    return header
-
-
-def _check_same(path: Path | None, header: Mapping[str, Any], problem: Problem | None, seed: int | None) -> None:
-    if problem is not None and (change := schema.difference(header["problem"], schema.describe(problem))):
-        raise ValueError(
-            f"{path} is a study of a different problem: {change}. "
-            "Use another file; to carry the trials over, export and import them."
-        )
-    if seed not in (None, header["seed"]):
-        raise ValueError(f"{path} began with seed {header['seed']}, not {seed}. Leave seed out, or use another file.")

@@ -72,7 +72,13 @@ class Tables:
 
     def setting(self, name: str) -> Any:
         """One entry of the header."""
-        return json.loads(dict(self._rows("study", name))[name])
+        return next(json.loads(value) for key, value in self._rows("study", name) if key == name)
+
+    def problem_stamp(self) -> int:
+        """A number that changes with the stored problem, and is quick to read however large that is."""
+        if self._version == 1:
+            return checksum(self._rows("study")[0])
+        return self._scalar("SELECT max(checksum) FROM study WHERE name = 'problem'")
 
     def create(self, header: Mapping[str, Any]) -> None:
         """Turn a blank database into a study."""
@@ -87,6 +93,10 @@ class Tables:
     def count(self) -> int:
         """The number of trials, which is also the next id."""
         return self._scalar("SELECT count(*) FROM trials")
+
+    def evaluations(self) -> int:
+        """The number of trials that were not cancelled."""
+        return self._scalar("SELECT count(*) FROM trials WHERE status != 'cancelled'")
 
     def trials(self, problem: Problem) -> list[Trial]:
         """Every trial, in the order of their ids."""

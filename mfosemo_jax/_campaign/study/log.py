@@ -1,20 +1,22 @@
 """The rules by which trials are added and settled. Each method is one transaction."""
 
+import contextlib
 import dataclasses
 import datetime
 import logging
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import outcomes, values
+from mfosemo_jax._campaign import capacity, outcomes, values
 from mfosemo_jax._campaign.study import leases, spool
 from mfosemo_jax._campaign.study.layout import Tables, WarmStart, encode
 from mfosemo_jax._campaign.study.store import Store
+from mfosemo_jax._campaign.tables import matching
+from mfosemo_jax._campaign.tables.importing import Table
 from mfosemo_jax._campaign.trial import Amendment, Trial
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._status import Status
@@ -31,35 +33,44 @@ class ConflictError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class TrialLog:
-    """The trials of one problem in one store."""
+    """The trials of one problem in one store. `stamp` identifies the stored description of that problem."""
 
     store: Store
     problem: Problem
+    stamp: int
+
+    @contextlib.contextmanager
+    def transaction(self, *, write: bool = False) -> Iterator[Tables]:
+        """A transaction in which the stored numbers still mean what they did when the study was opened."""
+        with self.store.transaction(write=write) as tables:
+            if tables.problem_stamp() != self.stamp:
+                raise ValueError(f"The problem of {self.store.path} has changed since it was opened. Open it again.")
+            yield tables
 
     def trials(self) -> list[Trial]:
         """Every trial, in the order of their ids."""
-        with self.store.transaction() as tables:
+        with self.transaction() as tables:
             return tables.trials(self.problem)
 
     def snapshot(self) -> tuple[list[Trial], WarmStart]:
         """The trials and the optimiser's warm start at one moment."""
-        with self.store.transaction() as tables:
+        with self.transaction() as tables:
             return tables.trials(self.problem), tables.warm_start()
 
     def amendments(self) -> list[Amendment]:
         """Every amendment, the oldest first."""
-        with self.store.transaction() as tables:
+        with self.transaction() as tables:
             return tables.amendments(self.problem)
 
     def budget(self) -> float | None:
         """The last budget that was given."""
-        with self.store.transaction() as tables:
+        with self.transaction() as tables:
             return tables.setting("budget")
 
     def remember_budget(self, budget: float | None) -> None:
         """Store a budget. `None` is no limit."""
         if budget != self.budget():
-            with self.store.transaction(write=True) as tables:
+            with self.transaction(write=True) as tables:
                 tables.update(budget=budget)
 
     def ask(self, engine: "Engine", budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
@@ -69,7 +80,7 @@ class TrialLog:
         proposal = engine.propose(trials, warm_start, budget)
         if proposal.status >= Status.FULL:
             return None, Status(proposal.status)
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
             if tables.count() != len(trials):  # another process was faster, and may have taken this very design
                 trials = tables.trials(self.problem)
                 proposal = engine.propose(trials, tables.warm_start(), budget)
@@ -88,7 +99,7 @@ class TrialLog:
         if self.store.path is None:
             return None
         self.recover()
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
             live = leases.live_runners(self.store.path) | {runner}
             orphans = {
                 trial_id
@@ -110,11 +121,11 @@ class TrialLog:
         """Take in the results that runs received but ended without recording. It writes only if there are any."""
         if (study := self.store.path) is None:
             return
-        with self.store.transaction() as tables:
+        with self.transaction() as tables:
             if not any(spool.find(study, runner, trial_id) for trial_id, runner in tables.runners().items()):
                 return
         files, recovered = [], set()
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
             live = leases.live_runners(study)
             for trial_id, runner in tables.runners().items():
                 for path in () if runner in live else spool.find(study, runner, trial_id):
@@ -129,7 +140,7 @@ class TrialLog:
 
     def record(self, told: Trial) -> Trial:
         """Store a run's result, once however often this is called, and return the trial that holds it."""
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
             trial = tables.trial(self.problem, told.id)
             if trial.status == "pending":
                 tables.save(self.problem, told)
@@ -151,7 +162,7 @@ class TrialLog:
         noise: NDArray[np.float64] | None = None,
     ) -> Trial:
         """Settle a pending trial. Telling the same again changes nothing."""
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
             trial = self._find(tables, trial_id)
             if trial.status == "pending":
                 trial = outcomes.told(self.problem, trial, y, cost, message, noise)
@@ -173,22 +184,21 @@ class TrialLog:
 
     def amend(self, trial_id: int, correct: Callable[[Trial], Trial], reason: str) -> Trial:
         """Replace a told trial by its correction, and keep the old one on record."""
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
             old = self._find(tables, trial_id)
             if old.status in ("pending", "cancelled"):
                 way = "Give its values with tell." if old.status == "pending" else "Add its values with observe."
                 raise ValueError(f"Trial {old.id} is {old.status}, so it has no result to amend. {way}")
             new = correct(old)
             if encode(self.problem, new) != encode(self.problem, old):
-                now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-                tables.save_amendment(self.problem, Amendment(old, now, reason))
+                self._keep_on_record(tables, old, reason)
                 tables.save(self.problem, new)
                 tables.save_warm_start(None)  # it was fitted to the wrong value
         return new
 
     def cancel(self, trial_id: int) -> Trial:
         """Withdraw a trial that has no values, and refund it."""
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
             trial = self._find(tables, trial_id)
             if values.has_values(trial):
                 raise ConflictError(
@@ -203,41 +213,34 @@ class TrialLog:
 
     def add(self, trial: Trial) -> Trial:
         """Add a trial under the next id."""
-        with self.store.transaction(write=True) as tables:
+        with self.transaction(write=True) as tables:
+            capacity.check_room(self.problem, tables.evaluations(), 1)
             trial = dataclasses.replace(trial, id=tables.count())
             tables.save(self.problem, trial)
         return trial
 
-    def merge(self, rows: Sequence[Trial]) -> list[Trial]:
-        """Add the rows that the study does not hold yet. One that answers a pending trial settles it."""
-        with self.store.transaction(write=True) as tables:
+    def merge(self, table: Table, *, charge: bool = True, dry_run: bool = False) -> matching.Decisions:
+        """Let the rows of a table settle trials, and add those that the study does not hold yet."""
+        with self.transaction(write=not dry_run) as tables:
             trials = tables.trials(self.problem)
-            queries = {self._query(trial) for trial in trials}
-            # A count, not a set: equal repeats of a noisy measurement within one table are all data.
-            held = Counter(self._measurement(trial) for trial in trials if trial.status in ("complete", "failed"))
-            waiting = {self._query(trial): trial for trial in trials if trial.status == "pending"}
-            next_id, changed = len(trials), []
-            for row in rows:
-                told = row.status in ("complete", "failed")
-                if told and held[self._measurement(row)]:
-                    held[self._measurement(row)] -= 1
-                elif told and (asked := waiting.pop(self._query(row), None)):
-                    changed.append(dataclasses.replace(row, id=asked.id, cost=row.cost or asked.cost))
-                elif told or self._query(row) not in queries:
-                    changed.append(dataclasses.replace(row, id=next_id))
-                    next_id += 1
-            for trial in changed:
+            decisions = matching.decide(self.problem, table, trials, tables.amendments(self.problem), charge=charge)
+            for _, action, trial, _ in () if dry_run else decisions.rows:
+                if action == "skipped" or trial is None:
+                    continue
+                if action == "settled" and (old := tables.trial(self.problem, trial.id)).status != "pending":
+                    self._keep_on_record(tables, old, "More of its values were imported.")
                 tables.save(self.problem, trial)
-        return changed
+        return decisions
+
+    def _keep_on_record(self, tables: Tables, old: Trial, reason: str) -> None:
+        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        tables.save_amendment(self.problem, Amendment(old, now, reason))
 
     def _find(self, tables: Tables, trial_id: int) -> Trial:
         return tables.trial(self.problem, _checks.integer("The trial id", trial_id, -(2**63)))
 
-    def _query(self, trial: Trial) -> tuple[Any, ...]:
-        return (*values.flatten(self.problem, trial.x), *trial.fidelity.tolist())
-
     def _measurement(self, trial: Trial) -> tuple[Any, ...]:
-        return (*self._query(trial), *map(str, trial.y.tolist()))
+        return (*values.flatten(self.problem, trial.x), *trial.fidelity.tolist(), *map(str, trial.y.tolist()))
 
 
 def _same(one: NDArray[np.float64] | None, other: NDArray[np.float64]) -> bool:

@@ -10,30 +10,35 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfosemo_jax._campaign import values
-from mfosemo_jax._campaign.tables import cells
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._space import Choice, Integer, Space
+from mfosemo_jax._space import layout_of
+from mfosemo_jax._space.axis import Axis
+from mfosemo_jax._tables import cells, workbooks
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from mfosemo_jax._optimizer.records import Front
 
-Columns = dict[str, Any]  # by name: a NumPy array, a list of text, or a ChoiceColumn
+Columns = dict[str, Any]  # by name: a NumPy array, a list of text, or an ObjectColumn
 
 
-class ChoiceColumn(list[Any]):
-    """The values of a choice, with the text that stands for each in a file."""
+class ObjectColumn(list[Any]):
+    """The values of a choice or of a conditional input, which is `None` where it is inactive.
 
-    def __init__(self, choice: Choice, chosen: Sequence[Any]) -> None:
-        indices = [choice.values.index(value) for value in chosen]
-        super().__init__(choice.values[index] for index in indices)
-        labels = cells.choice_labels(choice)
-        self.labels = [labels[index] for index in indices]
+    Attributes:
+        cells: What stands for each value in a file: a number, text, or `None` for a blank.
+    """
+
+    def __init__(self, axis: Axis, chosen: Sequence[Any], active: Sequence[bool]) -> None:
+        super().__init__(value if used else None for value, used in zip(chosen, active, strict=True))
+        self.cells = [
+            None if not used else value if type(value) in (int, float) else axis.text(value)
+            for value, used in zip(chosen, active, strict=True)
+        ]
 
 
 def trial_names(problem: Problem) -> dict[str, str]:
@@ -51,10 +56,7 @@ def front_names(problem: Problem) -> dict[str, str]:
 def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
     """The table of trials."""
     names, shape = trial_names(problem), (len(trials), len(problem.outputs))
-    if isinstance(problem.space, Space):
-        x: Any = {name: [trial.x[name] for trial in trials] for name in problem.space.names}
-    else:
-        x = [trial.x for trial in trials]
+    x = layout_of(problem.space).stack([trial.x for trial in trials])
     y = np.array([trial.y for trial in trials], dtype=np.float64).reshape(shape)
     fidelity = levels.fidelity_indices(problem, [trial.fidelity for trial in trials])
     noise = np.array([values.no_values(problem) if t.noise is None else t.noise for t in trials]).reshape(shape)
@@ -64,7 +66,10 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
         names["status"]: [trial.status for trial in trials],
         **_input_columns(problem, x),
         **{output.name: y[:, index] for index, output in enumerate(problem.outputs)},
-        **{names[f"fidelity_{output.name}"]: fidelity[:, index] for index, output in enumerate(problem.outputs)},
+        **{
+            names[f"fidelity_{output.name}"]: [output.levels[level] for level in column] if output.levels else column
+            for output, column in zip(problem.outputs, fidelity.T, strict=True)
+        },
         **{names[f"noise_{output.name}"]: noise[:, index] for index, output in stated},
         names["cost"]: np.array([trial.cost for trial in trials], dtype=np.float64),
         names["message"]: [trial.message for trial in trials],
@@ -90,7 +95,7 @@ def to_dataframe(columns: Columns) -> "pd.DataFrame":
 
     return pd.DataFrame(
         {
-            name: pd.Series(column, dtype=object if isinstance(column, ChoiceColumn) else None)
+            name: pd.Series(column, dtype=object if isinstance(column, ObjectColumn) else None)
             for name, column in columns.items()
         }
     )
@@ -99,17 +104,30 @@ def to_dataframe(columns: Columns) -> "pd.DataFrame":
 def to_text(columns: Columns) -> str:
     """A table as CSV. Floats get the shortest digits that read back exactly."""
     stream = io.StringIO()
-    writer = csv.writer(stream)
-    writer.writerow(map(cells.escape, columns))
-    writer.writerows(zip(*map(_texts, columns.values()), strict=True))
+    rows = ([cells.escape(cell) if isinstance(cell, str) else cell for cell in row] for row in _rows(columns))
+    csv.writer(stream).writerows(rows)
     return stream.getvalue()
 
 
+def write_table(columns: Columns, path: str | os.PathLike[str]) -> None:
+    """Write a workbook if the path ends in .xlsx, and otherwise CSV."""
+    (write_workbook if Path(path).suffix.lower() == ".xlsx" else write_csv)(columns, path)
+
+
 def write_csv(columns: Columns, path: str | os.PathLike[str]) -> None:
-    """Write a table, replacing an older file only once the new one is whole."""
-    target = Path(path).expanduser()
+    """Write a table as CSV."""
     text = to_text(columns)
-    data = text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark to recognise UTF-8
+    _replace(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to recognise UTF-8
+
+
+def write_workbook(columns: Columns, path: str | os.PathLike[str]) -> None:
+    """Write a table as an Excel workbook."""
+    _replace(path, workbooks.to_bytes(_rows(columns)))
+
+
+def _replace(path: str | os.PathLike[str], data: bytes) -> None:
+    """An older file is replaced only once the new one is whole."""
+    target = Path(path).expanduser()
     if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
         target.write_bytes(data)
         return
@@ -120,7 +138,7 @@ def write_csv(columns: Columns, path: str | os.PathLike[str]) -> None:
         with target.open("rb") as old:
             if old.read(16) == b"SQLite format 3\0":
                 raise FileExistsError(f"{target} is a study or another database and was not overwritten.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.csv")
+    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
         draft.write_bytes(data)
         draft.replace(target)
@@ -133,22 +151,26 @@ def _free_names(problem: Problem, wanted: list[str], prefix: str) -> dict[str, s
     return {name: cells.free_name(name, prefix, taken) for name in wanted}
 
 
-def _input_columns(problem: Problem, x: Any) -> Columns:
-    if not isinstance(problem.space, Space):
-        rows: NDArray[np.float64] = np.asarray(x, dtype=np.float64).reshape(-1, len(problem.space.names))
-        return dict(zip(problem.space.names, rows.T, strict=True))
-    return {
-        name: ChoiceColumn(parameter, x[name])
-        if isinstance(parameter, Choice)
-        else np.asarray(x[name], dtype=np.int64 if isinstance(parameter, Integer) else np.float64)
-        for name, parameter in values.inputs(problem).items()
-    }
+def _input_columns(problem: Problem, xs: Any) -> Columns:
+    layout = layout_of(problem.space)
+    columns: Columns = layout.columns(xs)
+    numbers = [axis.numbers(name, columns[name]).tolist() for name, axis in layout.axes.items()]
+    designs = [layout.active(dict(zip(columns, design, strict=True))) for design in zip(*numbers, strict=True)]
+    for name, axis in layout.axes.items():
+        active = [design[name] for design in designs]
+        if name in layout.conditions and axis.dtype is np.float64:
+            columns[name] = np.where(active, columns[name], np.nan)
+        elif name in layout.conditions or axis.labels:
+            columns[name] = ObjectColumn(axis, columns[name].tolist(), active)
+    return columns
 
 
-def _texts(column: Any) -> list[str]:
+def _rows(columns: Columns) -> list[Sequence[Any]]:
+    """The header and the rows, as numbers, text, and `None` for a blank."""
+    return [list(columns), *zip(*map(_cells, columns.values()), strict=True)]
+
+
+def _cells(column: Any) -> list[Any]:
     if isinstance(column, np.ndarray):
-        return ["" if math.isnan(value) else repr(value) for value in column.tolist()]
-    if isinstance(column, ChoiceColumn):
-        pairs = zip(column, column.labels, strict=True)
-        return [text if type(value) in (int, float) else cells.escape(text) for value, text in pairs]
-    return [cells.escape(text) for text in column]
+        return [None if math.isnan(value) else value for value in column.tolist()]
+    return column.cells if isinstance(column, ObjectColumn) else [text or None for text in column]

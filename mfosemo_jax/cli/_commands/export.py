@@ -7,9 +7,11 @@ from mfosemo_jax.cli._arguments import Commands, add_command, add_problem
 
 
 def register(commands: Commands) -> None:
-    summary = "write the trials or a front as CSV"
+    summary = "write the trials or a front as CSV or .xlsx"
     parser = add_command(commands, "export", _export, summary, solves=lambda arguments: arguments.table != "trials")
-    parser.add_argument("output", metavar="CSV", nargs="?", default="-", help="default: standard output")
+    parser.add_argument(
+        "output", metavar="FILE", nargs="?", default="-", help="a .csv or .xlsx (default: standard output)"
+    )
     parser.add_argument(
         "--table",
         choices=["trials", "front", "measured"],
@@ -36,5 +38,5 @@ def _export(arguments: Namespace) -> int:
             text = "\n".join(map(printable, text.split("\r\n")))
         sys.stdout.buffer.write(text.encode())
     else:
-        export.write_csv(columns, arguments.output)
+        export.write_table(columns, arguments.output)
     return 0

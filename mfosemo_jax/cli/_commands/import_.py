@@ -2,13 +2,18 @@
 
 from argparse import Namespace
 
-from mfosemo_jax.cli._arguments import Commands, add_command, add_optimizer, add_problem, optimizer_options
+from mfosemo_jax.cli._arguments import Commands, add_command, add_optimizer, add_problem, given, optimizer_options
 
 
 def register(commands: Commands) -> None:
-    summary, details = "add the rows of a CSV file to a study", "Adds all of them or none, and none twice."
+    summary = "take in the results in a CSV file or an .xlsx workbook"
+    details = "A row settles the trial that it answers, or is added. All rows are imported or none, and none twice."
     add = (parser := add_command(commands, "import", _import, summary, details)).add_argument
-    add("table", metavar="CSV", help="a column for each input and output; see `export` for the others")
+    add("table", metavar="TABLE", help="a column for each input and output, or for the ids and the outputs")
+    add("--dry-run", action="store_true", help="change nothing, and show how each column and row would be read")
+    add("--column", metavar="HEADER=NAME", action="append", help="what a column means; HEADER= ignores it; repeatable")
+    add("--sheet", metavar="NAME", help="the workbook's sheet, where several hold such a table")
+    add("--percent", choices=["number", "fraction"], help="whether 5%% is the number 5 or the fraction 0.05")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , where the numbers are ambiguous")
     add("--encoding", help="such as cp1252, where the text is ambiguous")
     add_problem(parser, "creates the study")
@@ -17,15 +22,35 @@ def register(commands: Commands) -> None:
 
 def _import(arguments: Namespace) -> int:
     from mfosemo_jax._campaign.study.api import Study
-    from mfosemo_jax._campaign.tables import importing
+    from mfosemo_jax._campaign.study.store import locate
+    from mfosemo_jax._campaign.tables import importing, matching, report
     from mfosemo_jax.cli._studies import given_problem
 
-    # The table is read first, so that a refused one leaves no new study behind.
-    problem = given_problem(arguments) or Study(arguments.study).problem
-    rows = importing.read_trials(problem, arguments.table, arguments.decimal, arguments.encoding)
-    options = optimizer_options(arguments)
-    study = Study(arguments.study, problem if arguments.problem else None, arguments.seed, **options)
-    added = len(study._log.merge(rows))
-    skipped = f"; the study already held the other {len(rows) - added}" if added < len(rows) else ""
-    print(f"Imported {added} of {len(rows)} rows{skipped}.")
+    problem, options = given_problem(arguments), optimizer_options(arguments)
+    settings = given(arguments, "decimal", "encoding", "percent", "sheet")
+    settings["columns"] = _columns(arguments.column)
+    if arguments.dry_run and options.get("change_space"):
+        raise ValueError("--dry-run changes nothing, so it cannot be combined with --change-space.")
+    if problem is None or locate(arguments.study).exists():
+        study = Study(arguments.study, problem, arguments.seed, **options)
+        print(study.import_table(arguments.table, dry_run=arguments.dry_run, **settings))
+        return 0
+    # The table is tried first, so that a refused one leaves no new study behind.
+    table = importing.read_table(problem, arguments.table, **settings)
+    decisions = matching.decide(problem, table, [], [])
+    if not arguments.dry_run:
+        decisions = Study(arguments.study, problem, arguments.seed, **options)._log.merge(table)
+    print(report.report(problem, table, decisions, dry_run=arguments.dry_run))
     return 0
+
+
+def _columns(pairs: list[str] | None) -> dict[str, str | None]:
+    columns: dict[str, str | None] = {}
+    for pair in pairs or ():
+        header, equals, name = pair.rpartition("=")
+        if not equals:
+            raise ValueError(
+                f"--column takes HEADER=NAME, such as mesh=fidelity, or HEADER= to ignore it, not {pair!r}."
+            )
+        columns[header] = name or None
+    return columns
