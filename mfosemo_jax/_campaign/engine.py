@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._campaign import conversion
+from mfosemo_jax._campaign.capacity import for_model
 from mfosemo_jax._campaign.fitted import Fitted
 from mfosemo_jax._campaign.measured import measured_front
 from mfosemo_jax._campaign.trial import Trial
@@ -126,7 +127,7 @@ class Engine:
 
     def fitted(self, trials: Sequence[Trial], warm_start: Stored) -> Fitted:
         """The model of the trials."""
-        state, scales = self._load(trials, warm_start)
+        state, scales = self._load(for_model(self.problem, trials), warm_start)
         return Fitted(self.setup, fitting.fit(self.setup, state), scales, trials, key_for(self.seed, len(trials) + 1))
 
     def history(self, trials: Sequence[Trial]) -> History:

@@ -128,6 +128,10 @@ class Result:
         """Write one of the tables of `to_dataframe`, with exact numbers and no text that runs as a formula."""
         export.write_csv(self._columns(table), path)
 
+    def to_excel(self, path: str | os.PathLike[str], table: Table = "trials") -> None:
+        """Write one of the tables of `to_dataframe` as an .xlsx workbook. Needs the `xlsx` extra."""
+        export.write_workbook(self._columns(table), path)
+
     def summary(self, rows: int = 10) -> str:
         """The short description, and up to `rows` designs spread along each front."""
         _checks.integer("rows", rows, 1)
