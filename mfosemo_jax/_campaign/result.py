@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import picking, summary, values
+from mfosemo_jax._campaign import capacity, picking, summary, values
 from mfosemo_jax._campaign.study.layout import WarmStart
 from mfosemo_jax._campaign.tables import export
 from mfosemo_jax._campaign.trial import Trial
@@ -42,6 +42,7 @@ class Result:
         self._warm_start = warm_start
         self.trials = tuple(trials)
         self.status = Status(status)
+        self._modelled: Sequence[Trial] = self.trials
 
     @property
     def problem(self) -> Problem:
@@ -159,7 +160,15 @@ class Result:
 
     @functools.cached_property
     def _model(self) -> "Fitted":
-        return self._engine.fitted(self.trials, self._warm_start)
+        return self._engine.fitted(self._modelled, self._warm_start)
+
+    def _bounded(self) -> "Result":
+        """This result with a model of bounded cost: that of a large study sees only a sample of its trials."""
+        if len(self._modelled) < capacity.SAMPLE:
+            return self
+        bounded = type(self)(self._engine, self.trials, self._warm_start, self.status)
+        bounded._modelled = capacity.sample(self.problem, self.trials)
+        return bounded
 
     def _after(self, count: int) -> "Result":
         """The result of the first `count` trials. Its model starts afresh, so that it knows nothing of later ones."""

@@ -48,13 +48,15 @@ def add_optimizer(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--paper", action="store_true", default=None, help="use the paper's exact set-up")
     parser.add_argument("--confirm", type=float, metavar="SHARE", help="of the budget, kept to confirm the front")
+    text = "resume although the problem's bounds or choices changed, keeping every trial"
+    parser.add_argument("--change-space", action="store_true", default=None, help=text)
 
 
 def optimizer_options(arguments: Namespace) -> dict[str, Any]:
     """The optimiser's keyword arguments, as far as flags gave them."""
     from mfosemo_jax.cli._loading import load_attribute
 
-    options = given(arguments, "acquisition", "paper", "confirm")
+    options = given(arguments, "acquisition", "paper", "confirm", "change_space")
     if ":" in options.get("acquisition", ""):
         with contextlib.redirect_stdout(sys.stderr):
             options["acquisition"] = load_attribute(options["acquisition"])

@@ -37,8 +37,8 @@ def _run(arguments: Namespace) -> int:
     if arguments.seeds is not None and is_toml(arguments.problem):
         raise ValueError("--seeds compiles the simulator with JAX, so it cannot run a problem file's command.")
     settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data")
-    if arguments.seeds is not None and settings:
-        flag = next(iter(settings)).replace("_", "-")
+    if arguments.seeds is not None and (settings or arguments.change_space):
+        flag = next(iter(settings), "change_space").replace("_", "-")
         raise ValueError(f"--seeds runs all seeds in one compiled program and cannot be combined with --{flag}.")
     if arguments.plot is not None and Path(arguments.plot).is_file():
         raise NotADirectoryError(f"--plot takes a directory, but {arguments.plot} is a file.")
