@@ -10,15 +10,9 @@ from numpy.typing import NDArray
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
-from mfosemo_jax._space import Choice, Integer, Real, Space, layout_of
+from mfosemo_jax._space import layout_of
 
 _LONGEST_MESSAGE = 30_000  # fits one cell of a spreadsheet
-
-
-def inputs(problem: Problem) -> dict[str, Real | Integer | Choice | None]:
-    """Each input by name: its parameter in a `Space`, otherwise `None` for a plain number."""
-    space = problem.space
-    return dict(space.parameters) if isinstance(space, Space) else dict.fromkeys(space.names)
 
 
 def flatten(problem: Problem, x: Any) -> list[float | int]:
@@ -29,11 +23,6 @@ def flatten(problem: Problem, x: Any) -> list[float | int]:
 def unflatten(problem: Problem, numbers: Sequence[Any]) -> Any:
     """The inverse of `flatten`."""
     return layout_of(problem.space).unflatten(numbers)
-
-
-def check_input(name: str, parameter: Real | Integer | Choice | None, value: Any) -> float | int:
-    """Return one input as `flatten` does. Old data may lie outside the bounds, so those are not checked."""
-    return parameter._axis().number(name, value) if parameter else _checks.number(f"Input {name!r}", value)
 
 
 def check_design(problem: Problem, x: Any) -> Any:

@@ -13,19 +13,7 @@ import numpy as np
 
 from mfosemo_jax._problem import Constraint, Objective, Output, Problem
 from mfosemo_jax._space import Linear, layout_of, rebuild_space
-from mfosemo_jax._space.named import rebuild_input
 from mfosemo_jax._space.text import Placeholder, label, printable
-
-__all__ = [
-    "describe",
-    "describe_options",
-    "difference",
-    "is_function",
-    "label",
-    "rebuild",
-    "rebuild_input",
-    "rebuild_linear",
-]
 
 _DEFAULT = Placeholder("left out")
 
@@ -67,13 +55,8 @@ def rebuild(description: Mapping[str, Any]) -> Problem:
         coupled=description["coupled"],
         normalize_costs=description["normalize_costs"],
         name=description["name"],
-        linear=[rebuild_linear(fields) for fields in description.get("linear", ())],
+        linear=[Linear(**fields) for fields in description.get("linear", ())],
     )
-
-
-def rebuild_linear(fields: Mapping[str, Any]) -> Linear:
-    """A linear constraint from its constructor's keywords."""
-    return Linear(**fields)
 
 
 def difference(stored: Any, given: Any, where: str = "") -> str | None:

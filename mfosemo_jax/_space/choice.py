@@ -51,8 +51,7 @@ class Choice:
 
 def rebuild_choice(values: Sequence[Any], dropped: Sequence[Any] = (), when: When = None) -> Choice:
     """A choice from its described values."""
-    choice = Choice([rebuild_value(value) for value in values] if isinstance(values, list) else values, when=when)
-    return remembering(choice, dropped)
+    return remembering(Choice([rebuild_value(value) for value in values], when=when), dropped)
 
 
 def remembering(choice: Choice, dropped: Sequence[Any]) -> Choice:

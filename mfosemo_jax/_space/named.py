@@ -136,17 +136,11 @@ class NamedLayout(Layout):
     @staticmethod
     def rebuild(description: Mapping[str, Any]) -> Space:
         """The inverse of `describe`."""
-        return Space(**{fields["name"]: rebuild_input(fields) for fields in description["inputs"]})
+        return Space(**{fields["name"]: _rebuild_input(fields) for fields in description["inputs"]})
 
 
-def rebuild_input(fields: Mapping[str, Any]) -> Input:
-    """An input from its `kind` and its constructor's keywords."""
+def _rebuild_input(fields: Mapping[str, Any]) -> Input:
     keywords = {key: value for key, value in fields.items() if key not in ("name", "kind")}
-    if isinstance(fields.get("when"), Mapping):
-        keywords["when"] = {parent: _rebuild_condition(given) for parent, given in fields["when"].items()}
+    values = {parent: [rebuild_value(value) for value in given] for parent, given in fields.get("when", {}).items()}
+    keywords["when"] = {parent: given if len(given) > 1 else given[0] for parent, given in values.items()}
     return _KINDS[fields["kind"]](**keywords)
-
-
-def _rebuild_condition(given: Any) -> Any:
-    values = [rebuild_value(value) for value in given] if isinstance(given, list) else [given]
-    return values[0] if len(values) == 1 else values
