@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 from mfosemo_jax import _checks
 from mfosemo_jax._problem import Constraint, Objective, Problem
-from mfosemo_jax._space import Candidates, Choice, Integer, Real, Space
+from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Real, Space
 
 RUN_KEYS = ("budget", "workers", "timeout", "max_failures", "seed", "study")
 PROGRAM_KEYS = ("command", "directory", "templates", "results")
-_PROBLEM_KEYS = ("name", "fidelities", "inputs", "candidates", "objectives", "constraints")
+_PROBLEM_KEYS = ("name", "fidelities", "inputs", "candidates", "objectives", "constraints", "linear")
 _FLAGS = ("coupled", "normalize_costs")
 _OTHER_WORDS = {
     **dict.fromkeys(["min", "low", "minimum", "bounds", "range"], "lower"),
@@ -94,6 +94,7 @@ def read_problem(document: Mapping[str, Any]) -> Problem:
         [_output(output, Objective) for output in objectives],
         reference=_reference(objectives),
         constraints=[_output(output, Constraint) for output in outputs[len(objectives) :]],
+        linear=_linear(document.get("linear", [])),
         name=document.get("name"),
         **flags,
     )
@@ -201,3 +202,14 @@ def _reference(objectives: list[OutputTable]) -> list[float] | None:
             f"{without[0]} needs a reference. Give one to every objective, or to none to have them inferred."
         )
     return [_checks.number(f"{objective.where}.reference", objective.fields["reference"]) for objective in objectives]
+
+
+def _linear(rows: Any) -> list[Linear]:
+    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+        raise ValueError("linear must be a list of tables. Begin each with [[linear]], in double brackets.")
+    constraints = []
+    for count, row in enumerate(rows, 1):
+        _check_keys(where := f"linear[{count}]", row, _keywords(Linear), _keywords(Linear)[:1])
+        with located(where):
+            constraints.append(Linear(**row))
+    return constraints

@@ -25,7 +25,7 @@ def design(problem: Problem, assignments: Sequence[str]) -> Any:
     layout = layout_of(problem.space)
     if layout.table is not None:
         numbers = layout.table[len(layout.table) // 2].tolist()
-    elif problem.feasible is None:
+    elif problem.feasible is None and not problem.linear:
         numbers = [axis.decode(np.array([0.5]), np).item() for axis in layout.axes.values()]
     elif (first := Study._in_memory(problem, None, {}).ask()) is not None:  # the middle may be forbidden
         numbers = layout.flatten(first.x)

@@ -17,7 +17,7 @@ def apply_problem_file(arguments: Namespace) -> None:
     """Let a problem file stand for its study, and give the settings that the flags leave out."""
     given = vars(arguments)
     for_study = arguments.command != "run" and problem_file.is_toml(given.get("study"))
-    name = given["study"] if for_study else given.get("problem")
+    name: Any = given["study"] if for_study else given.get("problem")
     if not problem_file.is_toml(name):
         return
     settings = {"study": Path(name).expanduser().with_suffix(".db")} | problem_file.read(name).settings

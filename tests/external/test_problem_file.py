@@ -64,6 +64,9 @@ def test_a_file_says_all_that_a_problem_can(load):
         lower = 10
         upper = 90
         fidelities = { exact = 5 }
+        [[linear]]
+        coefficients = { a = 1, b = 2 }
+        upper = 1
     """)
     costs = {"coarse": 2, "fine": 30}
     inputs = {"rate": mf.Real(1e-5, 1, log=True), "a": mf.Real(0, 1), "b": mf.Real(0, 1)}
@@ -74,6 +77,7 @@ def test_a_file_says_all_that_a_problem_can(load):
         [mf.Objective("drag", costs, noise=[0.1, 0.01], warp="log"), mf.Objective("lift", [1, 2, 4], True, "learn")],
         reference=[1, 0],
         constraints=[mf.Constraint("heat", {"exact": 5}, 10, 90)],
+        linear=[mf.Linear({"a": 1, "b": 2}, upper=1)],
         name="wing",
     )
     assert found == expected == schema.rebuild(schema.describe(found))
@@ -116,6 +120,8 @@ def test_candidates_come_from_a_table_or_a_file(load, tmp_path):
         ("sag = {}", "sag = {}\n[constraints]\nheat = {}", "constraints.heat: .*needs a bound"),
         ("sag = {}", "sag = {}\nbudget = 5", r"budget stands in \[objectives\].* Move it above"),
         ("fine = 30", "fine = 30\nbudget = 50", r"budget stands in \[fidelities\]"),
+        ("sag = {}", "sag = {}\n[linear]\nupper = 1", "in double brackets"),
+        ("sag = {}", "sag = {}\n[[linear]]\nupper = 1", r"linear\[1\] needs coefficients"),
         ("fine = 30", "fine = 1", "fidelities must list positive costs from the cheapest up"),
         ("fine = 30", "fine = { n = 3 }", "fidelities.fine needs a cost"),
         ("fine = 30", "fine = { cost = 30, t = 3 }", "fidelities.fine.t has the name of an input"),

@@ -110,7 +110,7 @@ def _assignments(text: str, wanted: Sequence[str], names: Sequence[str]) -> Iter
         rf"(?<![\w.])({longest_first})[\"']?{_UNIT}[ \t]*([=:])(?=[ \t]*(.{{0,80}}))", re.IGNORECASE if any_case else 0
     )
     for found in pattern.finditer(text):
-        name, value = folded.get(found[1].casefold()) if any_case else found[1], _leading(found[3])
+        name, value = folded.get(found[1].casefold(), "") if any_case else found[1], _leading(found[3])
         # "mass: converged" is chatter, but "mass = ?" and the stars of an overflow are a result that went wrong.
         if name in wanted and (value is not None or found[2] == "=" or re.match(r"[-+]?[\d*]", found[3])):
             before = text[max(found.start() - 1000, 0) : found.start()].rpartition("\n")[2].strip(" \t\"'{")

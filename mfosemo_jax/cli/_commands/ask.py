@@ -4,6 +4,7 @@ import contextlib
 import sys
 from argparse import Namespace
 
+import mfosemo_jax as mf
 from mfosemo_jax.cli._arguments import Commands, add_command, add_optimizer, add_problem, add_sheet
 
 
@@ -31,7 +32,7 @@ def _ask(arguments: Namespace) -> int:
         _sheets.check_sheet(arguments.sheet)
     study = open_or_create(arguments)
     study._engine.choose = programs.choose
-    trials = []
+    trials: list[mf.Trial] = []
     while len(trials) < count:
         with contextlib.redirect_stdout(sys.stderr):
             trial = study.ask(arguments.budget)
