@@ -9,7 +9,7 @@ from mfosemo_jax import _checks
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.summary import printable
-from mfosemo_jax._problem import Constraint, Objective
+from mfosemo_jax._problem import Output
 
 # Blue and orange stay apart in every common kind of colour blindness.
 PREDICTED, UNCERTAIN, MEASURED = "#0072b2", "#c3ddef", "#d55e00"
@@ -36,6 +36,13 @@ def plain(name: str) -> str:
     return (text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…").replace("$", r"\$")
 
 
+def level_name(output: Output, level: int) -> str:
+    """A fidelity's name, or words for one that has none."""
+    if output.levels:
+        return output.levels[level]
+    return "top fidelity" if level == len(output.costs) - 1 else f"fidelity {level}"
+
+
 def one_result(result: Result) -> Result:
     """A result that has something to show."""
     if not isinstance(result, Result):
@@ -58,7 +65,7 @@ def many_results(results: Result | Sequence[Result]) -> list[Result]:
     return found
 
 
-def position(what: str, name: str, outputs: Sequence[Objective | Constraint]) -> int:
+def position(what: str, name: str, outputs: Sequence[Output]) -> int:
     """Where the output of that name stands."""
     names = [output.name for output in outputs]
     return names.index(_checks.option(what, name, names))

@@ -1,27 +1,19 @@
 """Hypervolume, regret and spend as a run goes on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
-import moocore
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from mfosemo_jax import _checks, pareto
 from mfosemo_jax._campaign import summary, values
 from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import Output
 from mfosemo_jax.plotting import _common
-
-_Floats = NDArray[np.float64]
-_Truth = Callable[[Any], ArrayLike]
-
-_MOST_STEPS = 1000
-_MOST_EXACT_OBJECTIVES = 5  # beyond this, the exact volume of a thousand points takes minutes
-_DIRECTIONS = 2**15
+from mfosemo_jax.plotting._volumes import Floats, Truth, volumes_by_cost
 
 
 def hypervolume(
@@ -42,7 +34,7 @@ def hypervolume(
         label: The curve's name in the legend.
     """
     runs = _common.many_results(results)
-    costs, volumes = _volumes(runs, reference, points, predicted, None)
+    costs, volumes = volumes_by_cost(runs, reference, points, predicted, None)
     ax = _common.axes(ax)
     _draw(ax, costs, volumes, predicted, label)
     ax.set_ylabel("hypervolume")
@@ -54,7 +46,7 @@ def regret(
     best: float,
     ax: Axes | None = None,
     *,
-    truth: _Truth | None = None,
+    truth: Truth | None = None,
     reference: ArrayLike | None = None,
     points: int = 10,
     label: str | None = None,
@@ -72,7 +64,7 @@ def regret(
         raise ValueError("The problem has no reference point, so give reference=, the one that best was measured to.")
     if truth is not None and not callable(truth):
         raise TypeError(f"truth must be a function from designs to their true values, not {truth!r:.80}.")
-    costs, volumes = _volumes(runs, reference, points, truth is not None, truth)
+    costs, volumes = volumes_by_cost(runs, reference, points, truth is not None, truth)
     ax = _common.axes(ax)
     _draw(ax, costs, np.maximum(1 - volumes / best, 1e-6), truth is not None, label)  # a log scale has no 0
     ax.set(yscale="log", ylabel="share of the hypervolume missed")
@@ -101,7 +93,7 @@ def spend(results: Result | Sequence[Result], ax: Axes | None = None, *, output:
     ax.stackplot(
         np.arange(paid.shape[1]),
         paid.cumsum(axis=1) / len(runs),
-        labels=[*(f"fidelity {level}" for level in range(levels - 1)), "top fidelity"],
+        labels=_layer_names(outputs),
         colors=[*matplotlib.colormaps["Blues"](np.linspace(0.35, 0.85, levels - 1)), _common.MEASURED],
     )
     name = "" if output is None else f" of {_common.plain(output)}"
@@ -113,61 +105,17 @@ def spend(results: Result | Sequence[Result], ax: Axes | None = None, *, output:
     return ax
 
 
-def _volumes(
-    runs: list[Result], reference: ArrayLike | None, points: int, predicted: bool, truth: _Truth | None
-) -> tuple[_Floats, _Floats]:
-    """Costs, and each run's hypervolume at each. A run that has ended keeps its last value."""
-    points, problem = _checks.integer("points", points, 1), runs[0].problem
-    corner = _reference(runs, reference)
-    spent = [np.cumsum([t.cost if t.status in ("complete", "failed") else 0.0 for t in run.trials]) for run in runs]
-    costs = np.unique(np.concatenate([[0.0], *spent]))
-    if predicted or len(costs) > _MOST_STEPS:
-        costs = np.unique(np.linspace(0, costs[-1], 1 + (points if predicted else _MOST_STEPS))[int(predicted) :])
-    volumes = np.zeros((len(runs), len(costs)))
-    for row, run, totals in zip(volumes, runs, spent, strict=True):
-        counts = np.searchsorted(totals, costs * (1 + 1e-12), side="right")
-        # Only a trial with a value, and for the measured front one at the top fidelity, can move a front.
-        news = [np.isfinite(t.y) & (predicted | (t.fidelity == run.problem.top_fidelity)) for t in run.trials]
-        seen = np.cumsum([0, *map(np.any, news)])[counts]
-        for stage in np.unique(seen[seen > 0]):
-            early = run._after(int(counts[seen == stage].max()))
-            found = early.front if predicted else early._measured(corner)
-            y = found.mean if truth is None or not len(found.mean) else _true_values(truth, found)
-            row[seen == stage] = _volume(problem, np.asarray(y), corner)
-    return costs, volumes
+def _layer_names(outputs: Sequence[Output]) -> list[str]:
+    """A layer adds up one level of several outputs, and has its name if they all call it the same."""
+    most = max(len(output.costs) for output in outputs)
+    layers = [[(output, level) for output in outputs if level < len(output.costs) - 1] for level in range(most - 1)]
+    layers.append([(output, len(output.costs) - 1) for output in outputs])
+    numbered = [*(f"fidelity {level}" for level in range(most - 1)), "top fidelity"]
+    names = [{_common.level_name(*member) for member in layer} for layer in layers]
+    return [_common.plain(its.pop()) if len(its) == 1 else other for its, other in zip(names, numbered, strict=True)]
 
 
-def _reference(runs: list[Result], given: ArrayLike | None) -> _Floats:
-    objectives = runs[0].problem.objectives
-    if given is not None:
-        corner = np.array(_checks.vector("reference", given))
-        if len(corner) != len(objectives):
-            raise ValueError(f"reference needs one value for each of {len(objectives)} objectives, not {len(corner)}.")
-        return corner
-    corners = np.array([run.reference for run in runs])
-    return np.where([objective.maximize for objective in objectives], corners.min(axis=0), corners.max(axis=0))
-
-
-def _true_values(truth: _Truth, front: Any) -> _Floats:
-    y = np.asarray(truth(front.x), np.float64)
-    if y.shape != front.mean.shape:
-        raise ValueError(f"truth must return a row of objectives per design, shape {front.mean.shape}, not {y.shape}.")
-    return y
-
-
-def _volume(problem: Problem, y: _Floats, corner: _Floats) -> float:
-    maximize = [bool(objective.maximize) for objective in problem.objectives]
-    if len(maximize) <= _MOST_EXACT_OBJECTIVES:
-        return pareto.hypervolume(y, corner, maximize)
-    gains = np.where(maximize, y - corner, corner - y)
-    gains = gains[((gains > 0) & np.isfinite(gains)).all(axis=1)]
-    if not len(gains):
-        return 0.0
-    scale = gains.max(axis=0)  # the estimate samples directions, so it needs the objectives in like units
-    return float(moocore.hv_approx(-gains / scale, ref=np.zeros(len(scale)), nsamples=_DIRECTIONS) * scale.prod())
-
-
-def _draw(ax: Axes, costs: _Floats, curves: _Floats, predicted: bool, label: str | None) -> None:
+def _draw(ax: Axes, costs: Floats, curves: Floats, predicted: bool, label: str | None) -> None:
     lower, median, upper = np.quantile(curves, [0.25, 0.5, 0.75], axis=0)
     name = f"{'predicted' if predicted else 'measured'} front" if label is None else _common.plain(str(label))
     seeds = f" (median and quartiles of {len(curves)} seeds)" if len(curves) > 1 else ""

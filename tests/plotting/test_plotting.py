@@ -127,6 +127,22 @@ def test_spend_stacks_the_fidelities():
     assert tops(plotting.spend([result, made_up([[1, 1]])], new_axes())) == pytest.approx([0.2, 2.2])
 
 
+def test_levels_are_shown_by_their_names(result):
+    objectives = [mf.Objective(objective.name, {"coarse": 1, "fine": 10}) for objective in BOWLS.objectives]
+    names = np.array(["coarse", "fine"], object)
+    trials = [dataclasses.replace(trial, fidelity=names[trial.fidelity]) for trial in result.trials]
+    named = mf.Result(Engine(dataclasses.replace(BOWLS, objectives=objectives), 0), trials, None, mf.Status.OK)
+    assert [text.get_text() for text in plotting.spend(named, new_axes()).get_legend().get_texts()] == [
+        "fine",
+        "coarse",
+    ]
+    volumes = [plotting.hypervolume(either, new_axes()).lines[0].get_xydata().tolist() for either in (named, result)]
+    assert volumes[0] == volumes[1]
+    ax = plotting.fidelity(named, new_axes(), level="coarse")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("coarse, at 10% of the cost", "fine")
+    assert sum(len(line.get_xdata()) for line in ax.lines) == len({trial.x.tobytes() for trial in trials})
+
+
 def test_a_cheap_fidelity_is_drawn_against_the_truth(result):
     ax = plotting.fidelity(result, new_axes(), output="far")
     points = np.concatenate([line.get_xydata() for line in ax.lines])
