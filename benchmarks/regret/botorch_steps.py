@@ -103,11 +103,11 @@ def _maximize(acquisition: AcquisitionFunction, inputs: int) -> np.ndarray:
 
 
 def _qlognehvi(x: np.ndarray, y: np.ndarray, reference: np.ndarray) -> AcquisitionFunction:
-    """Above four objectives it partitions approximately, as BoTorch advises."""
+    """It partitions approximately above four objectives, and has a list of GPs under constraints."""
     count = len(reference)
     constraints = [lambda samples, column=column: samples[..., column] for column in range(count, y.shape[1])]
     return qLogNoisyExpectedHypervolumeImprovement(
-        default_model(x, y),
+        ModelListGP(*(default_model(x, column[:, None]) for column in y.T)) if constraints else default_model(x, y),
         _tensor(reference),
         _tensor(x),
         sampler=_sampler(),

@@ -54,9 +54,13 @@ def _violations(problem: mf.Problem, y: np.ndarray) -> list[np.ndarray]:
 
 
 def _for_botorch(problem: mf.Problem, data: Trajectory) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The designs that gave values, their maximised objectives and then violations, and the reference."""
+    """The designs that gave values, their maximised objectives and then violations, and the reference.
+
+    Violations count in their own standard deviations, since BoTorch softens a bound by a fixed width.
+    """
     x, _, y = (field[np.isfinite(data.y).all(axis=1)] for field in data)
-    outputs = np.column_stack([-signs(problem) * y[:, : len(problem.objectives)], *_violations(problem, y)])
+    violations = [column / (column.std() or 1) for column in _violations(problem, y)]
+    outputs = np.column_stack([-signs(problem) * y[:, : len(problem.objectives)], *violations])
     return _unit(problem, x), outputs, -signs(problem) * problem.reference
 
 
