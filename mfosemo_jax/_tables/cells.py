@@ -1,7 +1,6 @@
 """The text in a table's cells: names, choices, numbers, and protection against formulas."""
 
 import dataclasses
-import decimal as decimals
 import math
 import re
 import unicodedata
@@ -64,7 +63,7 @@ def unescape_controls(text: str) -> str:
 
 def split_unit(header: str) -> tuple[str, str]:
     """A header such as "mass (kg)" as its name and its unit, which is empty if it has none."""
-    match = _UNIT.fullmatch(header) if len(header) < 1000 else None
+    match = _UNIT.fullmatch(unicodedata.normalize("NFKC", header)) if len(header) < 1000 else None
     return (match[1], match[2] or match[3] or "") if match else (header, "")
 
 
@@ -92,12 +91,17 @@ def is_failure(cell: Any) -> bool:
 
 
 def rounding(number: float | str) -> float:
-    """Half a unit in the last digit of a numeral, or of a float's shortest form: how far rounding may have moved it."""
-    try:
-        exponent = decimals.Decimal(number if isinstance(number, str) else repr(number)).as_tuple().exponent
-    except decimals.InvalidOperation:  # an exponent far beyond a float's
+    """Half a unit in the last digit of a numeral, or of a float's shortest form: how far rounding may have moved it.
+
+    Zeros after the fourth digit may be padding, as in the 12350.0 that 1.235e4 becomes.
+    """
+    mantissa, _, exponent = str(number).partition("e")
+    whole, _, fraction = mantissa.lstrip("+-").partition(".")
+    if not (digits := whole + fraction).isdigit():
         return 0.0
-    return float(f"0.5e{exponent}") if isinstance(exponent, int) else 0.0
+    digits = digits.lstrip("0")
+    padding = 0 if fraction.strip("0") else max(0, len(digits) - max(len(digits.rstrip("0")), 4))
+    return float(f"0.5e{int(exponent or 0) - len(fraction) + padding}")
 
 
 def numerals(text: str) -> dict[str, str]:

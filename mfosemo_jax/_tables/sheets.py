@@ -241,7 +241,7 @@ def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, li
     """Rows, numbered as a spreadsheet numbers them."""
     lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text))
     if delimiter == " ":
-        lines = (re.sub(r"^#\s*", "", line.strip().replace("\t", " ")) + "\n" for line in lines)
+        lines = (re.sub(r"^#\s*", "", " ".join(line.split())) + "\n" for line in lines)
     number = 0
     try:
         for number, row in enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict), 1):

@@ -61,7 +61,7 @@ def test_an_ordinary_file_is_read_in_every_form(read, text, expected, fidelity, 
 @pytest.mark.parametrize(
     "text",
     [
-        "thickness ribs material mass deflection\n1.5 2 steel 16 6.9\n2 1 alu 6 21\n",
+        "thickness\xa0ribs material mass（kg） deflection\n1.5 2 steel 16 6.9\n2 1 alu 6 21\n",
         "The mass and deflection by thickness ribs and material\n# thickness [mm]  ribs material mass deflection\n"
         '   1.5  2  "steel"  16  6.9  \n\n   2.0  1  alu     6\t21\n',
     ],

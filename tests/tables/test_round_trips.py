@@ -62,7 +62,7 @@ def table(text):
     return pd.DataFrame(rows, columns=header)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(20), 51, 62, 72])  # the last three round a large value to a whole number
 def test_nothing_doubles_through_export_rounding_shuffling_and_import(new, tmp_path, seed):
     rng, problem = np.random.default_rng(seed), list(DRAWS)[seed % 3]
     designs = [DRAWS[problem](rng) | {"fidelity": rng.integers(2)} for _ in range(rng.integers(3, 12))]
@@ -151,6 +151,8 @@ def test_a_changed_value_points_to_amend_and_an_old_sheet_does_not_undo_it(plate
     old = plate.to_dataframe()
     with pytest.raises(ValueError, match=r"row 0: trial 0 was already told.*amend"):
         plate.import_table(old.replace(100.0, 1.0))
+    with pytest.raises(ValueError, match="conflicts"):
+        plate.import_table(table("id,mass,deflection 0,100,2.04"))
     plate.amend(0, {"mass": 1})
     assert plate.import_table(old) == plate.import_table(old.drop(columns="id")) == ()
     assert plate.trials[0].y.tolist() == [1, 2]

@@ -19,6 +19,8 @@ from mfosemo_jax._tables import cells
 
 # Spreadsheets cut digits after the 15th, and fast parsers misread the last few.
 _EQUAL = 1e-12
+# A stored value such as 6.9 is taken for rounded to four digits at most, unless its design was seen to be rounded too.
+_STORED_ROUNDING = 5e-4
 
 
 def agree(written: Any, rounding: Any, exact: Any) -> Any:
@@ -56,14 +58,20 @@ class Trials:
 
     def with_values(self, row: Row, among: NDArray[np.intp]) -> NDArray[np.intp]:
         """Those of the trials that hold every value of the row. A row without values needs a trial without."""
+        if not len(among):
+            return among
         given = ~np.isnan(row.y[:, 0])
         if not given.any():
             return among[np.isnan(self._y[among]).all(axis=1)]
-        allowed = np.maximum(row.y[given, 1], self._y_rounding[among][:, given])
-        return among[agree(row.y[given, 0], allowed, self._y[among][:, given]).all(axis=1)]
+        y, rounding = self._y[among][:, given], self._y_rounding[among][:, given]
+        exact = np.isin(among, self.with_inputs(row, among))[:, None]
+        rounding = np.where(exact, np.minimum(rounding, _STORED_ROUNDING * np.abs(y)), rounding)
+        return among[agree(row.y[given, 0], np.maximum(row.y[given, 1], rounding), y).all(axis=1)]
 
     def with_fidelity(self, row: Row, fidelity: Sequence[int], among: NDArray[np.intp]) -> NDArray[np.intp]:
         """Those of the trials that have this fidelity in each output for which the row has a value, or in all."""
+        if not len(among):
+            return among
         given = ~np.isnan(row.y[:, 0])
         return among[((self.fidelity[among] == fidelity) | (~given & given.any())).all(axis=1)]
 

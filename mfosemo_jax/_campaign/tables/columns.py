@@ -120,10 +120,10 @@ class Columns:
     def _take_synonyms(self) -> None:
         synonyms = {"statusreason": "message", "reason": "message", "state": "status", "trialstatus": "status"}
         for output in self._outputs:
-            synonyms |= {f"{key(output)}{suffix}": f"noise_{output}" for suffix in vocabulary.STANDARD_ERRORS}
+            synonyms[f"{key(output)}±"] = f"noise_{output}"
             synonyms[f"{key(output)}fidelity"] = f"fidelity_{output}"
         for position, text in list(self._free.items()):
-            meaning = synonyms.get(key(text))
+            meaning = synonyms.get(key(vocabulary.STANDARD_ERROR.sub("±", text)))
             if meaning is None or self.names[meaning] in self.positions:
                 continue
             if meaning != "status" or any(word in vocabulary.STATUSES for word in self._words(position)):

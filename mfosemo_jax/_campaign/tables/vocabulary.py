@@ -15,7 +15,7 @@ STATUSES = {
     **dict.fromkeys(("pruned", "earlystopped", "stopped", "abandoned", "aborted", "stale", "skipped"), "unfinished"),
 }
 
-STANDARD_ERRORS = ("noise", "sem", "se", "stderr", "standarderror")
+STANDARD_ERROR = re.compile(r"[\s_.-](?:noise|sem|se|stderr|standard[\s_]error)\b", re.IGNORECASE)
 
 OPTUNA_PREFIX = re.compile(r"^\s*(?:params|values|user[_ ]attrs)[_ ]", re.IGNORECASE)
 # What Optuna, Ax and pandas add to a table for themselves.
