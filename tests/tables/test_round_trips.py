@@ -62,7 +62,7 @@ def table(text):
     return pd.DataFrame(rows, columns=header)
 
 
-@pytest.mark.parametrize("seed", [*range(20), 51, 62, 72])  # the last three round a large value to a whole number
+@pytest.mark.parametrize("seed", [*range(20), 51, 62, 72, 177])  # the last four round to numbers that look typed
 def test_nothing_doubles_through_export_rounding_shuffling_and_import(new, tmp_path, seed):
     rng, problem = np.random.default_rng(seed), list(DRAWS)[seed % 3]
     designs = [DRAWS[problem](rng) | {"fidelity": rng.integers(2)} for _ in range(rng.integers(3, 12))]

@@ -152,7 +152,7 @@ class _Matcher:
             return self._without_inputs(row)
         if row.status not in _TOLD:
             among = self._with_query(row, np.arange(self._count), both_rounded=True)
-            if trial := self._best(row, among, _COINCIDENCE):
+            if trial := self._best(row, among, _COINCIDENCE, values=True):
                 return Decision(row.where, "skipped", trial, HELD)
             return self._add(row) if self._charge else Decision(row.where, "skipped", None, WAITING)
         waiting = np.flatnonzero(self._pending & self._unused[self._ids])
@@ -261,13 +261,12 @@ class _Matcher:
 
     def _best(self, row: Row, among: np.ndarray, coincidence: float, *, values: bool = False) -> Trial | None:
         """The nearest of the trials that agree with a row too well for chance."""
+        # Mistaking a row without values for a trial nearby loses no measurement, so it needs less evidence.
+        tries = 1 if values and np.isnan(row.y[:, 0]).all() else len(self._table.rows)
         best, least = None, math.inf
         for index in among.tolist():
             distance = self._known.distance(row, index)
-            if (
-                distance < least
-                and len(self._table.rows) * self._known.chance(row, index, values=values) <= coincidence
-            ):
+            if distance < least and tries * self._known.chance(row, index, values=values) <= coincidence:
                 best, least = self._trials[self._ids[index]], distance
                 if not distance:
                     break
