@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     EXHAUSTED = 12
     INFEASIBLE = 13
     CONVERGED = 14
+    STOPPED = 15
 
     @property
     def message(self) -> str:
@@ -35,5 +36,6 @@ _MESSAGES = {
         "No design that satisfies feasible(x) was found. Check the predicate, or narrow the space. If it limits a sum "
         "of inputs, such as shares that add up to 1, use Problem(linear=[Linear(...)]), which is met by construction."
     ),
+    Status.STOPPED: "The callback ended the run.",
     Status.CONVERGED: "The stopping rule expects too little from more evaluations.",
 }

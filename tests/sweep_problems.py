@@ -7,28 +7,36 @@ import jax.numpy as jnp
 import numpy as np
 
 import mfosemo_jax as mf
-from mfosemo_jax._optimizer import api, ledger
 
 STUCK = 7  # this seed finds nothing feasible after two evaluations
 
 
-def _random_step(plan, problem, state, key):
-    dtype, number, seed = state.budget.dtype, *jax.random.key_data(key)
-    unit = jax.random.uniform(key, (1, plan.encoding.dimension), jnp.float32).astype(dtype)
-    x = jax.tree.map(lambda leaf: leaf[0], plan.encoding.decode(unit))
-    fidelity = jnp.where(unit[0, 0] > 0.9, plan.menu.top, 0)
-    cost, y = plan.menu.cost(fidelity, dtype), problem.evaluate(x, fidelity)
+CALLS = []  # the width and the capacity of each step
+
+
+def _note(used):
+    CALLS.append(used.shape)
+    return np.zeros(len(used), np.int32)
+
+
+def _random_step(opt, state, key):
+    setup, dtype, number, seed = opt._setup, state.budget.dtype, *jax.random.key_data(key)
+    point = jax.random.uniform(key, (1, setup.encoding.dimension), jnp.float32).astype(dtype)
+    x = jax.tree.map(lambda leaf: leaf[0], setup.encoding.decode(point))
+    fidelity = jnp.where(point[0, 0] > 0.9, setup.fidelities.top, 0)
+    cost, y = setup.fidelities.cost(fidelity, dtype), opt.problem.evaluate(x, fidelity)
     status = jnp.select(
-        [cost > ledger.remaining(state), state.rows.used.all(), (seed == STUCK) & (number > 2)],
+        [cost > state.remaining, state.rows.used.all(), (seed == STUCK) & (number > 2)],
         [mf.Status.BUDGET_SPENT.value, mf.Status.FULL.value, mf.Status.INFEASIBLE.value],
         jnp.where((seed == STUCK) & (number == 1), mf.Status.FALLBACK.value, mf.Status.OK.value),
     )
+    status += jax.pure_callback(_note, np.int32(0), state.rows.used, vmap_method="expand_dims")
     query = mf.Query(x, fidelity, cost, status, jnp.where(status < mf.Status.FULL.value, state.next_id, -1))
-    return ledger.tell(plan, state, query, y, cost), mf.Info(x, fidelity, y, cost, status)
+    return opt.tell(state, query, y), mf.Info(x, fidelity, y, cost, status)
 
 
 def random_sweep(*arguments, **options):
-    with mock.patch.object(api, "_step", _random_step):
+    with mock.patch.object(mf.Optimizer, "step", _random_step):
         return mf.sweep(*arguments, **options)
 
 

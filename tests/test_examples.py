@@ -1,5 +1,6 @@
 """Every example, at a small size. tests/test_durability.py runs the external simulator."""
 
+import math
 import re
 import runpy
 import sys
@@ -54,7 +55,7 @@ def test_rocket(example):
 def test_measured_table(example):
     output = example("measured_table.py", TABLE, "--budget", 5)
     (ours, random), costs = numbers(r"([\d.]+)%", output), numbers(r"% for ([\d.]+)", output)
-    assert 0 < ours <= 100 and 0 <= random <= 100
+    assert ours < 0.7 * random
     assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
 
 
@@ -63,6 +64,24 @@ def test_sklearn_tuning(example):
     output = example("sklearn_tuning.py", "--budget", 6)
     measured = output.partition("Front measured")[2].splitlines()[2:]
     assert min(float(line.split()[4]) for line in measured) < 0.15  # guessing errs nine times in ten
+
+
+def test_gp_alone(example):
+    error, minimum, _, _, slope, _ = numbers(r"-?\d+\.\d+", example("gp_alone.py"))
+    assert error < 0.5 and minimum == pytest.approx(3 * math.pi / 16, abs=0.01)
+    assert slope == pytest.approx(80 * math.cos(3.2), rel=0.05)
+
+
+def test_own_parts(example):
+    output = example("own_parts.py")
+    assert numbers(r"(\d+) measured", output) == [7, 7]  # the initial design's, and every third of the 18 others
+    assert all(0.49 < volume < 0.554 for volume in numbers(r"hypervolume ([\d.]+)", output))  # all would give 0.554
+
+
+def test_swapped_part(example):
+    output = example("swapped_part.py")
+    branin, currin = map(float, re.search(r"Lowest values: \[(.*?)\]", output)[1].split())
+    assert "DirectionSolver" in output and branin < 1 and currin < 1.3 and "nan" not in output
 
 
 def test_custom_acquisition(example):

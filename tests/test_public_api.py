@@ -1,16 +1,20 @@
 """The public names and signatures are frozen. Additions go into tests/data/public_api.txt; nothing leaves it."""
 
 import argparse
+import ast
 import dataclasses
 import enum
 import inspect
+import pkgutil
 import re
 from pathlib import Path
+from typing import Protocol
 
 import mfosemo_jax as mf
 from mfosemo_jax.cli import _parser as parser
 
 FROZEN = Path(__file__).parent / "data" / "public_api.txt"
+RELEASED = FROZEN.with_name("public_api-0.1.txt")
 
 
 def is_function(value):
@@ -21,7 +25,7 @@ def signature(function):
     found = inspect.signature(function)
     parameters = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
     text = str(inspect.Signature([parameter for parameter in parameters if parameter.name != "self"]))
-    return re.sub(r"<function .*?>", "...", text)
+    return re.sub(r"<function .*?>|<factory>", "...", text)
 
 
 def describe(name, value):
@@ -31,7 +35,7 @@ def describe(name, value):
     elif isinstance(value, enum.EnumMeta):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
     elif inspect.isclass(value):
-        made_by_the_library = value in (mf.Optimizer, mf.Result, mf.SweepResult)
+        made_by_the_library = value in (mf.Optimizer, mf.Result, mf.SweepResult) or Protocol in value.__bases__
         yield name if made_by_the_library else name + signature(value)
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         for member in sorted({*vars(value), *fields} - set(getattr(value, "_fields", ()))):
@@ -51,8 +55,34 @@ def command_line():
             yield f"mfosemo {name} {' '.join(action.option_strings) or action.dest}"
 
 
+def interface():
+    return [*describe("mf", mf), *command_line()]
+
+
 def test_the_public_interface_is_the_frozen_one():
-    assert [*describe("mf", mf), *command_line()] == FROZEN.read_text().splitlines()
+    assert interface() == FROZEN.read_text().splitlines()
+
+
+def parameters(line):
+    """Each parameter's position, or `None` if it goes by name only, and its default, or `None` if it needs a value."""
+    node = ast.parse(f"def f({line.partition('(')[2]}: pass").body[0].args
+    defaults = [None] * (len(node.args) - len(node.defaults)) + node.defaults + node.kw_defaults
+    positions = [*range(len(node.args)), *[None] * len(node.kwonlyargs)]
+    each = zip(node.args + node.kwonlyargs, positions, defaults, strict=True)
+    return {arg.arg: (position, default and ast.unparse(default)) for arg, position, default in each}
+
+
+def test_every_call_that_the_first_release_took_still_works():
+    present = {line.partition("(")[0]: line for line in interface()}
+    for line in RELEASED.read_text().splitlines():
+        now = present[line.partition("(")[0]]
+        if "(" in line:
+            old, new = parameters(line), parameters(now)
+            for name, (position, default) in old.items():
+                assert position in (None, new[name][0]) and default in (None, new[name][1]), now
+            assert all(new[name][1] is not None for name in new.keys() - old.keys()), now
+            named_tuple = hasattr(pkgutil.resolve_name("mfosemo_jax" + line.partition("(")[0][2:]), "_fields")
+            assert not named_tuple or now == line  # users unpack these
 
 
 def test_the_api_page_names_everything_at_the_top_level():

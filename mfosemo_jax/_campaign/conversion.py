@@ -32,10 +32,10 @@ def designs(setup: Setup, points: Any, trials: Sequence[Trial] = ()) -> Any:
     """The designs at points of the cube. A point that is a trial's gets that trial's exact design."""
     xs = setup.encoding.decode(points.astype(np.float64), np)
     known, tolerance = evaluations(setup, trials), np.minimum(setup.encoding.tolerance(np.float64), 2e-7)
-    for source, point in enumerate(known.point):
-        same = np.all(np.abs(points - point) <= tolerance, axis=1)
+    for row, point in enumerate(points):
+        same = np.flatnonzero(np.all(np.abs(known.point - point) <= tolerance, axis=1))[-1:]
         for name in xs if isinstance(xs, Mapping) else [...]:
-            xs[name][same] = known.x[name][source]
+            xs[name][[row] * len(same)] = known.x[name][same]
     return with_values(setup, xs)
 
 

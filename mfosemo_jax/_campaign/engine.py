@@ -4,6 +4,7 @@ The state is rebuilt from the trials for every question, so an answer depends on
 """
 
 import copy
+import dataclasses
 import inspect
 import math
 from collections.abc import Sequence
@@ -77,6 +78,8 @@ def _optimizer(problem: Problem, options: dict[str, Any]) -> tuple[Any, dict[str
     for name in given:
         _checks.option("option with paper=True:" if paper else "option", name, [*names, "paper"])
     defaults = {name: parameters[name].default for name in names if name != "method"}
+    if "aim" in defaults:
+        defaults["aim"] = factories.aim_for(problem, given.get("acquisition", defaults["acquisition"]), defaults["aim"])
     return factory(problem, **given), given if "method" in given else {**defaults, **given, "paper": paper}
 
 
@@ -93,6 +96,14 @@ class Engine:
         """The same optimiser, and so the same compiled code, for another seed."""
         other = copy.copy(self)
         other.seed = check_seed(seed)
+        return other
+
+    def with_policy(self, policy: Any) -> "Engine":
+        """The same engine with one more policy at the end of its chain."""
+        method, other = self.optimizer.method, copy.copy(self)
+        method = dataclasses.replace(method, policy=(*method.policy, policy))
+        other.optimizer = factories.build(self.problem, None, method)
+        other.setup = other.optimizer._setup
         return other
 
     def check_budget(self, trials: Sequence[Trial], budget: float) -> None:
@@ -122,13 +133,20 @@ class Engine:
             allowance *= 1 - 32 * float(np.finfo(state.budget.dtype).eps)  # only rounding let that query through
         if status == Status.FULL:
             check_capacity(self.setup, len(state.rows.used) + 1)
-        x = conversion.first(conversion.designs(self.setup, chosen.point[None]))
+        x = conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
         return Proposal(x, chosen.fidelity.astype(np.int64), cost, status, start.named_arrays(kept))
 
     def fitted(self, trials: Sequence[Trial], warm_start: Stored) -> Fitted:
         """The model of the trials."""
-        state, scales = self._load(for_model(self.problem, trials), warm_start)
-        return Fitted(self.setup, fitting.fit(self.setup, state), scales, trials, key_for(self.seed, len(trials) + 1))
+        modelled = for_model(self.problem, trials)
+        state, scales = self._load(modelled, warm_start)
+        return Fitted(self.setup, fitting.fit(self.setup, state), scales, modelled, key_for(self.seed, len(trials) + 1))
+
+    def has_outliers(self, trials: Sequence[Trial]) -> bool:
+        """Whether any value could be suspect. Finding that out needs no model."""
+        if self.setup.method.screen is None:
+            return False
+        return bool(np.any(fitting.outlying(self.setup, self._load(for_model(self.problem, trials), None)[0])))
 
     def history(self, trials: Sequence[Trial]) -> History:
         """The told trials as arrays."""
@@ -136,6 +154,11 @@ class Engine:
         fidelity: Any = shown_fidelity(self.problem, rows.fidelity)
         return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.told)
 
-    def measured_front(self, trials: Sequence[Trial], reference: Any) -> Front:
-        """The Pareto set of the designs that were measured at the top fidelity."""
-        return measured_front(self.setup, conversion.evaluations(self.setup, trials), reference)
+    def measured_front(
+        self, trials: Sequence[Trial], reference: Any, suspects: Sequence[tuple[int, str]] = ()
+    ) -> Front:
+        """The Pareto set of the designs that were measured at the top fidelity, without the suspect values."""
+        rows, names = conversion.evaluations(self.setup, trials), [output.name for output in self.problem.outputs]
+        for trial_id, name in suspects:
+            rows.suspect[rows.id == trial_id, names.index(name)] = True
+        return measured_front(self.setup, rows, reference)

@@ -14,7 +14,8 @@ from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._optimizer import arguments, predict, recommend, units
 from mfosemo_jax._optimizer.records import Front, Prediction
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import State, Units
+from mfosemo_jax._optimizer.state import Evaluations, State, Units
+from mfosemo_jax.policy import Measure
 
 _FRONT_SIZE, _PROBABILITY = 1024, 0.95
 _LEAST_BATCH = 256
@@ -53,6 +54,23 @@ class Fitted:
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one."""
         return np.asarray(predict.correlation(self.setup, self.state), np.float64)
+
+    def rows(self) -> Evaluations:
+        """The modelled trials in the user's units, with their suspect values marked."""
+        rows = conversion.evaluations(self.setup, self.trials)
+        return rows._replace(suspect=np.asarray(self.state.rows.suspect)[: len(rows.used)])
+
+    def leave_one_out(self) -> NDArray[np.float64]:
+        """For each of `rows`, each value's prediction from the other values and its 90% interval: [3, n, outputs]."""
+        return units.to_user(self.setup, self.scales, jax.device_get(predict.leave_one_out(self.setup, self.state)))
+
+    def earning(self) -> NDArray[np.bool_]:
+        """The cheap levels that the method's policies would still buy."""
+        correlation, earning = self.correlation(), np.array(self.setup.fidelities.exists)
+        for policy in self.setup.method.policy:
+            if isinstance(policy, Measure):
+                earning &= policy.earning(correlation, np.asarray(predict.price_shares(self.setup, self.state)))
+        return earning
 
     def _points(self, xs: Any) -> tuple[NDArray[Any], int]:
         """The designs' points, padded to a power of two so that few shapes compile, and how many they are."""

@@ -25,11 +25,16 @@ from mfosemo_jax._problem import schema
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
+def can_keep(setup: Setup) -> bool:
+    """A user's code may have changed since another process traced it."""
+    return setup.problem.feasible is None and is_built_in(setup.method)
+
+
 def choose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]:
-    """`ask.propose`, traced once for all processes. A user's code may have changed, so it is traced every time."""
+    """`ask.propose`, traced once for all processes."""
     directory = jax.config.values["jax_compilation_cache_dir"]
     local = directory and "://" not in directory and jax.config.values["jax_enable_compilation_cache"]
-    if not local or setup.problem.feasible is not None or not is_built_in(setup.method):
+    if not local or not can_keep(setup):
         return ask.propose(setup, state, key)
     leaves, structure = jax.tree.flatten(state)
 

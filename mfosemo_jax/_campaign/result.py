@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfosemo_jax import _checks
-from mfosemo_jax._campaign import capacity, picking, summary, values
+from mfosemo_jax import _checks, pareto
+from mfosemo_jax._campaign import assessment, capacity, overview, picking, summary, values
 from mfosemo_jax._campaign.study.layout import WarmStart
 from mfosemo_jax._campaign.tables import export
 from mfosemo_jax._campaign.trial import Trial
@@ -25,6 +25,12 @@ if TYPE_CHECKING:
     from mfosemo_jax._optimizer.records import Front, History, Prediction
 
 Table = Literal["trials", "front", "measured"]
+
+
+def _frame(rows: Sequence[tuple[Any, ...]], columns: Sequence[str]) -> "pd.DataFrame":
+    import pandas as pd  # slow to import
+
+    return pd.DataFrame(rows, columns=list(columns))
 
 
 class Result:
@@ -66,8 +72,33 @@ class Result:
 
     @functools.cached_property
     def measured(self) -> "Front":
-        """The Pareto set of the feasible designs that were evaluated at the top fidelity."""
+        """The Pareto set of the feasible designs that were evaluated at the top fidelity, but for suspect ones."""
         return self._measured(self.reference)
+
+    @functools.cached_property
+    def hypervolume(self) -> float:
+        """The volume that the measured front dominates, up to the reference point."""
+        return self._volume(self.measured.mean)
+
+    @functools.cached_property
+    def suspects(self) -> tuple[tuple[int, str], ...]:
+        """The trial id and output name of each value that looks like a penalty or a mistake, and is left out."""
+        if not self._engine.has_outliers(self._modelled):
+            return ()
+        rows = self._model.rows()
+        return tuple((int(rows.id[row]), self.problem.outputs[index].name) for row, index in np.argwhere(rows.suspect))
+
+    @property
+    def sources(self) -> "pd.DataFrame":
+        """A row for each output and cheap fidelity: its evaluations and cost, and whether it is still `in_use`.
+
+        `correlation` with the top fidelity is NaN unless at least three designs (`paired`) support it.
+        """
+        return _frame(self._sources, assessment.Source._fields)
+
+    def validate(self) -> "pd.DataFrame":
+        """A row for each value: what was `observed`, and what the other values predict for it, with a 90% interval."""
+        return _frame(self._checks, assessment.Check._fields)
 
     @property
     def reference(self) -> NDArray[np.float64]:
@@ -134,24 +165,8 @@ class Result:
         export.write_workbook(self._columns(table), path)
 
     def summary(self, rows: int = 10) -> str:
-        """The short description, and up to `rows` designs spread along each front."""
-        _checks.integer("rows", rows, 1)
-        lines = [repr(self)]
-        if not any(map(values.has_values, self.trials)):
-            return "\n".join([*lines, "There is no front yet: nothing has been measured."])
-        lines.append(f"  reference: {', '.join(f'{value:.6g}' for value in self.reference)}")
-        for title, table, front in (
-            ("Predicted front", "front", self.front),
-            ("Front measured at the top fidelity", "measured", self.measured),
-        ):
-            size = len(front.mean)
-            lines += ["", f"{title}: {f'{rows} of ' if size > rows else ''}{size} design{'' if size == 1 else 's'}"]
-            if size:
-                columns = self._columns(table)
-                if not self.problem.constraints:
-                    columns.pop(export.front_names(self.problem)["feasibility"], None)
-                lines += summary.table_lines(columns, np.asarray(front.mean)[:, 0], rows)
-        return "\n".join(lines)
+        """The measured front and its hypervolume, the predicted one, and any warnings. Each shows up to `rows` designs."""
+        return overview.text(self, _checks.integer("rows", rows, 1))
 
     def __repr__(self) -> str:
         name = f" of {self.problem.name!r}" if self.problem.name else ""
@@ -162,6 +177,19 @@ class Result:
     def _model(self) -> "Fitted":
         return self._engine.fitted(self._modelled, self._warm_start)
 
+    @functools.cached_property
+    def _checks(self) -> list[assessment.Check]:
+        return assessment.checks(self.problem, self._model)
+
+    @functools.cached_property
+    def _sources(self) -> list[assessment.Source]:
+        return assessment.sources(self.problem, self.trials, self._model) if any(self.problem.top_fidelity) else []
+
+    def _volume(self, y: ArrayLike) -> float:
+        return pareto.hypervolume(
+            y, self.reference, [bool(objective.maximize) for objective in self.problem.objectives]
+        )
+
     def _bounded(self) -> "Result":
         """This result with a model of bounded cost: that of a large study sees only a sample of its trials."""
         if len(self._modelled) < capacity.SAMPLE:
@@ -171,11 +199,15 @@ class Result:
         return bounded
 
     def _after(self, count: int) -> "Result":
-        """The result of the first `count` trials. Its model starts afresh, so that it knows nothing of later ones."""
-        return self if count >= len(self.trials) else Result(self._engine, self.trials[:count], None, Status.OK)
+        """The result of the first `count` trials. Its model starts afresh, but its suspects are known."""
+        if count >= len(self.trials):
+            return self
+        earlier = Result(self._engine, self.trials[:count], None, Status.OK)
+        earlier.suspects = tuple(suspect for suspect in self.suspects if suspect[0] < count)
+        return earlier
 
     def _measured(self, reference: NDArray[np.float64]) -> "Front":
-        return self._engine.measured_front(self.trials, reference)
+        return self._engine.measured_front(self.trials, reference, self.suspects)
 
     def _columns(self, table: str) -> export.Columns:
         if _checks.option("table", table, ("trials", "front", "measured")) == "trials":

@@ -45,7 +45,8 @@ def trial_lines(problem: Problem, trials: Sequence[Trial]) -> list[str]:
     if not trials:
         return ["  no trials"]
     cost, waiting = values.total_cost(trials, "complete", "failed"), values.total_cost(trials, "pending")
-    lines = [f"  trials: {kinds}", f"  cost: {cost:.6g}" + (f", and {waiting:.6g} pending" if waiting else "")]
+    full = f" ({round(cost / problem.full_cost, 1):g} full evaluations)"
+    lines = [f"  trials: {kinds}", f"  cost: {cost:.6g}{full}" + (f", and {waiting:.6g} pending" if waiting else "")]
     told = [trial for trial in trials if trial.status in ("complete", "failed")]
     spent = list(spend(problem, told).items())
     if problem.coupled:

@@ -52,7 +52,7 @@ def _decide(
         asked=rows.used & (rows.id >= 0),
         measured=measuring.count_measured(setup, state),
         correlation=surrogate.correlation(),
-        unverified=rows.unverified,
+        unverified=rows.unverified & measuring.in_space(setup, state)[:, None],
         prices=scoring.prices(setup, state)(targets.points).mean(axis=2),
         belief=functools.cache(lambda: scoring.belief(surrogate, targets, targets.points)),
         improvement=functools.cache(lambda: measured().improvement(targets.points) / (measured().held.sum() + 1e-12)),
@@ -98,9 +98,7 @@ def _retried(setup: Setup, state: State, decision: Decision) -> Proposal:
     return Proposal(point, jnp.argmax(decision.allowed, axis=1).astype(jnp.int32), jnp.int32(Status.OK))
 
 
-@compiled()
-def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]:
-    """The next query in the unit cube, and what the one after it starts from."""
+def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
     rows, fidelities, keys = state.rows, setup.fidelities, jax.random.split(key, 4)
     unmet = start.unmet(setup, rows)
     starting, number = unmet.any(), jnp.argmax(unmet)
@@ -111,8 +109,10 @@ def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart
     measured = functools.cache(lambda: measuring.measured_front(setup, fitted, surrogate, targets.region))
     decision = _decide(setup, fitted, surrogate, targets, measured)
     gains = learning = scoring.rule(setup, fitted, surrogate, targets)
+    least: Any = 0.0
     if decision.measure is not False:
         front, shape = measured(), fidelities.costs.shape
+        least = decision.measure * decision.least_gain * front.held.sum()
 
         def adding(points: Array) -> Array:
             return jnp.broadcast_to(front.improvement(points)[None, None] / setup.outputs, (*shape, len(points)))
@@ -121,7 +121,7 @@ def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart
             adding if decision.measure is True else functools.partial(jax.lax.cond, decision.measure, adding, learning)
         )
     best, ratio, varies = _maximize(setup, fitted, gains, decision, targets.pool, keys[2])
-    useful = varies & (ratio * setup.problem.full_cost > decision.measure * decision.least_gain)
+    useful = varies & (ratio * setup.problem.full_cost > least)
     useful &= jnp.logical_not(decision.explore)
     if decision.retry is not None:
         best, useful = _either(decision.retry >= 0, (_retried(setup, state, decision), True), (best, useful))
@@ -143,18 +143,27 @@ def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart
     proposal = _either(useful, best, filled)
     pool, gain = jnp.where(modelled & active, targets.pool, state.warm.pool), jnp.where(useful, ratio, jnp.nan)
     warm = fitted.warm._replace(pool=pool, gain=jnp.where(active, gain, state.warm.gain))
-    return proposal._replace(status=jnp.where(active, proposal.status, status).astype(jnp.int32)), warm
+    return proposal._replace(status=jnp.where(active, proposal.status, status).astype(jnp.int32)), fitted._replace(
+        warm=warm
+    )
+
+
+@compiled()
+def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]:
+    """The next query in the unit cube, and what the one after it starts from."""
+    proposal, state = _propose(setup, state, key)
+    return proposal, state.warm
 
 
 @compiled()
 def ask(setup: Setup, state: State, key: Array) -> tuple[State, Query]:
     """Choose a query and record it as pending."""
-    proposal, warm = propose(setup, state, key)
+    proposal, state = _propose(setup, state, key)
     real = proposal.status < Status.FULL.value
     x = jax.tree.map(lambda leaf: leaf[0], setup.encoding.decode(proposal.point[None]))
     cost = jnp.where(real, setup.fidelities.cost(proposal.fidelity, state.budget.dtype), 0)
     query = Query(x, proposal.fidelity, cost, proposal.status, jnp.where(real, state.next_id, -1))
-    return tell.reserve(state._replace(warm=warm), query, proposal.point), query
+    return tell.reserve(state, query, proposal.point), query
 
 
 @compiled(1)

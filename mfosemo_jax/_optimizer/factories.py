@@ -13,6 +13,7 @@ from mfosemo_jax._problem import Problem
 from mfosemo_jax.acquisition import Rule
 
 _KERNELS: dict[str, models.Kernel] = {"matern52": models.Matern(), "squared_exponential": models.SquaredExponential()}
+_AIMS: dict[str, policy.Policy] = {"measured": policy.Measure(), "predicted": policy.Escalate()}
 _CAPACITY = 128
 
 
@@ -24,7 +25,7 @@ def _default(value: Any) -> Any:
     return type("default", (type(value), _Default), {})(value)
 
 
-_BLEND, _MATERN, _SAMPLES, _NO_SHARE = map(_default, ("blend", "matern52", 8, 0.0))
+_BLEND, _MATERN, _SAMPLES, _NO_SHARE, _MEASURED = map(_default, ("blend", "matern52", 8, 0.0, "measured"))
 
 
 def optimizer(
@@ -35,6 +36,7 @@ def optimizer(
     kernel: str = _MATERN,
     samples: int = _SAMPLES,
     confirm: float = _NO_SHARE,
+    aim: str = _MEASURED,
     method: Method | None = None,
 ) -> Optimizer:
     """Make an optimiser.
@@ -45,15 +47,19 @@ def optimizer(
         kernel: `"matern52"` or `"squared_exponential"`.
         samples: The number of functions drawn from the posterior at each step (S).
         confirm: The last share of the budget, spent on measuring the predicted front at top fidelity.
+        aim: `"measured"` spends for a front of designs evaluated at the top fidelity, and `"predicted"` for the model's
+            front alone. The former asks the rule only for cheap queries, so naming a rule for a problem that has no
+            cheap fidelity chooses the latter.
         method: Every part at once. It takes the place of the options above, but for `capacity`.
     """
     if method is not None:
-        _check_alone(method, acquisition=acquisition, kernel=kernel, samples=samples, confirm=confirm)
+        _check_alone(method, acquisition=acquisition, kernel=kernel, samples=samples, confirm=confirm, aim=aim)
         return build(problem, capacity, method)
     if not 0 <= _checks.number("confirm", confirm) < 1:
         raise ValueError(f"confirm is a share of the budget, at least 0 and below 1, not {confirm}.")
     model = models.GP(models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)]))
-    chain = (policy.Escalate(), *([policy.Confirm(float(confirm))] if confirm else []), policy.Explore())
+    spending = _AIMS[aim_for(problem, acquisition, aim)]
+    chain = (spending, *([policy.Confirm(float(confirm))] if confirm else []), policy.Explore(), policy.Verify())
     return build(problem, capacity, Method(model=model, acquisition=acquisition, policy=chain, samples=samples))  # type: ignore[arg-type]
 
 
@@ -66,6 +72,13 @@ def paper_optimizer(
     and 1 at the top; a refit every 5 evaluations; and NSGA-II on each of `samples` sampled functions.
     """
     return build(problem, capacity, Method.paper(acquisition, samples))
+
+
+def aim_for(problem: Problem, acquisition: Any, aim: Any) -> str:
+    """The aim that these options choose."""
+    if isinstance(aim, _Default) and acquisition != _BLEND and isinstance(problem, Problem):
+        return "measured" if any(problem.top_fidelity) else "predicted"
+    return _checks.option("aim", aim, _AIMS)
 
 
 def _check_alone(method: Any, **options: Any) -> None:

@@ -1,11 +1,12 @@
 """Fitting each output's warp and model, when the schedule asks for it."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from mfosemo_jax._optimizer import units
 from mfosemo_jax._optimizer.setup import Setup
@@ -14,6 +15,8 @@ from mfosemo_jax._optimizer.surrogate import output_data
 from mfosemo_jax._optimizer.tracing import compiled
 from mfosemo_jax.models import Data
 from mfosemo_jax.models._scaling import warped
+
+_TURNS = 3
 
 
 def first_parameters(setup: Setup, state: State) -> tuple[Any, Any]:
@@ -43,20 +46,68 @@ def _fit(setup: Setup, state: State, effort: Array) -> State:
 
 
 def _counts(setup: Setup, state: State) -> Array:
-    return state.rows.counts(state.rows.bought & state.rows.told[:, None], setup.fidelities.levels)
+    return state.rows.counts(state.rows.usable, setup.fidelities.levels)
+
+
+def _if(wanted: Array, function: Callable[[Any], Any], value: Any) -> Any:
+    """A loop of one trip or none, which costs nothing under vmap when nobody wants it. A conditional always would."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.bool_(False), function(carry[1])), (wanted, value)
+    )[1]
+
+
+@compiled()
+def outlying(setup: Setup, state: State) -> Float[Array, "outputs n"]:
+    """The screen's candidates. Where there are none, no value is suspect."""
+    if setup.method.screen is None:
+        return jnp.zeros_like(state.rows.y.T)
+    return output_data(setup, state, state.rows.finite).map(setup.method.screen.candidates)
+
+
+def _screened(setup: Setup, state: State, candidates: Array) -> State:
+    method, rows, screen = setup.method, state.rows, setup.method.screen
+    assert screen is not None
+
+    def one(data: Data, candidates: Array, objective: Array, wanted: Array, waiting: Array, warm: Any) -> Any:
+        def predict(others: Data) -> tuple[Any, Array]:
+            others = others.replace(pending=None)
+            transform = method.warp.condition(warm[0], others)
+            mean = method.model.condition(warm[1], warped(others, transform)).moments(data.x, data.x[:0]).mean
+            return transform, jnp.take_along_axis(mean, data.level[None], 0, mode="clip")[0]
+
+        return screen(data.replace(pending=waiting), candidates, predict, objective, wanted)
+
+    def judge(_: Any) -> tuple[Array, Array]:
+        (lower, upper), signed = state.units.bounds[:, None], units.signs(setup)[None] * rows.y
+        wanted = (lower <= signed) & (signed <= upper) & jnp.isfinite(state.units.bounds).any(axis=0)[None]
+        each = (jnp.arange(setup.outputs) < setup.objectives, wanted.T, (rows.bought & ~rows.finite).T, state.warm[:2])
+        suspect, unverified = output_data(setup, state, rows.finite).map(one, candidates, *each)
+        return suspect.T, unverified.T
+
+    suspect, unverified = _if(candidates.any(), judge, (jnp.zeros_like(rows.suspect),) * 2)
+    return state._replace(rows=rows._replace(suspect=suspect, unverified=unverified))
 
 
 def refit(setup: Setup, state: State, wanted: Bool[Array, ""] | bool = True, *, eager: bool = False) -> State:
-    """The state with its parameters fitted, if that is due.
+    """The state with its suspects marked, and its parameters fitted to the other values if that is due."""
 
-    A fit that is not due is a loop of no trips, which costs nothing under vmap, where a conditional runs both branches.
-    """
-    effort = jnp.where(wanted, setup.method.refit(_counts(setup, state), state.warm.fitted, eager), 0)
+    def fit_if_due(state: State) -> tuple[Array, State]:
+        effort = jnp.where(wanted, setup.method.refit(_counts(setup, state), state.warm.fitted, eager), 0)
+        warm = _if(effort > 0, lambda warm: _fit(setup, state._replace(warm=warm), effort).warm, state.warm)
+        return effort > 0, state._replace(warm=warm)
 
-    def once(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        return jnp.bool_(False), _fit(setup, state._replace(warm=carry[1]), effort).warm
+    if setup.method.screen is None:
+        return fit_if_due(state)[1]
+    candidates = outlying(setup, state)
 
-    return state._replace(warm=jax.lax.while_loop(lambda carry: carry[0], once, (effort > 0, state.warm))[1])
+    # A fit may clear a suspect, as when it finds that the values want a logarithm. So the two take turns.
+    def turn(carry: tuple[Any, Any, State]) -> tuple[Any, Any, State]:
+        fitted, state = fit_if_due(_screened(setup, carry[2], candidates))
+        return carry[0] + 1, fitted & state.rows.suspect.any(), state
+
+    return jax.lax.while_loop(
+        lambda carry: carry[1] & (carry[0] < _TURNS), turn, (jnp.int32(0), jnp.bool_(True), state)
+    )[2]
 
 
 @compiled()

@@ -13,6 +13,9 @@ from mfosemo_jax.acquisition import _improvement
 from mfosemo_jax.acquisition._normal import log_cdf
 from mfosemo_jax.pareto._archive import Region
 
+# The far tail of a warped prediction counts as at most this many times the front's extent.
+_MOST_HOPED = 2.0
+
 
 def top_values(setup: Setup, state: State, *, pending: bool) -> Bool[Array, "outputs n"]:
     """The usable values at the top fidelity, and with `pending` those on their way too."""
@@ -54,10 +57,10 @@ class MeasuredFront:
         mean, std = surrogate.predict(points)
         normal = _improvement.normal_draws(count)[0].T.astype(mean.dtype)
         draws = surrogate.unwarp(mean[:count, None] + std[:count, None] * normal[:, :, None])
-        gain = _improvement.expected_improvement(
-            (draws - self.corner[:, None, None]) / self.extent[:, None, None], self.held
-        )
-        return gain * jnp.exp(jnp.sum(log_cdf(surrogate.margin(mean, std)), axis=0))
+        shares = jnp.minimum((draws - self.corner[:, None, None]) / self.extent[:, None, None], _MOST_HOPED)
+        log_feasibility = jnp.sum(log_cdf(surrogate.margin(mean, std)), axis=0)
+        gain = _improvement.expected_improvement(shares, self.held) * jnp.exp(log_feasibility)
+        return gain + 1e-20 / (1 - log_feasibility)  # where that underflows, the likeliest to be feasible leads
 
 
 def measured_front(setup: Setup, state: State, surrogate: Surrogate, region: Region) -> MeasuredFront:

@@ -20,7 +20,7 @@ _METHODS = {
     "acquisition": ("__call__",),
     "costs": ("condition",),
     "maximizer": ("__call__",),
-    "risk": ("ratio", "success", "discount"),
+    "risk": ("ratio", "success", "discount", "chance"),
 }
 
 
@@ -49,20 +49,22 @@ class Method:
         targets: About how many points of the sampled fronts the rule is told of.
         maximizer: Searches for the design with the most gain per cost.
         risk: Judges where evaluations fail.
+        screen: Finds penalty values and wrong results, which then count as failures. `None` believes every value.
     """
 
-    warp: models.Warp = dataclasses.field(default_factory=models.Standardize)
+    warp: models.Warp = dataclasses.field(default_factory=models.LearnedWarp)
     model: models.Model = dataclasses.field(default_factory=models.GP)
     refit: policies.Refit = dataclasses.field(default_factory=policies.OnGrowth)
     design: policies.Design = dataclasses.field(default_factory=policies.NestedSobol)
     solver: Solver = dataclasses.field(default_factory=DirectionSolver)
     acquisition: Rule = blend
-    policy: Sequence[policies.Policy] = (policies.Escalate(), policies.Explore())
-    costs: models.CostModel = dataclasses.field(default_factory=models.DeclaredCosts)
+    policy: Sequence[policies.Policy] = (policies.Measure(), policies.Explore(), policies.Verify())
+    costs: models.CostModel = dataclasses.field(default_factory=models.LearnedCosts)
     samples: int = 8
     targets: int = 32
     maximizer: Maximizer = dataclasses.field(default_factory=Maximizer)
     risk: policies.FailureRisk = dataclasses.field(default_factory=policies.FailureRisk)
+    screen: models.OutlierScreen | None = dataclasses.field(default_factory=models.OutlierScreen)
 
     def __post_init__(self) -> None:
         if not callable(self.acquisition):
@@ -71,6 +73,8 @@ class Method:
         object.__setattr__(self, "policy", tuple(chain))
         for name, methods in _METHODS.items():
             _check_part(name, getattr(self, name), methods)
+        if self.screen is not None:
+            _check_part("screen", self.screen, ("candidates", "__call__"))
         for link in self.policy:
             _check_part("Each policy", link, ("__call__",))
         for name in ("samples", "targets"):
@@ -90,4 +94,5 @@ class Method:
             policy=(),
             costs=models.DeclaredCosts(),
             samples=samples,
+            screen=None,
         )

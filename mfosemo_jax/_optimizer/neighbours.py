@@ -1,5 +1,7 @@
 """What earlier evaluations say about a point without a model: is it new, is it far from them, will it fail?"""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -49,6 +51,20 @@ def failure_ratio(setup: Setup, state: State, points: Points) -> tuple[Float[Arr
     safe = jnp.zeros((*fidelities.costs.shape, len(points)), points.dtype)
     _, ratio = jax.lax.while_loop(lambda carry: carry[0], compare, (rows.failed.any(), safe))
     return ratio, fidelities.at_top(ratio).max(axis=0)
+
+
+def completion(setup: Setup, state: State) -> Callable[[Points], Float[Array, " c"]]:
+    """A function from points to the calibrated chance that a full evaluation there returns every value."""
+    rows, points = state.rows, jnp.nan_to_num(state.rows.point)
+    at_top = rows.fidelity == setup.fidelities.top[None]
+    failed, told = rows.failed.any(axis=1), rows.told & rows.bought.any(axis=1)
+    # Where the top fidelity alone fails, the successes of the others say nothing about it.
+    alone = ~jnp.any(rows.failed & ~at_top)
+    telling = jnp.all(at_top | ~rows.failed.any(axis=0)[None], axis=1) | failed | ~alone
+    # A cheap failure says nothing where the top fidelity has worked.
+    refuted = failed & ~at_top.all(axis=1) & ((rows.usable & at_top).all(axis=1) @ matches(state, points) > 0)
+    chance = setup.method.risk.chance(setup.features(points), failed, told & telling & ~refuted)
+    return lambda points: chance(setup.features(points))
 
 
 def success(setup: Setup, state: State, points: Points) -> Float[Array, " c"]:

@@ -1,20 +1,24 @@
 """Reading the posterior at given designs, and what was fitted."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfosemo_jax._optimizer import units
+from mfosemo_jax._optimizer import scoring, units
 from mfosemo_jax._optimizer.records import Diagnostics, Prediction
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State, Units
 from mfosemo_jax._optimizer.surrogate import Surrogate, condition
 from mfosemo_jax._optimizer.tracing import compiled
 from mfosemo_jax._optimizer.units import Relative
+from mfosemo_jax.models import Posterior, Transform
 
 _AT_ONCE, _BATCH = 2048, 512
+_INTERVAL = np.array([0, -1, 1]) * NormalDist().inv_cdf(0.95)
 
 
 class Summary(NamedTuple):
@@ -73,6 +77,31 @@ def user_quantiles(setup: Setup, state: State, designs: Any, levels: Array, prob
 def correlation(setup: Setup, state: State) -> Float[Array, "outputs levels"]:
     """The correlation, over the space, of each fidelity with the top one."""
     return jnp.where(setup.fidelities.exists, condition(setup, state, searching=False).correlation(), jnp.nan)
+
+
+@compiled()
+def leave_one_out(setup: Setup, state: State) -> Relative:
+    """Each value's median, and the two ends of its 90% interval, by the other values: [3, n, outputs]."""
+    surrogate, sign = condition(setup, state, searching=False), units.signs(setup)
+
+    def one(posterior: Posterior, transform: Transform, sign: Array) -> Array:
+        data, (mean, std) = posterior.data, posterior.leave_one_out()
+        # A value that the model has not seen is predicted in the ordinary way.
+        found, own = posterior.moments(data.x, data.x[:0]), (data.level, jnp.arange(len(mean)))
+        mean = jnp.where(data.mask, mean, found.mean[own])
+        variance = jnp.where(data.mask, std**2, found.variance[own] + posterior.noise_variance()[data.level])
+        std = sign * jnp.sqrt(variance * posterior.variance_inflation()[data.level])
+        return transform.unwarp(mean[None] + _INTERVAL.astype(std.dtype)[:, None] * std[None], data.level[None])
+
+    values = jnp.moveaxis(surrogate.posterior.map(one, surrogate.transform, sign), 0, 2)
+    return Relative(values, jnp.take_along_axis(surrogate.data.origin, surrogate.data.level, axis=1, mode="clip").T)
+
+
+@compiled()
+def price_shares(setup: Setup, state: State) -> Float[Array, "outputs levels"]:
+    """Each level's price as a share of its output's top price, by the cost model, along the sampled Pareto sets."""
+    prices = scoring.prices(setup, state)(state.warm.pool).mean(axis=2)
+    return prices / setup.fidelities.at_top(prices)[:, None]
 
 
 @compiled()

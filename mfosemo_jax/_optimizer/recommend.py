@@ -49,10 +49,6 @@ def _within_bounds(surrogate: Surrogate, points: Array) -> Float[Array, " c"]:
     return jnp.prod(jnp.where(below > 0, ndtr(-below) - ndtr(-above), ndtr(above) - ndtr(below)), axis=0)
 
 
-def _feasibility(setup: Setup, state: State, surrogate: Surrogate, points: Array) -> Float[Array, " c"]:
-    return _within_bounds(surrogate, points) if setup.problem.constraints else jnp.ones_like(points[:, 0])
-
-
 def _candidates(setup: Setup, state: State, surrogate: Surrogate, task: Task, key: Array, score: Any) -> Any:
     """Points that may lie on the front, which of them are preferred among equals, and where the front lies."""
     if setup.listed:
@@ -107,12 +103,18 @@ def estimate(setup: Setup, size: int, state: State, key: Array, probability: Arr
     """Up to `size` points of the Pareto set, among designs that are feasible with `probability`."""
     count, surrogate = setup.objectives, condition(setup, state, searching=False)
 
+    completion = neighbours.completion(setup, state)
+    # Failures at random are no design's fault, and must not empty the front.
+    attainable = jnp.max(jnp.where(state.rows.told, completion(jnp.nan_to_num(state.rows.point)), 0))
+
+    def feasibility(points: Array) -> Array:
+        return completion(points) * (_within_bounds(surrogate, points) if setup.problem.constraints else 1)
+
     def score(points: Array, admitted: Array) -> tuple[Array, Array, Array]:
         mean = surrogate.predict(points)[0]
-        shortfall = jnp.maximum(probability - _feasibility(setup, state, surrogate, points), 0)
+        shortfall = jnp.maximum(probability * attainable - feasibility(points), 0)
         # Far from feasibility the probability is flat, and the mean's distance from the bounds leads the search.
         shortfall *= 1 + jnp.maximum(-surrogate.slack(mean), 0).sum(axis=0)
-        shortfall += 1e3 * jnp.maximum(setup.method.risk.least_success - neighbours.success(setup, state, points), 0)
         return points, -mean[:count].T[:, None], jnp.where(admitted, shortfall, EXCLUDED)[:, None]
 
     weights = jnp.asarray(_archive.directions(count, size), state.budget.dtype)
@@ -131,7 +133,7 @@ def estimate(setup: Setup, size: int, state: State, key: Array, probability: Arr
         summary=predict.summarize(surrogate, -found.loss[0][:, chosen], surrogate.report(points)[1][:count]),
         valid=valid,
         measured=valid & measuring.is_measured(setup, state, points),
-        feasibility=_feasibility(setup, state, surrogate, points),
+        feasibility=feasibility(points),
         reference=ends._replace(values=ends.values[1] + REFERENCE_MARGIN * (ends.values[1] - ends.values[0])),
     )
 

@@ -42,7 +42,7 @@ class Front(NamedTuple):
 
     Attributes:
         measured: The design was evaluated with every output at its top fidelity. Other rows are only predicted.
-        feasibility: The probability that the design meets every black-box constraint.
+        feasibility: The probability that the design meets every black-box constraint, and that its evaluation succeeds.
         reference: The problem's reference point, or the inferred one.
     """
 

@@ -20,7 +20,7 @@ class Evaluations(NamedTuple):
         y: The values, in the units of `Units`.
         remainder: What rounding took from `y`. It keeps the digits of values with a large offset.
         noise: A result's own standard errors, or NaN.
-        skipped: Values that old data never measured.
+        skipped: Values that old data never measured, or whose design has no point in the cube.
         suspect: Values that the model takes for penalties or mistakes. They count as failures.
         unverified: The suspects that look too good, and that no nearby value has yet confirmed or refuted.
     """
@@ -42,7 +42,7 @@ class Evaluations(NamedTuple):
     @property
     def bought(self) -> Bool[Any, "n outputs"]:
         """Values that were paid for: pending, finite or failed."""
-        return (self.used & (abs(self.point) < np.inf).all(axis=1))[:, None] & ~self.skipped
+        return self.used[:, None] & ~self.skipped
 
     @property
     def finite(self) -> Bool[Any, "n outputs"]:

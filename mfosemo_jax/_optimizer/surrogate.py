@@ -46,7 +46,7 @@ class Outputs:
 
 def output_data(setup: Setup, state: State, mask: Array) -> Outputs:
     """Each output's `Data` before the warp, with the marked values in use."""
-    data = units.model_data(setup, state, mask)
+    data = units.model_data(setup, state.rows, state.units, mask)
     return Outputs(data, data.x)
 
 

@@ -43,7 +43,7 @@ def _write(state: State, slots: Int[Array, " m"], query: Query, point: Array, va
         id=query.id,
         used=yes,
         told=yes & told,
-        skipped=skipped,
+        skipped=skipped | ~jnp.isfinite(point).all(axis=1, keepdims=True),
         suspect=none,
         unverified=none,
     )

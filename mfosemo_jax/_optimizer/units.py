@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Evaluations, State, Units
+from mfosemo_jax._optimizer.state import Evaluations, Units
+from mfosemo_jax._optimizer.tracing import compiled
 from mfosemo_jax.models import Data
 
 # Typical unknown noise in standardised units, by an output's `noise` setting. Even an exact simulator may be rough.
@@ -25,7 +26,7 @@ class Relative(NamedTuple):
     """Values of the first few outputs, for which larger is better, counted from `origin` in stored units."""
 
     values: Float[Any, "*batch outputs"]
-    origin: Float[Any, " outputs"]
+    origin: Float[Any, "*rows outputs"]
 
 
 def signs(setup: Setup) -> NDArray[np.int8]:
@@ -71,9 +72,10 @@ def stored(setup: Setup, rows: Evaluations, dtype: DTypeLike) -> tuple[Evaluatio
     return rows._replace(y=y, remainder=remainder, noise=rows.noise / scale[None]), units_for(setup, scale, dtype)
 
 
-def model_data(setup: Setup, state: State, mask: Bool[Array, "n outputs"]) -> Data:
+@compiled()
+def model_data(setup: Setup, rows: Evaluations, units: Units, mask: Bool[Array, "n outputs"]) -> Data:
     """Every output's data, before the warp. All fields but `x` have a first axis of outputs."""
-    rows, fidelities, dtype = state.rows, setup.fidelities, state.budget.dtype
+    fidelities, dtype = setup.fidelities, rows.y.dtype
     sign, level = signs(setup)[:, None], rows.fidelity.T
     signed = jnp.where(rows.finite.T, sign * rows.y.T, 0)
     # Counted from the value nearest to zero, no other value loses a digit.
@@ -87,7 +89,7 @@ def model_data(setup: Setup, state: State, mask: Bool[Array, "n outputs"]) -> Da
         y=jnp.where(rows.finite.T, relative, 0),
         mask=mask.T,
         top=jnp.asarray(fidelities.top),
-        noise=state.units.noise,
+        noise=units.noise,
         row_noise=rows.noise.T,
         learned_noise=jnp.array([_LEARNED_NOISE.get(output.noise, 0.0) for output in setup.problem.outputs], dtype),
         origin=origin,
@@ -101,9 +103,9 @@ def relative_bounds(units: Units, origin: Float[Array, " outputs"]) -> Float[Arr
 
 def to_user(setup: Setup, units: Units, relative: Relative) -> Float[Any, "*batch outputs"]:
     """Values in the user's units. With the host's `units` they are float64."""
-    count, lead = len(relative.origin), (None,) * (relative.values.ndim - 1)
-    factor = signs(setup)[:count] * units.scale[:count]
-    return (factor * relative.origin)[lead] + factor[lead] * relative.values
+    count, rank = relative.values.shape[-1], relative.values.ndim
+    factor = (signs(setup)[:count] * units.scale[:count])[(None,) * (rank - 1)]
+    return factor * relative.origin[(None,) * (rank - relative.origin.ndim)] + factor * relative.values
 
 
 def spread_to_user(units: Units, spread: Float[Any, "n outputs"]) -> Float[Any, "n outputs"]:

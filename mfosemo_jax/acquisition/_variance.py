@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfosemo_jax.acquisition._belief import Belief, boundary_weight
+from mfosemo_jax.acquisition._belief import Belief, SampledFronts, boundary_weight
 
 
 def variance(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
@@ -11,8 +11,11 @@ def variance(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
 
     A constraint counts, in its standardised unit, at the targets whose feasibility is in doubt.
     """
-    fronts = belief.fronts
-    weight = jnp.concatenate(
-        [jnp.broadcast_to(fronts.extent[:, None] ** -2, fronts.values.shape), boundary_weight(fronts.margin)]
-    )
+    weight = target_weights(belief.fronts)
     return jnp.mean(weight[:, None, None] * belief.target_covariance**2, axis=3) / belief.observation_std**2
+
+
+def target_weights(fronts: SampledFronts) -> Float[Array, "outputs targets"]:
+    """How much each output's variance matters at each target."""
+    objectives = jnp.broadcast_to(fronts.extent[:, None] ** -2, fronts.values.shape)
+    return jnp.concatenate([objectives, boundary_weight(fronts.margin)])

@@ -47,6 +47,9 @@ def add_optimizer(parser: ArgumentParser) -> None:
         "--acquisition", metavar="RULE", help="blend, variance, front, ni, tg, or your own as module:attribute"
     )
     parser.add_argument("--paper", action="store_true", default=None, help="use the paper's exact set-up")
+    parser.add_argument(
+        "--aim", choices=["measured", "predicted"], help="the front to spend for (default: measured, or the study's)"
+    )
     parser.add_argument("--confirm", type=float, metavar="SHARE", help="of the budget, kept to confirm the front")
     text = "resume although the problem's bounds or choices changed, keeping every trial"
     parser.add_argument("--change-space", action="store_true", default=None, help=text)
@@ -56,7 +59,7 @@ def optimizer_options(arguments: Namespace) -> dict[str, Any]:
     """The optimiser's keyword arguments, as far as flags gave them."""
     from mfosemo_jax.cli._loading import load_attribute
 
-    options = given(arguments, "acquisition", "paper", "confirm", "change_space")
+    options = given(arguments, "acquisition", "paper", "confirm", "aim", "change_space")
     if ":" in options.get("acquisition", ""):
         with contextlib.redirect_stdout(sys.stderr):
             options["acquisition"] = load_attribute(options["acquisition"])

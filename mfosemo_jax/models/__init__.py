@@ -1,12 +1,13 @@
 """Models of one output at several fidelities, the warps that prepare its values, and models of cost."""
 
-from mfosemo_jax.models._costs import CostData, CostModel, DeclaredCosts
+from mfosemo_jax.models._costs import CostData, CostModel, DeclaredCosts, LearnedCosts
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp.covariances import Additive, Autoregressive
 from mfosemo_jax.models._gp.model import GP
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
+from mfosemo_jax.models._outliers import OutlierScreen
 from mfosemo_jax.models._protocols import Model, Moments, Posterior, Transform, Warp
-from mfosemo_jax.models._warps import Standardize
+from mfosemo_jax.models._warps import LearnedWarp, Standardize
 
 __all__ = [
     "GP",
@@ -17,9 +18,12 @@ __all__ = [
     "Data",
     "DeclaredCosts",
     "Kernel",
+    "LearnedCosts",
+    "LearnedWarp",
     "Matern",
     "Model",
     "Moments",
+    "OutlierScreen",
     "Posterior",
     "SquaredExponential",
     "Standardize",

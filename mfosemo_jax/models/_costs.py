@@ -4,7 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from mfosemo_jax.models._gp.linalg import whiten
+
+_ITERATIONS = 8
 
 Prices = Callable[[Float[Array, "c d"]], Float[Array, "outputs levels #c"]]
 
@@ -32,3 +38,42 @@ class DeclaredCosts:
 
     def condition(self, data: CostData) -> Prices:
         return lambda xs: data.declared[:, :, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedCosts:
+    """The declared costs, corrected by the told ones.
+
+    The logarithm of the correction is a common term, a term for each output and level, and a slope in each input. It is
+    fitted by Gauss-Newton steps under normal priors, and is 0 for as long as every cost is as declared.
+
+    Attributes:
+        level_spread: The prior deviation of the first two terms.
+        slope_spread: The prior deviation of the change across an input's range.
+        scatter: The deviation of the logarithm of a told cost around the prediction.
+    """
+
+    level_spread: float = 1.5
+    slope_spread: float = 1.0
+    scatter: float = 0.25
+
+    def condition(self, data: CostData) -> Prices:
+        (outputs, levels), dtype = data.declared.shape, data.declared.dtype
+        chosen = (
+            jax.nn.one_hot(data.fidelity, levels, dtype=dtype).reshape(len(data.x), -1) * data.declared.ravel()[None]
+        )
+        cells, told = outputs * levels, jnp.log(jnp.where(data.mask, data.cost, 1))
+        linear = jnp.hstack([self.level_spread * jnp.ones_like(data.x[:, :1]), self.slope_spread * (data.x - 0.5)])
+
+        def step(_: Array, weights: Array) -> Array:
+            parts = chosen * jnp.exp(self.level_spread * weights[:cells])[None]
+            total = parts.sum(axis=1, keepdims=True)
+            rows = data.mask[:, None] * jnp.hstack([self.level_spread * parts / total, linear]) / self.scatter
+            residual = (told - jnp.log(total[:, 0]) - linear @ weights[cells:]) / self.scatter
+            whitener = whiten(rows.T @ rows + jnp.eye(len(weights), dtype=dtype))
+            return weights + whitener.T @ (whitener @ (residual @ rows - weights))
+
+        differs = jnp.any(data.mask & (jnp.abs(told - jnp.log(chosen.sum(axis=1))) > 1e-3))
+        weights = jax.lax.fori_loop(0, differs * _ITERATIONS, step, jnp.zeros(cells + linear.shape[1], dtype))
+        table = data.declared * jnp.exp(self.level_spread * (weights[:cells].reshape(outputs, levels) + weights[cells]))
+        return lambda xs: table[:, :, None] * jnp.exp(self.slope_spread * (xs - 0.5) @ weights[cells + 1 :])[None, None]

@@ -10,6 +10,15 @@ from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._protocols import Transform
 
 
+def by_level(table: Float[Array, "fields levels"], level: ArrayLike) -> Float[Array, "fields *shape"]:
+    """Each field's entry at each level. Unlike a gather, a few selections fuse with the arithmetic around them."""
+    columns = table.T.reshape(*table.T.shape, *[1] * jnp.ndim(level))
+    found = jnp.broadcast_to(columns[0], (len(table), *jnp.shape(level)))
+    for index in range(1, len(columns)):
+        found = jnp.where(jnp.asarray(level)[None] == index, columns[index], found)
+    return found
+
+
 class Scaling(NamedTuple):
     """At level m, value = centre[m] + base × ratio[m] × standardised value."""
 
@@ -23,10 +32,12 @@ class Scaling(NamedTuple):
         return self.base * self.ratio
 
     def warp(self, y: Array, level: ArrayLike) -> Array:
-        return (y - self.centre[level]) / self.scale[level]
+        centre, scale = by_level(jnp.stack([self.centre, self.scale]), level)
+        return (y - centre) / scale
 
     def unwarp(self, z: Array, level: ArrayLike) -> Array:
-        return self.centre[level] + self.scale[level] * z
+        centre, scale = by_level(jnp.stack([self.centre, self.scale]), level)
+        return centre + scale * z
 
 
 def _mean_and_spread(value: Float[Array, "sets n"], member: Float[Array, "sets n"]) -> tuple[Array, Array]:
@@ -41,6 +52,7 @@ def _mean_and_spread(value: Float[Array, "sets n"], member: Float[Array, "sets n
     return anchor + size * mean, size * jnp.sqrt(variance)
 
 
+@jax.jit
 def level_offsets(data: Data) -> Float[Array, " levels"]:
     """What to add to each level's values so that all are counted from one origin: the best-sampled level's."""
     return data.origin - data.origin[jnp.argmax(data.membership.sum(axis=1))]
@@ -59,6 +71,7 @@ def pooled_scaling(data: Data) -> Scaling:
     return Scaling(mean - offsets, jnp.where(spread > 0, spread, _constant_unit(data)), jnp.ones_like(offsets))
 
 
+@jax.jit
 def level_scaling(data: Data, ratio: Float[Array, " levels"] | None = None) -> Scaling:
     """Choose each level's centre and unit. A given `ratio` is kept, so that fitted parameters keep their meaning.
 

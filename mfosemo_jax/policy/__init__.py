@@ -3,9 +3,11 @@
 from mfosemo_jax.policy._confirm import Confirm
 from mfosemo_jax.policy._decision import Decision, Policy, Situation
 from mfosemo_jax.policy._designs import Design, NestedSobol, Sobol
-from mfosemo_jax.policy._exploration import Escalate, Explore
+from mfosemo_jax.policy._exploration import Escalate, Explore, Verify
+from mfosemo_jax.policy._measure import Measure
 from mfosemo_jax.policy._refit import OnGrowth, Periodic, Refit
 from mfosemo_jax.policy._risk import FailureRisk
+from mfosemo_jax.policy._stall import Stall
 
 __all__ = [
     "Confirm",
@@ -14,6 +16,7 @@ __all__ = [
     "Escalate",
     "Explore",
     "FailureRisk",
+    "Measure",
     "NestedSobol",
     "OnGrowth",
     "Periodic",
@@ -21,4 +24,6 @@ __all__ = [
     "Refit",
     "Situation",
     "Sobol",
+    "Stall",
+    "Verify",
 ]

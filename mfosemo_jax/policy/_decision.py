@@ -86,7 +86,7 @@ class Decision:
         retry: The row whose design is tried again, a hair's breadth away, or −1.
         stop: Buy nothing, and end the run with `Status.CONVERGED`.
         spacing: Without noise, no value is bought within this share of each input's range of a known one.
-        least_gain: When measuring, explore if no design is expected to add this share of the box of interest.
+        least_gain: When measuring, explore if no design is expected to add this share of the measured hypervolume.
         aim: Which front the run is for, so that later policies can judge its progress.
     """
 

@@ -30,6 +30,24 @@ class Explore:
 
 
 @dataclasses.dataclass(frozen=True)
+class Verify:
+    """Try a design again, at the same fidelities, if one of its values looks too good to be true.
+
+    A true narrow optimum is then believed, and a solver's mishap stays out of the model.
+    """
+
+    def __call__(self, situation: Situation, decision: Decision) -> Decision:
+        row = jnp.argmax(situation.unverified.any(axis=1)).astype(jnp.int32)
+        levels = situation.fidelity[row][:, None] == np.arange(situation.costs.shape[1])[None]
+        due = situation.unverified.any() & (situation.cheapest(levels) <= situation.remaining)
+        return decision.replace(
+            retry=jnp.where(due, row, -1),
+            allowed=jnp.where(due, levels, decision.allowed),
+            limit=jnp.where(due, situation.remaining, decision.limit),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
 class Escalate:
     """Send an output to its top fidelity once it has stayed below for too long. Only the top exposes a wrong model.
 

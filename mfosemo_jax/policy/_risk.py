@@ -1,9 +1,18 @@
 """The risk that an evaluation fails, judged by the successes and failures around it."""
 
 import dataclasses
+import itertools
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+from mfosemo_jax.models._gp.linalg import whiten
+from mfosemo_jax.models._kernels import Matern, correlations
+
+# The ranges of the correlation, in typical distances, and the variances of random failures, that `chance` tries.
+_RANGES, _NUGGETS = (0.3, 3.0), (1e-3, 0.3, 10.0)
 
 Table = Float[Array, "outputs levels c"]
 
@@ -48,6 +57,35 @@ class FailureRisk:
     def success(self, ratio: Array) -> Array:
         """A chance that falls from 1 to 0 about halfway from a success to a failure."""
         return 1 / (1 + ratio**3)
+
+    def chance(
+        self, x: Float[Array, "n d"], failed: Bool[Array, " n"], mask: Bool[Array, " n"]
+    ) -> Callable[[Float[Array, "c d"]], Float[Array, " c"]]:
+        """The chance of success that users are told, by kriging the failures among the rows in `mask`.
+
+        An exponential correlation makes it fall evenly from a success to a failure, as it should if the edge may lie
+        anywhere between them. Leaving out one row at a time tells a failing region from failures at random.
+        """
+        weight, root = mask.astype(x.dtype), x.shape[1] ** 0.5
+        rate = jnp.sum(weight * failed) / jnp.maximum(weight.sum(), 1)
+        settings = jnp.array(list(itertools.product(_RANGES, _NUGGETS)), x.dtype)
+
+        def correlation(points: Array, length: Array) -> Array:
+            return correlations(Matern(0.5), jnp.full((1, x.shape[1]), length * root), points, x)[0] * weight[None]
+
+        def attempt(number: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            length, nugget = settings[number]
+            whitener = whiten(correlation(x, length) * weight[:, None] + jnp.diag(jnp.where(mask, nugget, 1)))
+            coefficients = (whitener @ (weight * (failed - rate))) @ whitener
+            left_out = jnp.clip(failed - coefficients / jnp.sum(whitener**2, axis=0), 0, 1)
+            error = jnp.sum(weight * (left_out - failed) ** 2)
+            return jax.tree.map(
+                lambda new, old: jnp.where(error < best[0], new, old), (error, length, coefficients), best
+            )
+
+        first = (jnp.full_like(rate, jnp.inf), jnp.ones_like(rate), jnp.zeros_like(weight))
+        _, length, coefficients = jax.lax.fori_loop(0, (rate > 0) * len(settings), attempt, first)
+        return lambda points: jnp.clip(1 - rate - correlation(points, length) @ coefficients, 0, 1)
 
     def discount(self, ratio: Table) -> Table:
         """The factor on the gain of each output and level."""

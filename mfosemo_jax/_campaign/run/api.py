@@ -8,9 +8,11 @@ import os
 import queue
 import tempfile
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from mfosemo_jax import _checks
@@ -59,6 +61,8 @@ def run(
     max_failures: int = _MAX_FAILURES,
     change_space: bool = False,
     progress: bool | None = None,
+    stop: Any = None,
+    callback: Callable[[Result], Any] | None = None,
     **options: Any,
 ) -> Result:
     """Optimise `problem.evaluate`, which may be any Python function, without spending more than `budget`.
@@ -76,6 +80,9 @@ def run(
         max_failures: Stop with the last traceback after this many evaluations in a row gave no value.
         change_space: Resume a study although the problem's bounds or choices have changed, keeping every trial.
         progress: Show a bar. By default, only in a terminal or a notebook.
+        stop: A policy that may end the run before its budget does, such as `policy.Stall()`.
+        callback: Called with the `Result` so far after each evaluation. If it returns `True`, the run ends once the
+            evaluations in flight have.
         **options: The optimiser's options, such as `acquisition`.
     """
     problem, settings = problem_file.resolve(problem)
@@ -90,12 +97,18 @@ def run(
     budget = values.check_positive("budget", _last_budget(study) if budget is None else budget)
     max_failures = _checks.integer("max_failures", max_failures, 1)
     timeout = None if timeout is None else values.check_positive("timeout", timeout)
+    if stop is not None and (not callable(stop) or isinstance(stop, type)):
+        raise TypeError(f"stop must be a policy, such as policy.Stall(0.01), not {stop!r:.80}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r:.80}.")
     if executor is None:
         problem_file.check_programs(problem)
     with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
         opened = _open(problem, budget, seed, study, data, change_space, options)
+        if stop is not None:
+            opened._engine = opened._engine.with_policy(stop)
         with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
-            loop = _Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar)
+            loop = _Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback)
             try:
                 status = loop.finish()
                 result = Result(opened._engine, *opened._log.snapshot(), status)
@@ -118,19 +131,21 @@ class _Loop:
     recorder: Recorder
     max_failures: int
     bar: tqdm
+    callback: Callable[[Result], Any] | None
     in_flight: dict[Future[Outcome], Trial] = dataclasses.field(default_factory=dict)
     ended: queue.SimpleQueue[Future[Outcome]] = dataclasses.field(default_factory=queue.SimpleQueue)
     told: list[Trial] = dataclasses.field(default_factory=list)
     failures_in_a_row: int = 0
     fell_back: bool = False
     may_adopt: bool = True
+    stopped: bool = False
 
     def finish(self) -> Status:
         """Go on until there is nothing to ask and nothing to wait for."""
         self._show()
         try:
             while True:
-                status = self._fill()
+                status = Status.STOPPED if self.stopped else self._fill()
                 if not self.in_flight and status >= Status.FULL:
                     return status
                 if self.in_flight:
@@ -171,7 +186,8 @@ class _Loop:
             raise self._failure(f"All {len(self.told)} evaluations failed")
         if result.status == Status.INFEASIBLE and not measured:
             raise ValueError(result.status.message)
-        notes = [] if result.status == Status.BUDGET_SPENT else [f"The run ended early. {result.status.message}"]
+        intended = result.status in (Status.BUDGET_SPENT, Status.CONVERGED, Status.STOPPED)
+        notes = [] if intended else [f"The run ended early. {result.status.message}"]
         if self.fell_back:
             notes.append(f"At least once: {Status.FALLBACK.message}")
         if failed := [trial for trial in self.told if trial.status == "failed"]:
@@ -255,6 +271,9 @@ class _Loop:
         self.failures_in_a_row = 0 if values.has_values(told) else self.failures_in_a_row + 1
         if self.failures_in_a_row >= self.max_failures:
             raise self._failure(f"{self.failures_in_a_row} evaluations in a row failed (see max_failures)")
+        if self.callback is not None:
+            answer = self.callback(self.study.result())
+            self.stopped |= isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _failure(self, what: str) -> RunError:
         last = self.told[-1]
@@ -263,7 +282,9 @@ class _Loop:
     def _show(self) -> None:
         if not self.bar.disable:
             trials = self.study.trials
-            show_spent(self.bar, values.total_cost(trials, "complete", "failed"), f"{len(trials)} trials")
+            size = len(self.study._engine.measured_front(trials, ()).mean)
+            note = f"{len(trials)} trials, {size} on the measured front"
+            show_spent(self.bar, values.total_cost(trials, "complete", "failed"), note)
 
 
 def _last_budget(study: Any) -> float:

@@ -43,7 +43,8 @@ class Study:
         problem: A `Problem` or a TOML file, needed to create a study. Without it, the stored description is used.
         seed: 0 for a new study, and the stored seed for an old one, unless given.
         change_space: Accept a problem whose bounds or choices differ from the study's, and keep every trial.
-        **options: The optimiser's options, such as `acquisition`. An old study keeps the ones it began with.
+        **options: The optimiser's options, such as `acquisition`. An old study keeps the ones it began with, but
+            for `aim` and `confirm`, which may be changed.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class Study:
     @property
     def options(self) -> dict[str, Any]:
         """Every option of the optimiser, defaults included."""
-        return {**self._header["options"], **self._functions}
+        return {**stored_options.with_defaults(self._header["options"]), **self._functions}
 
     @property
     def trials(self) -> tuple[Trial, ...]:

@@ -176,7 +176,7 @@ def _notes(runs: _Run) -> Iterator[str]:
 
     rows = runs.state.rows
     for status in map(Status, np.unique(runs.status).tolist()):
-        if status != Status.BUDGET_SPENT:
+        if status not in (Status.BUDGET_SPENT, Status.CONVERGED):
             full = f"The limits allow this problem no more than {rows.used.shape[1]} evaluations."
             yield f"{which(runs.status == status)} ended early. {full if status == Status.FULL else status.message}"
     if runs.fell_back.any():

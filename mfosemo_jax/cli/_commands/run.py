@@ -24,6 +24,14 @@ def register(commands: Commands) -> None:
     add("--workers", type=int, metavar="N", help="evaluate in N processes")
     add("--timeout", type=float, metavar="SECONDS", help="end an evaluation that takes longer, as failed")
     add("--max-failures", type=int, metavar="N", help="stop after N failures in a row (default: 10)")
+    add(
+        "--stop",
+        type=float,
+        metavar="SHARE",
+        nargs="?",
+        const=0.01,
+        help="end early once more spending is unlikely to add this share of hypervolume (default: 0.01)",
+    )
     add("--data", metavar="CSV", help="start from earlier measurements, which are not charged")
     add("--plot", metavar="DIRECTORY", nargs="?", const="plots", help="write plots (default: ./plots)")
     add("--progress", action=BooleanOptionalAction, help="show a bar (default: in a terminal)")
@@ -36,7 +44,7 @@ def _run(arguments: Namespace) -> int:
 
     if arguments.seeds is not None and is_toml(arguments.problem):
         raise ValueError("--seeds compiles the simulator with JAX, so it cannot run a problem file's command.")
-    settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data")
+    settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data", "stop")
     if arguments.seeds is not None and (settings or arguments.change_space):
         flag = next(iter(settings), "change_space").replace("_", "-")
         raise ValueError(f"--seeds runs all seeds in one compiled program and cannot be combined with --{flag}.")
@@ -45,6 +53,8 @@ def _run(arguments: Namespace) -> int:
     problem, options = load_problem(arguments.problem), optimizer_options(arguments)
     if problem.evaluate is None and is_toml(arguments.problem):
         raise ValueError(f"{arguments.problem} has no command to run. Add one, or drive it with ask and tell.")
+    if "stop" in settings:
+        settings["stop"] = mf.policy.Stall(settings["stop"])
     budget = _announce(arguments, problem)
     if arguments.seeds is None:
         result: Any = mf.run(problem, budget, progress=arguments.progress, **settings, **options)

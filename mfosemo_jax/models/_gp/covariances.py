@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,10 +11,13 @@ from jaxtyping import Array, Float
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp import hyperprior as priors
 from mfosemo_jax.models._gp.hyperprior import Hyperprior, table
-from mfosemo_jax.models._gp.linalg import noise_floor
-from mfosemo_jax.models._gp.prior import Prior
+from mfosemo_jax.models._gp.linalg import noise_floor, whiten
+from mfosemo_jax.models._gp.prior import Prior, plane
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
 from mfosemo_jax.models._scaling import Scaling, level_scaling, pooled_scaling
+
+# Where the values cannot fix it, the second start of a fit has this ρ.
+_FIRST_RHO, _RIDGE = 0.7, 0.02
 
 
 def _check_kernel(kernel: Kernel) -> None:
@@ -39,13 +43,15 @@ class AutoregressiveParameters(NamedTuple):
     log_detail_amplitude: Float[Array, ""]
     log_effect_lengthscale: Float[Array, " d"]
     log_effect_amplitude: Float[Array, ""]
+    log_trend_amplitude: Float[Array, " levels-1"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Autoregressive:
-    """f^(m) = s_m + r_m + c_m: a smooth part s_m = ρ_m s_(m−1) + δ_m, fine detail r_m = κ_m r_(m−1), and a mean.
+    """f^(m) = s_m + r_m + c_m: a smooth part s_m = ρ_m s_(m−1) + δ_m + t_m, detail r_m = κ_m r_(m−1), and a mean.
 
     Each δ_m, and r_0, is an independent process with `kernel`, and s_0 is δ_0 plus a function of each input alone.
+    The trend t_m is a plane, which a few costly values can fix.
     Detail has its own scale κ because it may be real (κ = ρ) or an artefact of a cheap simulator (κ = 0).
 
     Attributes:
@@ -56,7 +62,7 @@ class Autoregressive:
     """
 
     kernel: Kernel = dataclasses.field(default_factory=Matern)
-    peak_height: float = 15.0
+    peak_height: float = 6.0
     peak_width: float = 0.05
     search_parameters: float = 4.0
 
@@ -76,6 +82,7 @@ class Autoregressive:
             "log_detail_amplitude": priors.DETAIL_AMPLITUDE,
             "log_effect_lengthscale": [priors.EFFECT_LENGTHSCALE] * inputs,
             "log_effect_amplitude": priors.EFFECT_AMPLITUDE,
+            "log_trend_amplitude": [priors.TREND_AMPLITUDE] * higher,
         }
         return priors.transposed(AutoregressiveParameters(**{name: table(each) for name, each in fields.items()}))  # type: ignore[arg-type]
 
@@ -83,8 +90,25 @@ class Autoregressive:
         return jnp.sum(jnp.log1p(self.peak_height * jnp.exp(-0.5 * ((params.rho - 1) / self.peak_width) ** 2)))
 
     def _restart(self, modes: AutoregressiveParameters, data: Data) -> AutoregressiveParameters:
-        """A search that starts on the peak at ρ = 1 seldom leaves it, so this one starts beside it."""
-        return modes._replace(rho=0.7 * modes.rho)
+        """A search that starts on the peak at ρ = 1 seldom leaves it.
+
+        So this one starts from a regression of each level on a plane and on the nearest values of the level below.
+        """
+        if data.levels == 1:
+            return modes
+        lower = (data.level[None] == data.level[:, None] - 1) & data.mask[None]
+        squares = jnp.sum((data.x[:, None] - data.x[None]) ** 2, axis=2)
+        below = data.y[jnp.argmin(jnp.where(lower, squares, jnp.inf), axis=1)]
+        columns = jnp.column_stack([below, jnp.ones_like(below), plane(data.x)])
+
+        def regress(member: Array) -> tuple[Array, Array]:
+            rows = member[:, None] * columns
+            whitener = whiten(rows.T @ rows + _RIDGE * jnp.eye(rows.shape[1], dtype=rows.dtype))
+            weights = whitener.T @ (whitener @ ((data.y - _FIRST_RHO * below) @ rows))
+            return _FIRST_RHO + weights[0], jnp.log(0.1 + jnp.sqrt(jnp.mean(weights[2:] ** 2)))
+
+        rho, trend = jax.vmap(regress)(data.membership[1:])
+        return modes._replace(rho=rho, log_trend_amplitude=trend)
 
     def _step_sizes(self, ones: AutoregressiveParameters, start: AutoregressiveParameters) -> AutoregressiveParameters:
         """The smaller a level's error term, the more sharply the data fix its ρ."""
@@ -100,11 +124,12 @@ class Autoregressive:
     def _prior(self, params: AutoregressiveParameters, data: Data) -> Prior:
         levels = data.levels
         logs = [params.log_amplitude, params.log_detail_amplitude[None], params.log_effect_amplitude[None]]
-        own = jnp.diag(jnp.exp(jnp.concatenate(logs)))
+        own = jnp.diag(jnp.exp(jnp.concatenate([*logs, params.log_trend_amplitude])))
         is_detail = np.arange(len(own)) == levels
         rows = [own[0] + own[levels] + own[levels + 1]]
         for level in range(1, levels):
-            rows.append(jnp.where(is_detail, params.kappa[level - 1], params.rho[level - 1]) * rows[-1] + own[level])
+            passed = jnp.where(is_detail, params.kappa[level - 1], params.rho[level - 1])
+            rows.append(passed * rows[-1] + own[level] + own[levels + 1 + level])
         mixing = jnp.stack(rows)
         # Each level's mean is integrated out under a unit normal prior: two values cannot fix it.
         offset_variance = jnp.ones(levels, mixing.dtype)

@@ -5,6 +5,7 @@ Each function is a short Fourier series with the squared exponential's spectrum,
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,12 +16,14 @@ _FREQUENCY = 2 * math.pi / _PERIOD * np.repeat(np.arange(1, _HARMONICS + 1), 2)
 _PHASE = np.tile([0, math.pi / 2], _HARMONICS)
 
 
+@jax.jit
 def basis(points: Float[Array, "c d"]) -> Float[Array, "c d*terms"]:
     """The cosine and sine of each harmonic of each input. Far outside the cube they stay level rather than repeat."""
     frequency, phase = (table.astype(points.dtype)[None, None] for table in (_FREQUENCY, _PHASE))
     return jnp.cos(jnp.clip(points, -0.5, 1.5)[:, :, None] * frequency - phase).reshape(len(points), -1)
 
 
+@jax.jit
 def spectrum(lengthscale: Float[Array, " d"]) -> tuple[Float[Array, " d*terms"], Float[Array, ""]]:
     """The share of the variance in each term of `basis`, and in a constant."""
     density = 2 * jnp.exp(-0.5 * (lengthscale[:, None] * _FREQUENCY.astype(lengthscale.dtype)[None]) ** 2)

@@ -109,16 +109,19 @@ def _follow(target: Objective, start: Flat, optimizer: Any, steps: Int[Array, ""
     return jax.lax.fori_loop(0, steps, advance, first)[:2]
 
 
-def fit(covariance: Any, params: Any, data: Data, optimizer: Any, steps: Int[Array, ""]) -> Any:
-    """Search from `params`. L-BFGS also searches from the priors' modes, to escape a basin, and keeps the better."""
-    target = objective(covariance, params, data)
+def fit(covariance: Any, params: Any, data: Data, optimizer: Any, steps: Int[Array, ""], restart: Array) -> Any:
+    """Search from `params`. With `restart`, L-BFGS also searches afresh, to escape a basin, and keeps the better."""
+    target, previous = objective(covariance, params, data), ravel_pytree(params)[0]
     if optimizer is not None:
-        return target.unravel(_follow(target, ravel_pytree(params)[0], optimizer, steps)[0])
-    restart = covariance._restart(target.unravel(jnp.asarray(target.hyperprior.mode)), data)
-    ones = target.unravel(jnp.ones_like(target.hyperprior.mode))
+        return target.unravel(_follow(target, previous, optimizer, steps)[0])
+    afresh = ravel_pytree(covariance._restart(target.unravel(jnp.asarray(target.hyperprior.mode)), data))[0]
+    ones = target.unravel(jnp.ones_like(previous))
 
-    def search(start: Flat) -> tuple[Flat, Array]:
-        return _descend(target, start, ravel_pytree(covariance._step_sizes(ones, target.unravel(start)))[0], steps)
+    def search(number: Array, best: tuple[Flat, Array]) -> tuple[Flat, Array]:
+        start = jnp.where(number == 0, previous, afresh)
+        sizes = ravel_pytree(covariance._step_sizes(ones, target.unravel(start)))[0]
+        found, loss = _descend(target, start, sizes, steps)
+        return jnp.where(loss < best[1], found, best[0]), jnp.minimum(loss, best[1])
 
-    found, losses = jax.vmap(search)(jnp.stack([ravel_pytree(start)[0] for start in (params, restart)]))
-    return target.unravel(found[jnp.argmin(losses)])
+    first = (previous, jnp.full((), jnp.inf, previous.dtype))
+    return target.unravel(jax.lax.fori_loop(0, 1 + restart.astype(jnp.int32), search, first)[0])

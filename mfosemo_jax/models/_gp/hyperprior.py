@@ -22,12 +22,13 @@ _LENGTHS, _SIZES = (math.log(0.01), math.log(200.0)), (math.log(1e-3), math.log(
 
 AMPLITUDE = Hyperprior(0.0, 1.0, 1.0, *_SIZES)
 # With two or three costly values a fitted ρ explains them all, and the amplitude falls to half of this mode.
-ERROR_AMPLITUDE = Hyperprior(math.log(0.4), 1.0, 1.0, *_SIZES)
+ERROR_AMPLITUDE = Hyperprior(math.log(0.3), 1.3, 1.1, *_SIZES)
+TREND_AMPLITUDE = Hyperprior(math.log(0.25), 1.3, 1.5, *_SIZES)
 DETAIL_AMPLITUDE = Hyperprior(math.log(0.05), 2.0, 1.5, math.log(1e-4), _SIZES[1])
 EFFECT_AMPLITUDE = Hyperprior(math.log(0.7), 1.0, 1.0, *_SIZES)
 DETAIL_LENGTHSCALE = Hyperprior(math.log(0.12), 0.5, 1.5, *_LENGTHS)
 EFFECT_LENGTHSCALE = Hyperprior(math.log(0.5), 0.7, 0.7, *_LENGTHS)
-RHO = Hyperprior(1.0, 1.0, 0.5, -30.0, 30.0)
+RHO = Hyperprior(1.0, 1.0, 1.0, -30.0, 30.0)
 KAPPA = Hyperprior(0.5, 0.5, 0.5, -30.0, 30.0)
 NOISE = Hyperprior(0.0, 2.0, 2.0, -8.0, 8.0)
 

@@ -53,10 +53,12 @@ class GP:
 
     @precise
     def fit(self, params: Any, data: Data, effort: ArrayLike = 1.0) -> Any:
-        """Lower `loss`, starting from `params`. `effort` is the share of `steps` to take."""
+        """Lower `loss`, starting from `params`. `effort` is the share of `steps`; below a half, there is one start."""
         steps = self.steps or (_LBFGS_STEPS if self.optimizer is None else _OPTAX_STEPS)
         taken = jnp.round(jnp.asarray(effort) * steps).astype(jnp.int32)
-        return fit.fit(self.covariance, params, self._standardized(params, data)[0], self.optimizer, taken)
+        return fit.fit(
+            self.covariance, params, self._standardized(params, data)[0], self.optimizer, taken, 2 * taken >= steps
+        )
 
     @precise
     def loss(self, params: Any, data: Data) -> Float[Array, ""]:

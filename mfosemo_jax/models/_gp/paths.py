@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data, as_points
 from mfosemo_jax.models._gp import effects
-from mfosemo_jax.models._gp.prior import Prior
+from mfosemo_jax.models._gp.prior import Prior, plane
 
 
 def _cosine(turns: Array) -> Array:
@@ -28,14 +28,14 @@ def _cosine(turns: Array) -> Array:
 
 
 def _features(prior: Prior, frequency: Float[Array, "stationary d f"], points: Float[Array, "c d"]) -> Array:
-    """Each process's Fourier features in turn. Those of the main effects are exact."""
+    """Each process's Fourier features in turn. Those of the main effects and planes are exact."""
     # Evenly spaced phases are as unbiased as random ones, and keep the variance at the origin exact.
     phase = jnp.arange(frequency.shape[2], dtype=points.dtype) / frequency.shape[2]
     fourier = _cosine(jnp.einsum("cd,ldf->clf", points - 0.5, frequency) + phase[None, None]).reshape(len(points), -1)
     if prior.effect_lengthscale is None:
         return fourier
-    exact = [effects.basis(points), jnp.ones_like(points[:, :1])]
-    return jnp.hstack([fourier, *exact * (prior.mixing.shape[1] - len(frequency))])
+    planes = [plane(points)] * (prior.mixing.shape[1] - len(frequency) - 1)
+    return jnp.hstack([fourier, effects.basis(points), jnp.ones_like(points[:, :1]), *planes])
 
 
 class Paths(struct.PyTreeNode):
@@ -69,9 +69,8 @@ def draw(
     loading = jnp.repeat(math.sqrt(2 / features) * prior.mixing[:, :stationary], features, axis=1)
     if prior.effect_lengthscale is not None:
         size = jnp.sqrt(jnp.append(*effects.spectrum(prior.effect_lengthscale)))
-        loading = jnp.hstack(
-            [loading, (prior.mixing[:, stationary:, None] * size[None, None]).reshape(data.levels, -1)]
-        )
+        planes = jnp.repeat(prior.mixing[:, stationary + 1 :], inputs, axis=1)
+        loading = jnp.hstack([loading, prior.mixing[:, stationary, None] * size[None], planes])
     spectrum = prior.kernel.frequencies(keys[0], stationary * features, inputs, member.dtype)
     frequency = spectrum.reshape(stationary, features, inputs).mT / (2 * math.pi * prior.lengthscale[:, :, None])
 

@@ -48,10 +48,10 @@ class GPPosterior(Posterior):
         top, every = self.data.top, jnp.eye(self.data.levels, dtype=self._white.dtype)
         points = as_points("xs", xs, self.data)
         with_rows = self._with_rows(points, every)
-        projection, covariance = with_rows @ self._whitener.T, self._prior.level_covariance
-        prior_variance = jnp.diag(covariance)[:, None]
+        projection, covariance = with_rows @ self._whitener.T, self._prior.level_covariance(points)
+        prior_variance = jnp.diagonal(covariance).T
         variance = prior_variance - jnp.sum(projection**2, axis=2)
-        with_top = covariance[top][:, None] - jnp.sum(projection * projection[top][None], axis=2)
+        with_top = covariance[top] - jnp.sum(projection * projection[top][None], axis=2)
         with_targets = jnp.zeros((*variance.shape, 0), points.dtype)
         if len(targets):
             with_targets = self._between(points, every, projection, as_points("targets", targets, self.data), top)
@@ -66,9 +66,9 @@ class GPPosterior(Posterior):
     @precise
     def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
         """The mean and standard deviation at `xs`. The mean alone takes time linear in the number of rows."""
-        level = as_level(level, self.data)
-        with_rows = self._with_rows(as_points("xs", xs, self.data), self._one_hot(level))[0]
-        before = self._prior.level_covariance[level, level]
+        points, level = as_points("xs", xs, self.data), as_level(level, self.data)
+        with_rows = self._with_rows(points, self._one_hot(level))[0]
+        before = self._prior.level_covariance(points)[level, level]
         variance = before - jnp.sum((with_rows @ self._whitener.T) ** 2, axis=1)
         std = jnp.sqrt(jnp.maximum(variance, 1e-2 * noise_floor(variance.dtype) * before))
         mean = self._scaling.unwarp(with_rows @ (self._white @ self._whitener), level)

@@ -10,7 +10,7 @@ import pytest
 import mfosemo_jax as mf
 from mfosemo_jax import problems
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the measured tables are not in ../shared/data")
 
 ROWS = [[2, 0.1], [1, 0.3], [2, 0.1], [3, 0.7]]

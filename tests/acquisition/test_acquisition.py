@@ -1,4 +1,4 @@
-"""Rules on made-up posteriors, and the choice of a fidelity vector against brute force."""
+"""Rules on made-up posteriors."""
 
 import itertools
 
@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm, truncnorm
 
 import mfosemo_jax as mf
-from mfosemo_jax.acquisition._fidelities import Menu
+from mfosemo_jax.acquisition import _improvement
 
 RULES = ["blend", "front", "variance", "tg", "ni"]
 
@@ -65,25 +65,39 @@ def test_variance_is_what_conditioning_removes():
             joint = np.array([[1, covariance], [covariance, belief.observation_std[index] ** 2]])
             expected[index] += (1 - 1 / np.linalg.inv(joint)[0, 0]) / 4 / belief.fronts.extent[index[0]] ** 2
     np.testing.assert_allclose(gain("variance", belief), expected, rtol=1e-4)
-    np.testing.assert_allclose(gain("blend", belief) ** 2, expected * gain("front", belief), rtol=1e-4)
 
 
-@pytest.mark.parametrize("normalize", [True, False])
-@pytest.mark.parametrize("levels", [(2, 2), (1, 3, 2), (3,) * 6, (4, 1, 3, 2, 4, 3, 2)], ids=str)
-def test_the_chosen_vector_equals_brute_force(levels, normalize, dtype):
-    rng = np.random.default_rng(0)
-    costs = [np.sort(rng.uniform(0.1, 10, count)) for count in levels]
-    objectives = [mf.Objective(f"f{index}", list(each)) for index, each in enumerate(costs)]
-    menu = Menu(mf.Problem(mf.Box([0], [1]), objectives, normalize_costs=normalize))
-    gains = rng.exponential(size=(*menu.costs.shape, 40)) ** 2
-    ratio, chosen = jax.jit(menu.best)(gains, menu.exists, np.inf)
+def test_blend_needs_both_a_chance_to_beat_the_front_and_a_lesson_about_it():
+    belief = made_up()
+    hopeless = belief._replace(top_mean=belief.top_mean - [[0, 30, 0]])
+    unrelated = belief._replace(target_covariance=belief.target_covariance * np.array([1, 1, 0])[:, None])
+    assert (gain("blend", hopeless).max(axis=(0, 1)) > 1e-6).tolist() == [True, False, True]
+    assert (gain("blend", unrelated).max(axis=(0, 1)) > 1e-6).tolist() == [True, True, False]
+    rescaled = belief._replace(fronts=belief.fronts._replace(extent=3 * belief.fronts.extent))
+    np.testing.assert_allclose(3 * gain("blend", rescaled), gain("blend", belief), rtol=1e-4)  # no ranking changes
 
-    vectors = list(itertools.product(*map(range, levels)))
-    price = [sum(c[m] / (c[-1] if normalize else 1) for c, m in zip(costs, v, strict=True)) for v in vectors]
-    table = np.array([gains[np.arange(len(levels)), v].sum(axis=0) / p for v, p in zip(vectors, price, strict=True)])
-    np.testing.assert_array_equal(chosen, np.array(vectors)[table.argmax(axis=0)])
-    np.testing.assert_allclose(ratio, table.max(axis=0), rtol=1e-5)
 
-    limit = np.quantile(price, 0.2) + 1e-3
-    ratio, chosen = jax.jit(menu.best)(gains, menu.exists, limit)
-    assert np.all(ratio > 0) and all(price[vectors.index(tuple(vector))] <= limit for vector in chosen.tolist())
+@pytest.mark.parametrize("objectives", [1, 2, 3])
+def test_the_expected_improvement_matches_exact_hypervolumes_of_many_draws(objectives):
+    rng = np.random.default_rng(objectives)
+    held, means = rng.uniform(0.3, 0.8, (5, objectives)), rng.uniform(0.7, 0.9, (3, objectives))
+
+    def volume(points):
+        return mf.pareto.hypervolume(points, [0] * objectives, maximize=True)
+
+    expected = [np.mean([volume([*held, y]) for y in rng.normal(mean, 0.1, (1500, objectives))]) for mean in means]
+    covered = _improvement.covered(jnp.asarray(held.T), jnp.ones(5, bool))
+    draws = means.T[:, None] + 0.1 * _improvement.normal_draws(objectives)[0].T[:, :, None]
+    assert covered.sum() == pytest.approx(volume(held), rel=0.03)
+    found = _improvement.expected_improvement(jnp.asarray(draws), covered)
+    np.testing.assert_allclose(found, np.array(expected) - volume(held), rtol=0.15)
+
+
+def test_the_maximizer_refines_a_narrow_peak_and_keeps_its_extras():
+    def score(points):
+        return points, 1 / (1e-3 + jnp.sum((points - 0.37) ** 2, axis=1)), 2 * points
+
+    search = jax.jit(lambda key: mf.acquisition.Maximizer(rounds=6)(score, jnp.zeros((1, 3)), key))
+    points, values, extras = search(jax.random.key(0))
+    np.testing.assert_allclose(points[0], 0.37, atol=0.01)  # as many uniform points come within 0.05
+    assert np.all(np.diff(values) <= 0) and np.all(extras == 2 * points)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from campaign_problems import MIXED, ROOT
-from sweep_problems import PLANE, STUCK, designs, expected_designs, random_sweep
+from sweep_problems import CALLS, PLANE, STUCK, designs, expected_designs, random_sweep
 
 import mfosemo_jax as mf
 from mfosemo_jax import _limits
@@ -18,16 +18,9 @@ BRANIN_CURRIN = mf.problems.branin_currin()
 
 
 @pytest.fixture
-def calls(monkeypatch):
-    """The width and the capacity of each call of the compiled program."""
-    seen, original = [], sweep_devices.Devices.map
-
-    def spy(self, function, static, batch):
-        seen.append(batch.state.rows.used.shape)
-        return original(self, function, static, batch)
-
-    monkeypatch.setattr(sweep_devices.Devices, "map", spy)
-    return seen
+def calls():
+    CALLS.clear()
+    return CALLS
 
 
 def test_the_real_step_starts_as_run_does_and_spends_each_budget():
@@ -136,8 +129,8 @@ def test_results_are_a_lazy_sequence_that_keeps_the_options(capsys):
 
 
 def test_the_default_chunk_shrinks_as_a_seed_needs_more_memory():
-    devices, plan = sweep_devices.Devices(jax.devices()[:1], None), mf.optimizer(PLANE)._plan
-    widths = [devices.width(1000, sweep_devices.bytes_per_seed(plan, size, 4), None) for size in (64, 1024)]
+    devices, setup = sweep_devices.Devices(jax.devices()[:1], None), mf.optimizer(PLANE)._setup
+    widths = [devices.width(1000, sweep_devices.bytes_per_seed(setup, size, 4), None) for size in (64, 1024)]
     assert 1 == widths[1] < widths[0] <= 64
     assert devices.width(10, 1, chunk_size=8) == 5
 

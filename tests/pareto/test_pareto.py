@@ -89,4 +89,4 @@ assert "jax" not in sys.modules
 pareto.ranks
 assert "evosax" not in sys.modules
 """
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])

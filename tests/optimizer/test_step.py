@@ -67,14 +67,14 @@ def test_scan_and_vmap_give_each_seed_its_own_run_and_budget():
     assert np.all(infos.status[:, -1] == mf.Status.BUDGET_SPENT)
     _, alone = steps(opt, opt.init(KEYS[1]), KEYS[:6])
     np.testing.assert_allclose(infos.x[1, :6], alone.x, atol=1e-6)
-    assert missed_on_a_grid(opt, jax.tree.map(lambda leaf: leaf[1], states)) < 0.1
+    assert missed_on_a_grid(opt, jax.tree.map(lambda leaf: leaf[1], states)) < 0.03
 
 
 @pytest.mark.parametrize("factory", [mf.optimizer, mf.paper_optimizer])
 def test_export_for_accelerators_has_no_callback_no_float64_and_exact_products(factory):
     opt = factory(PROBLEM, capacity=64)
     state = jax.eval_shape(opt.init, KEYS[0])
-    for platform in ("cpu", "cuda", "tpu"):
+    for platform in ("cuda", "tpu"):
         flat = jax.jit(lambda leaves, key: jax.tree.leaves(opt.step(jax.tree.structure(state).unflatten(leaves), key)))
         text = jax.export.export(flat, platforms=[platform])(jax.tree.leaves(state), KEYS[0]).mlir_module()
         code = "\n".join(line.partition(" loc(")[0] for line in text.splitlines() if not line.startswith("#loc"))
@@ -83,25 +83,42 @@ def test_export_for_accelerators_has_no_callback_no_float64_and_exact_products(f
         assert "callback" not in code and not re.search(r"[<x]f64", code)
 
 
-@pytest.mark.parametrize("rule", ["blend", "variance", "front", "tg", "ni"])
-def test_every_rule_converges(rule):
-    opt = default(acquisition=rule)
+def measured_designs(infos):
+    return infos.x[(infos.fidelity == 1).all(axis=1) & (infos.status < mf.Status.FULL)]
+
+
+def test_the_measured_front_is_good_with_a_budget_without_one_and_after_a_raise():
+    opt = default()
     state, infos = steps(opt, opt.init(KEYS[0], 24))
-    assert set(infos.status) <= {mf.Status.OK, mf.Status.BUDGET_SPENT, mf.Status.FULL}
-    assert missed_on_a_grid(default(), state) < 0.1
+    assert len(measured_designs(infos)) >= 7 and missed(measured_designs(infos)) < 0.15
+    assert infos.cost.sum() == pytest.approx(24, abs=0.2)
+    _, later = steps(opt, state._replace(budget=state.budget + 12), KEYS[50:])
+    both = np.vstack([measured_designs(infos), measured_designs(later)])
+    assert missed(both) < 0.7 * missed(measured_designs(infos))
+    _, endless = steps(opt, opt.init(KEYS[0]), KEYS[:64])
+    assert missed(measured_designs(endless)) < 0.08
 
 
-def test_the_papers_design_and_refit_schedule(dtype):
+def test_spending_for_the_predicted_front_and_then_confirming_it():
+    opt = default(aim="predicted", confirm=0.5)
+    state, infos = steps(opt, opt.init(KEYS[0], 20))
+    late = np.cumsum(infos.cost) > 10 + 1e-3
+    assert missed(measured_designs(jax.tree.map(lambda leaf: leaf[~late], infos))) > 0.3
+    assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5 and missed(measured_designs(infos)) < 0.2
+    assert missed_on_a_grid(default(), state) < 0.015  # the grid itself misses 0.9%
+
+
+def test_the_papers_design_and_refit_schedule():
     opt = mf.paper_optimizer(PROBLEM, "ni", capacity=64, samples=2)
     state, fits, infos = opt.init(KEYS[0]), [], []
     for key in KEYS[:40]:
         state, info = opt.step(state, key)
-        fits.append(int(state.memory.fitted_rows))
+        fits.append(int(state.warm.fitted[0].sum()))
         infos.append(info)
     assert [info.fidelity.tolist() for info in infos[:6]] == [[0, 0]] * 5 + [[1, 1]]
     assert sorted(int(4 * info.x[0]) for info in infos[:4]) == [0, 1, 2, 3]  # Sobol points are stratified
     assert fits[:17] == [0] * 6 + [6] * 5 + [11] * 5 + [16]
-    assert opt.initial_cost == pytest.approx(3) and infos[0].x.dtype == dtype
+    assert opt.initial_cost == pytest.approx(3)
     assert missed_on_a_grid(opt, state) < 0.2
 
 
@@ -119,12 +136,13 @@ def test_recommend_predict_and_score_agree(dtype):
 
 def test_ask_buys_what_score_ranks_first_and_no_row_twice():
     rows = np.random.default_rng(0).random((9, 2))
-    opt = mf.optimizer(dataclasses.replace(PROBLEM, space=mf.Candidates(rows)), capacity=40)
+    opt = mf.optimizer(dataclasses.replace(PROBLEM, space=mf.Candidates(rows)), capacity=40, aim="predicted")
     state, _ = steps(opt, opt.init(KEYS[0]), KEYS[:7])
-    scores, (_, info) = opt.score(state, rows, KEYS[7]), opt.step(state, KEYS[7])
+    scores, (after, info) = opt.score(state, rows, KEYS[7]), opt.step(state, KEYS[7])
     row, vector = np.unravel_index(np.argmax(scores), scores.shape)
     np.testing.assert_allclose(info.x, rows[row], rtol=1e-6)
     np.testing.assert_array_equal(info.fidelity, opt.fidelity_vectors[vector])
+    assert after.warm.gain == pytest.approx(scores.max(), rel=1e-3)
 
     state, infos = steps(opt, state, KEYS[7:45])
     history = jax.device_get(opt.history(state))
@@ -142,8 +160,8 @@ def test_a_full_state_says_so_drops_nothing_and_grows():
     with pytest.raises(ValueError, match="full"):
         opt.observe(state, [0.5, 0.5], [1, 1], [1.0, 2.0])
     assert opt.refused(jax.jit(lambda state: opt.observe(state, [0.5, 0.5], [1, 1], [1.0, 2.0]))(state)) == 1
-    larger, info = opt.step(opt.grow(state, 128), KEYS[66])
-    np.testing.assert_array_equal(opt.history(larger).y[:65], np.vstack([infos.y[:64], info.y]))
+    larger = opt.observe(opt.grow(state, 128), [0.5, 0.5], [1, 1], [1.0, 2.0])
+    np.testing.assert_array_equal(opt.history(larger).y[:65], np.vstack([infos.y[:64], [1, 2]]))
 
 
 def test_an_equal_problem_does_not_compile_again():

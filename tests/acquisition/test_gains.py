@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
 from mfosemo_jax.acquisition._normal import hazard, log_cdf
 
-GAMMA, RHO, GAIN = np.loadtxt(Path(__file__).parent / "data" / "information_gain.csv", delimiter=",", skiprows=1).T
+GAMMA, RHO, GAIN = np.loadtxt(Path(__file__).parents[1] / "data" / "information_gain.csv", delimiter=",", skiprows=1).T
 NEAR_ENDS = np.logspace(-7, -1, 19)
 CORRELATIONS = np.concatenate([np.linspace(-1, 1, 81), 1 - NEAR_ENDS, NEAR_ENDS - 1, NEAR_ENDS])
 

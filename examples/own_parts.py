@@ -1,0 +1,103 @@
+"""A model and a policy of your own, inside a jitted and vmapped step."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+import mfosemo_jax as mf
+
+NOISE_VARIANCE = 1e-3
+
+
+def features(xs, level, data):
+    """A quadratic that all fidelities share, and a constant for each."""
+    own = jax.nn.one_hot(jnp.broadcast_to(level, len(xs)), data.levels, dtype=xs.dtype)
+    return 5 * jnp.hstack([xs - 0.5, (xs - 0.5) ** 2, own])
+
+
+class QuadraticPosterior(mf.models.Posterior):
+    """Bayesian linear regression. The weights are `weights + root @ z`, for standard normal z."""
+
+    weights: jax.Array
+    root: jax.Array
+
+    def moments(self, xs, targets):
+        rows = jnp.stack([features(xs, level, self.data) for level in range(self.data.levels)])
+        spread, at_targets = rows @ self.root, features(targets, self.data.top, self.data) @ self.root
+        with_top = jnp.sum(spread * spread[self.data.top][None], axis=2)
+        return mf.models.Moments(rows @ self.weights, jnp.sum(spread**2, axis=2), with_top, spread @ at_targets.T)
+
+    def sample_paths(self, key, count):
+        drawn = self.weights[None] + jax.random.normal(key, (count, len(self.root)), self.root.dtype) @ self.root.T
+        return jax.tree_util.Partial(lambda drawn, data, xs: drawn @ features(xs, data.top, data).T, drawn, self.data)
+
+    def noise_variance(self):
+        return jnp.full(self.data.levels, NOISE_VARIANCE, self.root.dtype)
+
+    def correlation(self):
+        return jnp.ones(self.data.levels, self.root.dtype)
+
+    def log_likelihood(self):
+        data = self.data
+        residual = data.mask * (data.y - features(data.x, data.level, data) @ self.weights)
+        misfit = residual @ residual / NOISE_VARIANCE + self.weights @ self.weights
+        constant = data.mask.sum() * jnp.log(2 * jnp.pi * NOISE_VARIANCE)
+        return jnp.sum(jnp.log(jnp.diag(self.root))) - (misfit + constant) / 2
+
+    def leave_one_out(self):
+        rows = features(self.data.x, self.data.level, self.data)
+        kept = 1 - jnp.sum((rows @ self.root) ** 2, axis=1) / NOISE_VARIANCE
+        return self.data.y - (self.data.y - rows @ self.weights) / kept, jnp.sqrt(NOISE_VARIANCE / kept)
+
+
+class Quadratic:
+    """A response surface. It has no parameters to fit."""
+
+    def init(self, data):
+        return ()
+
+    def fit(self, params, data):
+        return params
+
+    def condition(self, params, data):
+        rows = data.mask[:, None] * features(data.x, data.level, data)
+        identity = jnp.eye(rows.shape[1], dtype=rows.dtype)
+        factor = jnp.linalg.cholesky(rows.T @ rows / NOISE_VARIANCE + identity)
+        root = jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
+        return QuadraticPosterior(data, root @ (root.T @ (data.y @ rows)) / NOISE_VARIANCE, root)
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasureEvery:
+    """Measure a design in full at every so many queries, and stay at the lowest fidelities in between."""
+
+    period: int
+
+    def __call__(self, situation, decision):
+        due = situation.asked.sum() % self.period == 0
+        lowest = jnp.zeros_like(decision.allowed).at[:, 0].set(True)
+        return decision.replace(measure=due, allowed=jnp.where(due, situation.is_top, lowest))
+
+
+def simulate(x, fidelity):
+    return jnp.array([jnp.sum((x - 0.2) ** 2), jnp.sum((x - 0.8) ** 2)]) + 0.3 * (fidelity == 0)
+
+
+def main():
+    objectives = [mf.Objective("drag", costs=[1, 10]), mf.Objective("mass", costs=[1, 10])]
+    problem = mf.Problem(mf.Box([0, 0], [1, 1]), objectives, simulate, reference=[0.8, 0.8])
+    method = mf.Method(model=Quadratic(), policy=MeasureEvery(3), warp=mf.models.Standardize(), screen=None)
+    opt = mf.optimizer(problem, capacity=24, method=method)
+
+    states, step = jax.vmap(opt.init)(jax.random.split(jax.random.key(0), 2)), jax.jit(jax.vmap(opt.step))
+    for keys in jax.random.split(jax.random.key(1), (24, 2)):
+        states, _ = step(states, keys)
+    history = jax.vmap(opt.history)(states)
+    for y, fidelity in zip(history.y, history.fidelity, strict=True):
+        measured = y[fidelity.all(axis=1)]
+        print(f"{len(measured)} measured designs, hypervolume {mf.pareto.hypervolume(measured, [0.8, 0.8]):.3f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+"""The paper's method with one part swapped: the default's Pareto solver in place of NSGA-II."""
+
+import argparse
+import dataclasses
+
+import jax
+
+import mfosemo_jax as mf
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--steps", type=int, default=40)
+steps = parser.parse_args().steps
+
+problem = mf.problems.branin_currin()
+method = dataclasses.replace(mf.Method.paper("ni"), solver=mf.Method().solver)
+opt = mf.optimizer(problem, capacity=max(64, steps), method=method)
+
+state = opt.init(jax.random.key(0))
+for key in jax.random.split(jax.random.key(1), steps):
+    state, _ = opt.step(state, key)
+
+history, learned = opt.history(state), opt.diagnostics(state)
+print(opt.method.solver)
+print(f"Lowest values: {history.y[history.valid].min(axis=0)}, for a cost of {history.cost.sum():.1f}")
+print(f"Last gain per cost: {learned.gain:.3g}. Loss of each objective's fit: {learned.loss}")

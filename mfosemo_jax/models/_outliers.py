@@ -1,0 +1,122 @@
+"""Telling penalty values and isolated wrong results from true ones."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mfosemo_jax.models._data import Data
+from mfosemo_jax.models._protocols import Transform
+from mfosemo_jax.models._scaling import level_offsets
+
+_LEAST_INNER = 3  # distinct values that a gap is measured against
+_NEARBY = 5e-3  # a value within this distance in every input has tested a suspect
+
+
+class Verdict(NamedTuple):
+    """The values to leave out, and those among them that look too good and have not been tried again."""
+
+    suspect: Bool[Array, " n"]
+    unverified: Bool[Array, " n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class OutlierScreen:
+    """Suspects a value that lies beyond a gap in its fidelity's values, and far from what the other values predict.
+
+    Such a value is believed after all if its nearest neighbour departs in the same way, if it is the poor end of a
+    trend, or if it is a poor value that is still within the reference. A marker is never believed: a value that comes
+    back exactly at another design, or one that is poor beyond all proportion.
+
+    Attributes:
+        gap: The least gap, as a share of the range of the values before it.
+        distance: The least error of the prediction, in ranges of the other values. Few values understate their
+            range, so with n of them this is multiplied by 100^(1/(n − 2)).
+        deviations: The least error after the warp, in standard deviations of the other values.
+        repeated_poor: A repeated poor value is a marker once it lies this many ranges out.
+        repeated_good: The same for a repeated good value, such as −999.
+        astronomical: Any poor value is a marker once it lies this many ranges out.
+    """
+
+    gap: float = 1.0
+    distance: float = 1.5
+    deviations: float = 3.0
+    repeated_poor: float = 5.0
+    repeated_good: float = 50.0
+    astronomical: float = 1e3
+
+    def _ranges_out(self, values: Float[Array, "sets n"], member: Bool[Array, "sets n"]) -> tuple[Array, Array]:
+        """For values beyond a gap, how many inner ranges out they lie, with a sign; and each set's distinct values."""
+        signed = jnp.stack([values, -values])
+        ordered = jnp.sort(jnp.where(member[None], signed, jnp.inf), axis=2)
+        before = jnp.concatenate([ordered[:, :, :1], ordered[:, :, :-1]], axis=2)
+        rises = (ordered > before) & jnp.isfinite(ordered)
+        rank = jnp.cumsum(rises, axis=2)
+        distinct = rank[:, :, -1:] + 1
+        # The range starts an eighth of the way up, out of the way of outliers on the other side.
+        start = jnp.min(jnp.where(rank >= (distinct + 3) // 8, ordered, jnp.inf), axis=2, keepdims=True)
+        gaps = (
+            rises & (rank >= jnp.maximum(_LEAST_INNER, distinct / 2)) & (ordered - before > self.gap * (before - start))
+        )
+        edge = jnp.min(jnp.where(gaps, before, jnp.inf), axis=2, keepdims=True)
+        out = jnp.where(member[None] & (signed > edge), (signed - start) / (edge - start), 0)
+        return out[0] - out[1], distinct[0, :, 0]
+
+    def _repeated(self, data: Data) -> Bool[Array, "n n"]:
+        value = data.y + data.origin[data.level]
+        apart = jnp.any(data.x[:, None] != data.x[None], axis=2)
+        return (value[:, None] == value[None]) & data.mask[None] & apart
+
+    def candidates(self, data: Data) -> Float[Array, " n"]:
+        """How many ranges above or below the others each value lies, or 0 if no gap sets it apart."""
+        own = data.membership > 0
+        pooled = data.y + level_offsets(data)[data.level]
+        values = jnp.concatenate([jnp.broadcast_to(data.y[None], own.shape), pooled[None]])
+        out, distinct = self._ranges_out(values, jnp.concatenate([own, data.mask[None]]))
+        # A level with few values is held against all, unless the whole of it lies elsewhere, as in another unit.
+        outside = out[-1] != 0
+        elsewhere = outside[None] & (data.level[:, None] != data.level[None])
+        shared_value = jnp.any(elsewhere & (pooled[:, None] == pooled[None]), axis=1)
+        comparable = jnp.any(own & ~outside[None], axis=1)[data.level] | shared_value
+        return jnp.where(distinct[data.level] > _LEAST_INNER, out[:-1].sum(axis=0), jnp.where(comparable, out[-1], 0))
+
+    def __call__(
+        self,
+        data: Data,
+        candidates: Float[Array, " n"],
+        predict: Callable[[Data], tuple[Transform, Array]],
+        objective: Bool[Array, ""],
+        wanted: Bool[Array, " n"],
+    ) -> Verdict:
+        """Judge the `candidates`.
+
+        Args:
+            predict: Given data, returns their transform, and every row's prediction from them in the model's unit.
+            objective: Larger is better. A constraint has no good side.
+            wanted: The values that lie within a reference or bounds that the user gave.
+        """
+        others = data.mask & (candidates == 0)
+        transform, predicted = predict(data.replace(mask=others))
+        value = transform.warp(data.y, data.level)
+        ends = [jnp.min(jnp.where(others, value, jnp.inf)), jnp.max(jnp.where(others, value, -jnp.inf))]
+        expected, low, high = transform.unwarp(jnp.stack(jnp.broadcast_arrays(predicted, *ends)), data.level[None])
+        least = self.distance * 100 ** (1 / jnp.maximum(others.sum() - 2, 1)) * (high - low)
+        side, size, count = jnp.sign(candidates), jnp.abs(candidates), len(value)
+        error, good = jnp.where(data.mask, value - predicted, 0), objective & (candidates > 0)
+
+        distances = jnp.max(jnp.abs(data.x[:, None] - data.x[None]), axis=2)
+        same_level = data.level[:, None] == data.level[None]
+        peers = data.mask[None] & same_level & ~jnp.eye(count, dtype=bool)
+        nearest = jnp.argmin(jnp.where(peers, distances, jnp.inf), axis=1)
+        supported = peers.any(axis=1) & (side * error[nearest] > side * error / 3)
+        trend = ~good & (side * predicted > 1)
+        repeated = self._repeated(data).any(axis=1) & (size > jnp.where(good, self.repeated_good, self.repeated_poor))
+        marker = repeated | (~good & (size > self.astronomical))
+
+        far = (side * (data.y - expected) > least) & (side * error > self.deviations)
+        suspect = far & (marker | ~(supported | trend)) & (good | ~wanted)
+        attempted = peers if data.pending is None else peers | (data.pending[None] & same_level)
+        tried = jnp.any(attempted & (distances < _NEARBY), axis=1)
+        return Verdict(suspect, suspect & good & ~marker & ~tried)

@@ -1,0 +1,175 @@
+"""Whole runs on skewed, broken and misleading simulators. All share one compiled program with the other host tests."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from campaign_problems import BOWLS, bowls, with_evaluate
+
+import mfosemo_jax as mf
+
+LINE = np.linspace(0.2, 0.8, 200)[:, None] * np.ones(2)
+
+
+def truth(xs):
+    return np.array([bowls(x, [1, 1]) for x in xs])
+
+
+def missed(xs):
+    """Of the bowls' hypervolume up to (0.8, 0.8)."""
+    return 1 - mf.pareto.hypervolume(truth(xs), [0.8, 0.8]) / mf.pareto.hypervolume(truth(LINE), [0.8, 0.8])
+
+
+def glitch(level, size):
+    calls = []
+
+    def evaluate(x, fidelity):
+        calls.append(fidelity[0])
+        return bowls(x, fidelity) + [size * (calls[-1] == level and calls.count(level) == 3), 0]
+
+    return with_evaluate(evaluate)
+
+
+@pytest.mark.parametrize(("level", "size"), [(0, 1e4), (1, 50), (1, -50)])
+def test_one_wrong_value_is_named_and_does_no_harm(level, size):
+    result = mf.run(glitch(level, size), 20)
+    wrong = [trial.id for trial in result.trials if abs(trial.y[0]) > 10]
+    assert result.suspects == ((wrong[0], "near"),) and f"trial {wrong[0]} (" in result.summary()
+    assert missed(result.front.x) < 0.02 and np.abs(result.measured.mean).max() < 2
+    assert result.validate().query("suspect").trial.tolist() == wrong
+
+
+def test_a_penalty_counts_as_a_failure():
+    def penalised(x):
+        return x[..., 1] - x[..., 0] > 0.3
+
+    result = mf.run(with_evaluate(lambda x, fidelity: np.where(penalised(x), 1e50, bowls(x, fidelity))), 16)
+    hits = {trial.id for trial in result.trials if penalised(trial.x)}
+    assert hits and {trial for trial, _ in result.suspects} == hits
+    assert missed(result.front.x) < 0.03 and not penalised(result.front.x).any()
+
+
+def test_a_true_narrow_optimum_is_tried_again_and_believed(tmp_path):
+    def evaluate(x, fidelity):
+        return bowls(x, fidelity) - [8 * np.exp(-np.sum((x - 0.5) ** 2) / 0.02**2), 0]
+
+    study = mf.Study(tmp_path / "study.db", with_evaluate(evaluate))
+    for x in [*np.random.default_rng(0).random((12, 2)), np.array([0.5, 0.5])]:
+        study.observe(x, [1, 1], evaluate(x, [1, 1]))
+        study.observe(x, [0, 0], bowls(x, [0, 0]))
+    assert study.result().suspects == ((24, "near"),)
+    trial = study.ask()
+    assert np.abs(trial.x - 0.5).max() < 0.005 and trial.fidelity.tolist() == [1, 1]
+    study.tell(trial.id, evaluate(trial.x, trial.fidelity))
+    assert not study.result().suspects and study.result().measured.mean[0, 0] < -7
+
+
+def test_values_that_span_decades_are_predicted_in_proportion_and_above_zero():
+    def decades(y):
+        return y * [0, 1] + 10 ** (8 * y[..., :1] - 5) * [1, 0]
+
+    result = mf.run(with_evaluate(lambda x, fidelity: decades(bowls(x, fidelity))), 20)
+    expected, xs = decades(truth(result.front.x))[:, 0], np.random.default_rng(0).random((200, 2))
+    assert np.median(np.abs(np.log10(result.front.mean[:, 0] / expected))) < 0.2 and expected.min() < 2e-5
+    (low, median, high), found = result.quantiles(xs, [0.001, 0.5, 0.999]), result.predict(xs)
+    assert np.all((low[:, 0] > 0) & (low < high).all(axis=1))
+    np.testing.assert_allclose(median, found.mean, rtol=1e-3, atol=1e-6)
+
+
+def test_the_pure_functions_keep_the_digits_of_an_offset():
+    opt, x = mf.optimizer(BOWLS, capacity=64), np.random.default_rng(0).random((20, 2))
+    y = truth(x) * [0.01, 1] + [1e6, 0]  # float32 counts in steps of 0.06 there
+    front = opt.recommend(opt.observe(opt.init(jax.random.key(0)), x, [1, 1], y), jax.random.key(0))
+    assert missed(np.asarray(front.x[front.valid])) < 0.02
+
+
+def test_a_results_own_error_weakens_it(tmp_path):
+    errors = []
+    for noise in (None, [0.5, 0.5]):
+        study = mf.Study(tmp_path / f"{noise}.db", BOWLS)
+        for x in np.random.default_rng(0).random((15, 2)):
+            study.observe(x, [1, 1], bowls(x, [1, 1]))
+        study.observe([0.5, 0.5], [1, 1], [0.48, 0.48], noise=noise)
+        errors.append(study.result().predict([[0.5, 0.5]]).mean[0, 0] - 0.18)
+    assert abs(errors[1]) < 0.03 < 0.1 < errors[0]
+
+
+def test_recommended_designs_keep_out_of_a_crashing_region():
+    with pytest.warns(RuntimeWarning, match="failed"):
+        result = mf.run(with_evaluate(lambda x, fidelity: bowls(x, fidelity) * (np.nan if x[0] > 0.6 else 1)), 20)
+    front = result.front
+    assert np.mean(front.x[:, 0] > 0.6) < 0.05 and front.x[:, 0].max() > 0.5 and 0.94 < front.feasibility.min() < 1
+
+
+def test_a_useless_source_is_given_up_and_the_summary_says_so():
+    def evaluate(x, fidelity):
+        return np.where(fidelity, bowls(x, fidelity), 0.5 + 0.4 * np.sin([17 * x[0] - 9 * x[1], 13 * x[1] + 5 * x[0]]))
+
+    result = mf.run(with_evaluate(evaluate), 24)
+    assert result.sources.cost.sum() < 4.8 and not result.sources.in_use.any() and "given up" in result.summary()
+    assert missed(result.measured.x) < 0.2
+
+
+def test_a_model_that_predicts_badly_is_reported_and_two_designs_give_no_correlation(tmp_path):
+    study, rng = mf.Study(tmp_path / "study.db", BOWLS), np.random.default_rng(0)
+    for number, x in enumerate(rng.random((22, 2))):
+        study.observe(x, [number > 1] * 2, [rng.random(), bowls(x, [1, 1])[1]])
+    result = study.result()
+    text, table = result.summary(), result.validate().query("output == 'far' and fidelity == 1")
+    assert "predicts 'near' badly" in text and "predicts 'far'" not in text
+    assert result.sources.correlation.isna().all() and "too few designs" in text
+    assert 0 < np.abs(table.observed - table.predicted).median() < 0.02 and table.trial.tolist() == list(range(2, 22))
+
+
+def test_a_front_of_one_corner_is_not_bought_again_and_again():
+    result = mf.run(with_evaluate(lambda x, f: np.array([x[0] + x[1], x[0] + 2 * x[1]]) + 0.2 * (f == 0)), 24)
+    x = np.array([trial.x for trial in result.trials if trial.fidelity.all()])
+    assert result.measured.mean.min() < 0.01 and np.sum(np.abs(x).max(axis=1) < 0.01) <= 3
+
+
+def test_the_summary_leads_with_what_was_measured_or_says_that_the_reference_is_out_of_reach():
+    good, far = (mf.run(with_evaluate(lambda x, f, up=up: bowls(x, f) + up), 16) for up in (0, 10))
+    text = good.summary()
+    assert text.index("Front measured") < text.index(f"{good.hypervolume:.6g}") < text.index("left to gain")
+    assert good.hypervolume == pytest.approx(mf.pareto.hypervolume(truth(good.measured.x), [18, 6]))
+    assert far.hypervolume == 0 and "reaches the reference" in far.summary() and missed(far.front.x) < 0.03
+
+
+def test_a_callback_sees_each_result_and_may_end_the_run():
+    seen = []
+    result = mf.run(BOWLS, 100, callback=lambda result: seen.append(len(result.trials)) or result.cost > 4)
+    assert result.status == mf.Status.STOPPED and seen == list(range(1, len(result.trials) + 1))
+    assert result.cost - result.trials[-1].cost <= 4 < result.cost
+
+
+def test_a_stopping_rule_ends_the_run_once_little_is_left():
+    scaled = with_evaluate(lambda x, fidelity: bowls(x, fidelity) * [18 / 0.8, 6 / 0.8])
+    result = mf.run(scaled, 200, stop=mf.policy.Stall(0.05))
+    assert result.status == mf.Status.CONVERGED and result.cost < 60 and missed(result.measured.x) < 0.05
+
+
+def test_the_aim_and_confirm_may_change_when_a_study_is_resumed(tmp_path):
+    path = tmp_path / "study.db"
+    assert mf.Study(path, BOWLS, aim="predicted", confirm=0.2).options["aim"] == "predicted"
+    assert len(mf.run(BOWLS, 16, study=path, aim="measured", confirm=0).measured.x) >= 4
+    assert (mf.Study(path).options["aim"], mf.Study(path).options["confirm"]) == ("measured", 0)
+    with pytest.raises(ValueError, match="Unknown aim"):
+        mf.Study(path, aim="both")
+
+
+def test_a_study_keeps_its_method(tmp_path):
+    path, method = tmp_path / "ours.db", dataclasses.replace(mf.Method.paper("tg"), policy=mf.policy.Confirm(0.2))
+    mf.Study(path, BOWLS, method=method)
+    assert mf.Study(path).result().optimizer.method == method
+    with pytest.raises(ValueError, match=r"another method: method.fields.samples is 10 in the study and 3 here"):
+        mf.Study(path, method=dataclasses.replace(method, samples=3))
+    with pytest.raises(ValueError, match="began with a method="):
+        mf.Study(path, aim="measured")
+
+    def lazy(situation, decision):
+        return decision
+
+    mf.Study(tmp_path / "own.db", BOWLS, method=mf.Method(policy=lazy))
+    with pytest.raises(ValueError, match="uses your own method, lazy"):
+        mf.Study(tmp_path / "own.db").ask()

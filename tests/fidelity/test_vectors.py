@@ -1,0 +1,40 @@
+"""The choice of a fidelity vector, against brute force."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import mfosemo_jax as mf
+from mfosemo_jax._fidelity.vectors import Fidelities
+
+
+@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize("levels", [(2, 2), (1, 3, 2), (3,) * 6, (4, 1, 3, 2, 4, 3, 2)], ids=str)
+def test_the_chosen_vector_equals_brute_force(levels, normalize, dtype):
+    rng = np.random.default_rng(0)
+    costs = [np.sort(rng.uniform(0.1, 10, count)) for count in levels]
+    objectives = [mf.Objective(f"f{index}", list(each)) for index, each in enumerate(costs)]
+    fidelities = Fidelities(mf.Problem(mf.Box([0], [1]), objectives, normalize_costs=normalize))
+    gains = rng.exponential(size=(*fidelities.costs.shape, 40)) ** 2
+    ratio, chosen = jax.jit(fidelities.best)(gains, fidelities.exists, np.inf)
+
+    vectors = list(itertools.product(*map(range, levels)))
+    price = [sum(c[m] / (c[-1] if normalize else 1) for c, m in zip(costs, v, strict=True)) for v in vectors]
+    table = np.array([gains[np.arange(len(levels)), v].sum(axis=0) / p for v, p in zip(vectors, price, strict=True)])
+    np.testing.assert_array_equal(chosen, np.array(vectors)[table.argmax(axis=0)])
+    np.testing.assert_allclose(ratio, table.max(axis=0), rtol=1e-5)
+
+    limit = np.quantile(price, 0.2) + 1e-3
+    ratio, chosen = jax.jit(fidelities.best)(gains, fidelities.exists, limit)
+    affordable = np.where(np.array(price)[:, None] <= limit, table, 0)
+    np.testing.assert_array_equal(chosen, np.array(vectors)[affordable.argmax(axis=0)])
+    np.testing.assert_allclose(ratio, affordable.max(axis=0), rtol=1e-5)
+
+    prices = rng.uniform(0.1, 10, gains.shape)
+    table = np.array(
+        [gains[np.arange(len(levels)), v].sum(0) / prices[np.arange(len(levels)), v].sum(0) for v in vectors]
+    )
+    ratio, _ = jax.jit(fidelities.best)(gains, fidelities.exists, np.inf, prices)
+    np.testing.assert_allclose(ratio, table.max(axis=0), rtol=1e-5)
