@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import summary, values
+from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._space import layout_of
 
@@ -79,6 +80,13 @@ def best_row(problem: Problem, y: NDArray[np.float64], column: int | None) -> in
     return int(rows[np.lexsort([shortfall.sum(axis=1), first])[0]])
 
 
+def top_values(result: "Result", trial: Trial) -> NDArray[np.bool_]:
+    """Which of a trial's values count for the measured front."""
+    problem = result.problem
+    trusted = [(trial.id, output.name) not in result.suspects for output in problem.outputs]
+    return (levels.fidelity_indices(problem, trial.fidelity) == problem.top_fidelity) & np.isfinite(trial.y) & trusted
+
+
 def front_numbers(problem: Problem, front: "Front") -> list[tuple[Any, ...]]:
     """Each design of a front as one number per input."""
     layout = layout_of(problem.space)
@@ -109,11 +117,9 @@ def _measured(result: "Result", front: "Front", row: int) -> Pick:
     numbers = front_numbers(problem, front)[row]
     key, ids, found = design_key(problem, numbers), [], []
     for trial in result.trials:
-        if design_key(problem, values.flatten(problem, trial.x)) == key:
-            counts = (levels.fidelity_indices(problem, trial.fidelity) == problem.top_fidelity) & np.isfinite(trial.y)
-            if counts.any():
-                ids.append(trial.id)
-                found.append(np.where(counts, trial.y, np.nan))
+        if design_key(problem, values.flatten(problem, trial.x)) == key and (counts := top_values(result, trial)).any():
+            ids.append(trial.id)
+            found.append(np.where(counts, trial.y, np.nan))
     y = [*np.asarray(front.mean)[row], *np.nanmean(found, axis=0)[len(problem.objectives) :]]
     by_name = _by_name(problem, y)
     return Pick(values.unflatten(problem, numbers), by_name, True, dict.fromkeys(by_name, 0.0), 1.0, tuple(ids))
