@@ -1,30 +1,12 @@
 import io
 import json
-import shutil
 import sys
 
 import numpy as np
 import pytest
-from campaign_problems import BOWLS, MIXED, ROOT, bowls, fingerprint, finish, start
+from campaign_problems import BOWLS, MIXED, bowls, fingerprint, finish, start
 
 import mfosemo_jax as mf
-from mfosemo_jax.cli import main
-
-
-@pytest.fixture
-def mfosemo(tmp_path, monkeypatch, capsys):
-    """Runs a command in a directory that holds old.db, checks its exit code, and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    shutil.copy(ROOT / "tests" / "data" / "study-v1.db", "old.db")
-
-    def mfosemo(*arguments, code=0):
-        found = main([str(argument) for argument in arguments])
-        output, errors = capsys.readouterr()
-        assert found == code, errors
-        return errors if code else output
-
-    return mfosemo
 
 
 def test_help_and_the_table_commands_do_without_jax(mfosemo):

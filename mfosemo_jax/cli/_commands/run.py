@@ -33,7 +33,7 @@ def register(commands: Commands) -> None:
         help="end early once more spending is unlikely to add this share of hypervolume (default: 0.01)",
     )
     add("--data", metavar="CSV", help="start from earlier measurements, which are not charged")
-    add("--plot", metavar="DIRECTORY", nargs="?", const="plots", help="write plots (default: ./plots)")
+    add("--plot", metavar="DIRECTORY", nargs="?", const="plots", help="write the report there (default: ./plots)")
     add("--progress", action=BooleanOptionalAction, help="show a bar (default: in a terminal)")
 
 

@@ -1,0 +1,136 @@
+"""Everything that the page shows, as plain data. A design's inputs are numbers, with each choice as its index."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from mfosemo_jax._campaign import summary
+from mfosemo_jax._campaign.result import Result
+from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._space import layout_of
+from mfosemo_jax.plotting._common import level_name
+from mfosemo_jax.plotting._page import designs, effects
+from mfosemo_jax.plotting._volumes import volumes_by_cost
+
+_LONGEST_MESSAGE = 2000
+
+
+def describe(result: Result) -> dict[str, Any]:
+    """The record of a result."""
+    result = result._bounded()
+    problem = result.problem
+    shown = designs.evaluated(result) + designs.predicted(result)
+    anchors, validation = effects.anchors(result, shown), _validation(result)
+    trials = {trial.id: trial for trial in result.trials}
+    return {
+        "title": problem.name or "Optimisation report",
+        "facts": _facts(result),
+        "notes": _notes(result),
+        "inputs": [
+            {"name": name, "log": axis.log, "labels": axis.labels, "whole": axis.dtype is np.int64}
+            for name, axis in layout_of(problem.space).axes.items()
+        ],
+        "outputs": _outputs(result),
+        "designs": shown,
+        "picked": next(iter(anchors), None),
+        "progress": _progress(result),
+        "effects": effects.effects(result, shown, anchors),
+        "validation": validation,
+        "coupled": bool(problem.coupled),
+        "sources": _sources(result),
+        "failures": [
+            {
+                "trial": trial.id,
+                "x": designs.inputs_of(problem, trial),
+                "fidelity": designs.fidelity_words(problem, trial),
+                "message": _shortened(trial.message),
+            }
+            for trial in result.trials
+            if trial.status == "failed"
+        ],
+        "suspects": [
+            row | {"x": designs.inputs_of(problem, trials[row["trial"]]), "output": problem.outputs[row["output"]].name}
+            for row in validation
+            if row["suspect"]
+        ],
+    }
+
+
+def _outputs(result: Result) -> list[dict[str, Any]]:
+    objectives = [
+        {"name": objective.name, "goal": "maximise" if objective.maximize else "minimise", "reference": reference}
+        for objective, reference in zip(result.problem.objectives, result.reference.tolist(), strict=True)
+    ]
+    return objectives + [{"name": constraint.name} for constraint in result.problem.constraints]
+
+
+def _facts(result: Result) -> list[tuple[str, str]]:
+    counts, size = Counter(str(trial.status) for trial in result.trials), len(result.measured.mean)
+    kinds = ("complete", "failed", "pending", "cancelled")
+    reference = zip(result.problem.objectives, result.reference, strict=True)
+    return [
+        ("Measured front", f"{size:,} design{'s' * (size != 1)}"),
+        ("Hypervolume", f"{result.hypervolume:.5g}"),
+        ("Trials", ", ".join(f"{counts[kind]:,} {kind}" for kind in kinds if counts[kind])),
+        ("Cost", f"{result.cost:.6g}, or {round(result.cost / result.problem.full_cost, 1):g} full evaluations"),
+        (
+            "Reference point" + " (inferred)" * (result.problem.reference is None),
+            ", ".join(f"{objective.name} {value:.5g}" for objective, value in reference),
+        ),
+    ]
+
+
+def _notes(result: Result) -> list[str]:
+    notes = []
+    if not len(result.measured.mean):
+        notes.append("No feasible design has been measured at the top fidelity yet, so the front is only a prediction.")
+    elif not result.hypervolume:
+        notes.append("No measured design is better than the reference point in every objective.")
+    if result.suspects:
+        notes.append("Some results are suspect. They are listed at the end of this page.")
+    if len(result._modelled) < len(result.trials):
+        notes.append(
+            f"Predictions, suspect results and correlations rest on a sample of {len(result._modelled):,} of the "
+            f"{len(result.trials):,} trials. Everything that was measured is shown."
+        )
+    return notes
+
+
+def _progress(result: Result) -> dict[str, Any]:
+    spent, volumes = volumes_by_cost([result], None, 1, False, None)
+    return {"cost": spent.tolist(), "hypervolume": volumes[0].tolist()}
+
+
+def _located(problem: Problem, name: str, fidelity: Any) -> tuple[int, int]:
+    index = [output.name for output in problem.outputs].index(name)
+    return index, levels.level_index(problem.outputs[index], fidelity)
+
+
+def _validation(result: Result) -> list[dict[str, Any]]:
+    problem, rows = result.problem, []
+    for row in result.validate().to_dict("records"):
+        index, level = _located(problem, row["output"], row["fidelity"])
+        words = level_name(problem.outputs[index], level)
+        if all(math.isfinite(row[key]) for key in ("observed", "predicted")):
+            rows.append(row | {"output": index, "fidelity": words, "top": level == problem.top_fidelity[index]})
+    return rows
+
+
+def _sources(result: Result) -> list[dict[str, Any]]:
+    """Counts and costs are those of all trials, even where the model has seen a sample."""
+    problem, rows = result.problem, []
+    told = [trial for trial in result.trials if trial.status in ("complete", "failed")]
+    used, spend = levels.fidelity_indices(problem, [trial.fidelity for trial in told]), summary.spend(problem, told)
+    for row in result.sources.to_dict("records"):
+        index, level = _located(problem, row["output"], row["fidelity"])
+        cost = float(sum(spend[name][level] for name in (spend if problem.coupled else [row["output"]])))
+        totals = {"evaluations": int((used[:, index] == level).sum()), "cost": cost, "share": cost / (result.cost or 1)}
+        rows.append(row | totals | {"fidelity": level_name(problem.outputs[index], level)})
+    return rows
+
+
+def _shortened(message: str) -> str:
+    half = _LONGEST_MESSAGE // 2
+    return message if len(message) <= _LONGEST_MESSAGE else f"{message[:half]}\n[...]\n{message[-half:]}"
