@@ -40,22 +40,26 @@ def _steady_state(optimizer: mf.Optimizer, count: int) -> Any:
     state = optimizer.init(jax.random.key(0))
     for number, row in enumerate(zip(*data.observations(optimizer.problem, count), strict=True)):
         if number == count - count // 10:
-            state = state._replace(memory=optimizer.step(state, jax.random.key(1))[0].memory)
+            state = state._replace(warm=optimizer.step(state, jax.random.key(1))[0].warm)
         state = optimizer.observe(state, *row)
     return state
 
 
 def _cycle(optimizer: mf.Optimizer, state: Any, count: int, number: int) -> list[float]:
     """The times of one refit cycle, all on the same observations: the fit ages by one row until the step renews it."""
-    times = []
+    times, counts = [], state.rows.counts(state.rows.usable, state.warm.fitted.shape[1])
+    # Each level ages in proportion to its values, as in a run that keeps to one mix of fidelities.
+    shares = np.asarray(counts) / count
     for age in range(1, count):
-        aged = state._replace(memory=state.memory._replace(fitted_rows=jax.device_put(np.int32(count - age))))
+        aged = state._replace(
+            warm=state.warm._replace(fitted=jax.block_until_ready(counts - (age * shares).astype(np.int32)))
+        )
         key = jax.block_until_ready(jax.random.key(number * count + age))
         seconds, (later, info) = _timed(optimizer.step, aged, key)
         if int(info.status) != mf.Status.OK:
             raise RuntimeError(f"The step was not model-based: {mf.Status(int(info.status)).message}")
         times.append(seconds)
-        if int(later.memory.fitted_rows) == count:
+        if not np.array_equal(later.warm.fitted, aged.warm.fitted):
             return times
     raise RuntimeError("The step never refitted.")
 

@@ -5,9 +5,10 @@ The state is rebuilt from the trials for every question, so an answer depends on
 
 import copy
 import dataclasses
+import functools
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._campaign import conversion
+from mfosemo_jax._campaign import compiling, conversion
 from mfosemo_jax._campaign.capacity import for_model
 from mfosemo_jax._campaign.fitted import Fitted
 from mfosemo_jax._campaign.measured import measured_front
@@ -90,7 +91,7 @@ class Engine:
         self.problem, self.seed = problem, check_seed(seed)
         self.optimizer, self.options = _optimizer(problem, options)
         self.setup = self.optimizer._setup
-        self.choose = ask.propose
+        self.choose: Callable[..., Any] = functools.partial(compiling.call, ask.propose)
 
     def with_seed(self, seed: int) -> "Engine":
         """The same optimiser, and so the same compiled code, for another seed."""
@@ -140,13 +141,21 @@ class Engine:
         """The model of the trials."""
         modelled = for_model(self.problem, trials)
         state, scales = self._load(modelled, warm_start)
-        return Fitted(self.setup, fitting.fit(self.setup, state), scales, modelled, key_for(self.seed, len(trials) + 1))
+        return Fitted(
+            self.setup,
+            compiling.call(fitting.fit, self.setup, state),
+            scales,
+            modelled,
+            key_for(self.seed, len(trials) + 1),
+        )
 
     def has_outliers(self, trials: Sequence[Trial]) -> bool:
         """Whether any value could be suspect. Finding that out needs no model."""
         if self.setup.method.screen is None:
             return False
-        return bool(np.any(fitting.outlying(self.setup, self._load(for_model(self.problem, trials), None)[0])))
+        return bool(
+            np.any(compiling.call(fitting.outlying, self.setup, self._load(for_model(self.problem, trials), None)[0]))
+        )
 
     def history(self, trials: Sequence[Trial]) -> History:
         """The told trials as arrays."""

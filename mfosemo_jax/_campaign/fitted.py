@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from mfosemo_jax._campaign import conversion
+from mfosemo_jax._campaign import compiling, conversion
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._optimizer import arguments, predict, recommend, units
 from mfosemo_jax._optimizer.records import Front, Prediction
@@ -33,7 +33,9 @@ class Fitted:
 
     def front(self) -> Front:
         """The predicted Pareto set."""
-        found = jax.device_get(recommend.estimate(self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY))
+        found = jax.device_get(
+            compiling.call(recommend.estimate, self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY)
+        )
         designs, keep = conversion.designs(self.setup, found.points[found.valid], self.trials), found.valid
         front = found.to_user(self.setup, self.scales, designs)
         return front._replace(**{name: getattr(front, name)[keep] for name in set(Front._fields) - {"x", "reference"}})
@@ -41,19 +43,21 @@ class Fitted:
     def predict(self, xs: Any, fidelity: Any) -> Prediction:
         """The posterior at designs in the host's format."""
         points, count = self._points(xs)
-        found = predict.summary(self.setup, self.state, points, arguments.levels(self.setup.problem, fidelity))
+        found = compiling.call(
+            predict.summary, self.setup, self.state, points, arguments.levels(self.setup.problem, fidelity)
+        )
         return Prediction(*(table[:count] for table in jax.device_get(found).to_user(self.setup, self.scales)))
 
     def quantiles(self, xs: Any, probabilities: Any, fidelity: Any) -> NDArray[np.float64]:
         """The posterior's quantiles [probabilities, designs, outputs]."""
         (points, count), levels = self._points(xs), arguments.levels(self.setup.problem, fidelity)
         wanted = np.asarray(arguments.probabilities(probabilities), points.dtype)
-        found = jax.device_get(predict.quantiles(self.setup, self.state, points, levels, wanted))
+        found = jax.device_get(compiling.call(predict.quantiles, self.setup, self.state, points, levels, wanted))
         return units.to_user(self.setup, self.scales, found)[:, :count]
 
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one."""
-        return np.asarray(predict.correlation(self.setup, self.state), np.float64)
+        return np.asarray(compiling.call(predict.correlation, self.setup, self.state), np.float64)
 
     def rows(self) -> Evaluations:
         """The modelled trials in the user's units, with their suspect values marked."""
@@ -62,14 +66,18 @@ class Fitted:
 
     def leave_one_out(self) -> NDArray[np.float64]:
         """For each of `rows`, each value's prediction from the other values and its 90% interval: [3, n, outputs]."""
-        return units.to_user(self.setup, self.scales, jax.device_get(predict.leave_one_out(self.setup, self.state)))
+        return units.to_user(
+            self.setup, self.scales, jax.device_get(compiling.call(predict.leave_one_out, self.setup, self.state))
+        )
 
     def earning(self) -> NDArray[np.bool_]:
         """The cheap levels that the method's policies would still buy."""
         correlation, earning = self.correlation(), np.array(self.setup.fidelities.exists)
         for policy in self.setup.method.policy:
             if isinstance(policy, Measure):
-                earning &= policy.earning(correlation, np.asarray(predict.price_shares(self.setup, self.state)))
+                earning &= policy.earning(
+                    correlation, np.asarray(compiling.call(predict.price_shares, self.setup, self.state))
+                )
         return earning
 
     def _points(self, xs: Any) -> tuple[NDArray[Any], int]:

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from mfosemo_jax._campaign import methods
+from mfosemo_jax._campaign import compiling, methods
 from mfosemo_jax._optimizer import ask
 from mfosemo_jax._optimizer.filling import Proposal
 from mfosemo_jax._optimizer.setup import Setup
@@ -35,7 +35,7 @@ def choose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]
     directory = jax.config.values["jax_compilation_cache_dir"]
     local = directory and "://" not in directory and jax.config.values["jax_enable_compilation_cache"]
     if not local or not can_keep(setup):
-        return ask.propose(setup, state, key)
+        return compiling.call(ask.propose, setup, state, key)
     leaves, structure = jax.tree.flatten(state)
 
     def flat(key: Array, *leaves: Array) -> tuple[tuple[Any, ...], list[Array]]:
@@ -44,7 +44,9 @@ def choose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]
 
     path = Path(directory) / "mfosemo" / _name(setup, leaves)
     program = _read(path) or _write(path, flat, key, *leaves)
-    proposal, warm = program.call(key, *leaves)
+    proposal, warm = jax.jit(program.call, compiler_options=compiling.options(small=compiling.is_small(state)))(
+        key, *leaves
+    )
     return Proposal(*proposal), jax.tree.structure(state.warm).unflatten(warm)
 
 

@@ -186,9 +186,8 @@ class Result:
         return assessment.sources(self.problem, self.trials, self._model) if any(self.problem.top_fidelity) else []
 
     def _volume(self, y: ArrayLike) -> float:
-        return pareto.hypervolume(
-            y, self.reference, [bool(objective.maximize) for objective in self.problem.objectives]
-        )
+        maximize = [bool(objective.maximize) for objective in self.problem.objectives]
+        return pareto.hypervolume(y, self.reference, maximize)
 
     def _bounded(self) -> "Result":
         """This result with a model of bounded cost: that of a large study sees only a sample of its trials."""

@@ -26,7 +26,7 @@ def glitch(level, size):
 
     def evaluate(x, fidelity):
         calls.append(fidelity[0])
-        return bowls(x, fidelity) + [size * (calls[-1] == level and calls.count(level) == 3), 0]
+        return bowls(x, fidelity) + np.array([size * (calls[-1] == level and calls.count(level) == 3), 0])
 
     return with_evaluate(evaluate)
 

@@ -1,5 +1,6 @@
 """What the optimiser relies on, held against every model, warp and cost model."""
 
+import functools
 import runpy
 
 import jax
@@ -51,7 +52,7 @@ def fitted_transform(warp, y, setting="auto", bounds=(-np.inf, np.inf)):
     return _fitted(warp, warp.init(models.Data(X, LEVEL, y, 2), setting, bounds), y)
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _fitted(warp, params, y):
     data, model = models.Data(X, LEVEL, y, 2), models.GP()
     params = warp.fit(params, data, lambda trial: model.log_likelihood(model.init(trial), trial))

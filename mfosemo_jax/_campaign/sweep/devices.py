@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mfosemo_jax._campaign import compiling
 from mfosemo_jax._optimizer.setup import Setup
 
 _SEEDS = PartitionSpec("seeds")
@@ -72,7 +73,8 @@ def _program(function: Callable[[Any, Any], Any], static: Any, mesh: Mesh) -> An
     """Without `shard_map`, XLA would gather all seeds for each factorisation and keep all devices' loops in step."""
     chunk = jax.vmap(functools.partial(function, static))
     sharded = jax.shard_map(chunk, mesh=mesh, in_specs=_SEEDS, out_specs=_SEEDS, check_vma=False)
-    return jax.jit(sharded, in_shardings=NamedSharding(mesh, _SEEDS))
+    options = compiling.options(small=False) if mesh.devices.flat[0].platform == "cpu" else {}
+    return jax.jit(sharded, in_shardings=NamedSharding(mesh, _SEEDS), compiler_options=options)
 
 
 @functools.lru_cache(maxsize=8)
