@@ -37,7 +37,9 @@ class OutlierScreen:
         deviations: The least error after the warp, in standard deviations of the other values.
         repeated_poor: A repeated poor value is a marker once it lies this many ranges out.
         repeated_good: The same for a repeated good value, such as −999.
-        astronomical: Any poor value is a marker once it lies this many ranges out.
+        astronomical: Any poor value is a marker once it lies this many ranges out, and is this many times as large.
+        crowd: Where more than this share of the distinct values, and more than two, lie beyond a gap, they are taken
+            for a second kind of design and not for mistakes.
     """
 
     gap: float = 1.0
@@ -46,8 +48,9 @@ class OutlierScreen:
     repeated_poor: float = 5.0
     repeated_good: float = 50.0
     astronomical: float = 1e3
+    crowd: float = 0.1
 
-    def _ranges_out(self, values: Float[Array, "sets n"], member: Bool[Array, "sets n"]) -> tuple[Array, Array]:
+    def _ranges_out(self, values: Float[Array, "sets n"], member: Bool[Array, "sets n"], sizes: Array) -> tuple[Array, Array]:
         """For values beyond a gap, how many inner ranges out they lie, with a sign; and each set's distinct values."""
         signed = jnp.stack([values, -values])
         ordered = jnp.sort(jnp.where(member[None], signed, jnp.inf), axis=2)
@@ -62,6 +65,10 @@ class OutlierScreen:
         )
         edge = jnp.min(jnp.where(gaps, before, jnp.inf), axis=2, keepdims=True)
         out = jnp.where(member[None] & (signed > edge), (signed - start) / (edge - start), 0)
+        inner_size = jnp.max(jnp.where(member & (out == 0).all(axis=0), sizes[None], 0), axis=1, keepdims=True)
+        huge = (out > self.astronomical) & (sizes[None] > self.astronomical * inner_size)[None]
+        crowded = jnp.sum(rises & (ordered > edge), axis=2, keepdims=True) > jnp.maximum(2, self.crowd * distinct)
+        out = jnp.where(huge, jnp.inf, jnp.where(crowded, 0, jnp.minimum(out, self.astronomical)))
         return out[0] - out[1], distinct[0, :, 0]
 
     def _repeated(self, data: Data) -> Bool[Array, "n n"]:
@@ -70,11 +77,14 @@ class OutlierScreen:
         return (value[:, None] == value[None]) & data.mask[None] & apart
 
     def candidates(self, data: Data) -> Float[Array, " n"]:
-        """How many ranges above or below the others each value lies, or 0 if no gap sets it apart."""
+        """How many ranges above or below the others each value lies, or 0 if no gap sets it apart.
+
+        An astronomical value lies infinitely far.
+        """
         own = data.membership > 0
         pooled = data.y + level_offsets(data)[data.level]
         values = jnp.concatenate([jnp.broadcast_to(data.y[None], own.shape), pooled[None]])
-        out, distinct = self._ranges_out(values, jnp.concatenate([own, data.mask[None]]))
+        out, distinct = self._ranges_out(values, jnp.concatenate([own, data.mask[None]]), jnp.abs(data.y + data.origin[data.level]))
         # A level with few values is held against all, unless the whole of it lies elsewhere, as in another unit.
         outside = out[-1] != 0
         elsewhere = outside[None] & (data.level[:, None] != data.level[None])
@@ -113,7 +123,7 @@ class OutlierScreen:
         supported = peers.any(axis=1) & (side * error[nearest] > side * error / 3)
         trend = ~good & (side * predicted > 1)
         repeated = self._repeated(data).any(axis=1) & (size > jnp.where(good, self.repeated_good, self.repeated_poor))
-        marker = repeated | (~good & (size > self.astronomical))
+        marker = repeated | (~good & (size == jnp.inf))
 
         far = (side * (data.y - expected) > least) & (side * error > self.deviations)
         suspect = far & (marker | ~(supported | trend)) & (good | ~wanted)

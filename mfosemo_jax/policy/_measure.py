@@ -39,11 +39,11 @@ class Measure:
         least_gain: If no design is expected to add this share of the measured hypervolume, a remote one is measured.
     """
 
-    worth: float = 1.0
+    worth: float = 2.0
     share: float = 0.5
     lead: float = 6.0
     advantage: float = 2.0
-    credit: float = 1.0
+    credit: float = 0.35
     patience: int = 10
     least_lesson: float = 0.01
     spacing: float = 2e-3
@@ -79,7 +79,7 @@ class Measure:
         spent, left = jnp.sum(paid * partial), situation.remaining / full
         allowance = jnp.minimum(
             self.share * jnp.minimum(situation.budget / full, paid.sum() + self.lead),
-            self.credit * jnp.maximum(situation.measured, 1) ** 2 * trust,
+            self.credit * jnp.maximum(situation.measured, 2) ** 2 * trust,
         )
         better, lesson = self._compare(situation, cheap, left)
         position = jnp.arange(len(paid))
