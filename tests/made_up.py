@@ -17,6 +17,7 @@ def made_up(ys, fidelities=None, mean=None, names=None, maximize=False, referenc
         for at, (y, level) in enumerate(zip(ys, levels, strict=True))
     ]
     result = mf.Result(Engine(problem, 0), trials, None, mf.Status.OK)
+    result.suspects = ()
     mean = np.array(ys if mean is None else mean, float).reshape(-1, count)
     x, yes = np.arange(len(mean))[:, None] + 0.5, np.ones(len(mean), bool)
     result.front = mf.Front(x, mean, np.full_like(mean, 0.25), yes, ~yes, 1.0 * yes, result.reference)
