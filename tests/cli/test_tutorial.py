@@ -27,7 +27,7 @@ def solve(monkeypatch, capsys, *arguments):
 
 
 def test_the_solver_agrees_with_beam_theory(monkeypatch, capsys):
-    flags = "--root 40 --middle 40 --tip 40 --thickness 10 --elements 160"
+    flags = "--root 40 --middle 40 --tip 40 --thickness 10 --elements 320"
     inertia = 10 * 40**3 / 12
     expected = [7.85e-6 * 600 * 40 * 10, 2000 * 600**3 / (3 * 210e3 * inertia), 2000 * 588 * 20 / inertia]
     np.testing.assert_allclose(solve(monkeypatch, capsys, *flags.split()), expected, rtol=0.03)
