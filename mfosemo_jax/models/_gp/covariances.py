@@ -62,7 +62,7 @@ class Autoregressive:
     """
 
     kernel: Kernel = dataclasses.field(default_factory=Matern)
-    peak_height: float = 6.0
+    peak_height: float = 15.0
     peak_width: float = 0.05
     search_parameters: float = 4.0
 
