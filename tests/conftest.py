@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import signal
@@ -6,12 +7,14 @@ from pathlib import Path
 # Set in the environment, so that the processes that tests start inherit them.
 # OpenBLAS threads wait for each other by spinning, which makes small solves crawl when test workers share the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Nearly all of the tests' time is compilation: optimise little, and compile each program once for all processes.
+# Nearly all of the tests' time is compilation: do not optimise, and compile each program once for all processes.
 # JAX 0.10 still has XLA's older code generator, which compiles three times as fast.
 OLDER = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{OLDER}")
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{OLDER}")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
+gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay alive
 
 import jax
 import pytest

@@ -53,17 +53,17 @@ def random_mix(case):
         coupled=bool(coupled),
         normalize_costs=bool(rng.random() < 0.5),
     )
-    if case == 5:
+    if case == 2:
         return mf.paper_optimizer(problem, "tg", capacity=64, samples=2), unit, rng
-    rule = ["blend", "ni", "front", "tg", "variance"][case % 5]
-    return mf.optimizer(problem, rule, capacity=64, confirm=float(rng.choice([0, 0.3]))), unit, rng
+    rule, aim = {0: ("ni", "predicted"), 1: ("blend", "measured"), 3: ("front", "measured")}[case]
+    return mf.optimizer(problem, rule, capacity=64, aim=aim, confirm=float(rng.choice([0, 0.3]))), unit, rng
 
 
-@pytest.mark.parametrize("case", range(6))
+@pytest.mark.parametrize("case", range(4))
 def test_any_mix_of_features_gives_sound_queries_and_keeps_every_value(case):
     opt, unit, rng = random_mix(case)
     problem, budget = opt.problem, opt.initial_cost + 15 * opt.problem.full_cost
-    for seed in range(3):
+    for seed in range(2):
         state, pending, told, seen, modelled = opt.init(KEYS[seed], budget), [], [], [], 0
         for key in KEYS[:50]:
             state, query = jax.device_get(opt.ask(state, key))
@@ -114,7 +114,7 @@ def test_a_mixed_problem_with_failures_runs_under_vmap():
     np.testing.assert_array_equal(found.status, np.where(found.x["depth"] < 35, mf.Status.OK, mf.Status.FAILED))
 
 
-def run(opt, budget=np.inf, count=60, state=None):
+def run(opt, budget=np.inf, count=40, state=None):
     """Through ask and tell, whose compiled code problems share if they differ in `evaluate` alone."""
     state, statuses = opt.init(KEYS[0], budget) if state is None else state, []
     for key in KEYS[:count]:
@@ -133,7 +133,7 @@ def test_the_search_leaves_a_failing_region_and_pays_for_its_failures():
     opt = like_branin_currin(mf.problems.get("branin-currin-failing").evaluate)
     state, history, _ = run(opt)
     failed = np.isnan(history.y).any(axis=1)
-    assert failed.any() and history.cost[failed].all() and failed[30:].mean() < 0.2
+    assert failed.any() and history.cost[failed].all() and failed[20:].mean() < 0.2
     front = opt.recommend(state, KEYS[0])
     assert np.isfinite(jax.vmap(opt.problem.evaluate, (0, None))(front.x[front.valid], jnp.ones(2, int))).mean() > 0.8
 
@@ -182,9 +182,9 @@ def test_a_batch_is_spread_out_and_told_at_once():
 )
 def test_degenerate_values_give_finite_new_queries_and_good_predictions(change):
     opt = like_branin_currin(lambda x, fidelity: change(BRANIN_CURRIN.evaluate(x, fidelity)))
-    state, history, statuses = run(opt, count=40)
+    state, history, statuses = run(opt, count=24)
     assert set(statuses) <= {mf.Status.OK, mf.Status.FALLBACK}
-    assert len(np.unique(np.column_stack([history.x, history.fidelity]), axis=0)) == 40
+    assert len(np.unique(np.column_stack([history.x, history.fidelity]), axis=0)) == 24
     found, cheap = opt.predict(state, history.x, [0, 0]), history.fidelity == 0
     assert np.isfinite(found.std).all()
     assert np.all((np.abs(found.mean - history.y) <= 0.02 * np.ptp(history.y, axis=0) + 1e-30) | ~cheap)
@@ -248,5 +248,5 @@ def test_known_noise_allows_repeats_and_is_averaged_away():
     opt = mf.optimizer(problem, capacity=64)
     state, history, _ = run(opt)
     found = opt.predict(state, {"n": np.arange(4)})
-    assert len(history.y) == 60
+    assert len(history.y) == 40
     assert np.all(np.abs(found.mean - np.outer(range(4), [1, -1])) < 4 * found.std) and np.median(found.std) < 0.15

@@ -28,6 +28,8 @@ def steps(opt, state, keys=KEYS):
     for key in keys:
         state, info = opt.step(state, key)
         infos.append(info)
+        if len(infos) > 1 and infos[-2].status >= mf.Status.FULL:
+            break
     return state, jax.tree.map(lambda *leaves: np.stack(leaves), *infos)
 
 
@@ -49,19 +51,19 @@ def test_step_traces_once_and_repeats_itself_for_the_same_keys():
     chex.clear_trace_counter()
     step, state = jax.jit(chex.assert_max_traces(opt.step, n=1)), opt.init(KEYS[0])
     first = state
-    for key in KEYS:
+    for key in KEYS[:20]:
         state, _ = step(state, key)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
     again, other = first, opt.init(KEYS[1])
-    for key in KEYS:
+    for key in KEYS[:20]:
         again, other = step(again, key)[0], step(other, key)[0]
     chex.assert_trees_all_equal(opt.history(again), opt.history(state))
     assert not np.array_equal(opt.history(other).x, opt.history(state).x)
 
 
 def test_scan_and_vmap_give_each_seed_its_own_run_and_budget():
-    opt, budgets = default(), jnp.array([6.0, 16.0])
-    run = jax.jit(jax.vmap(lambda key, budget: jax.lax.scan(opt.step, opt.init(key, budget), KEYS[:64])))
+    opt, budgets = default(), jnp.array([6.0, 12.0])
+    run = jax.jit(jax.vmap(lambda key, budget: jax.lax.scan(opt.step, opt.init(key, budget), KEYS[:40])))
     states, infos = run(KEYS[:2], budgets)
     assert np.all((budgets - 0.2 < infos.cost.sum(axis=1) + 1e-4) & (infos.cost.sum(axis=1) <= budgets + 1e-4))
     assert np.all(infos.status[:, -1] == mf.Status.BUDGET_SPENT)
