@@ -39,7 +39,7 @@ def choose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]
     leaves, structure = jax.tree.flatten(state)
 
     def flat(key: Array, *leaves: Array) -> tuple[tuple[Any, ...], list[Array]]:
-        proposal, warm = ask.propose(setup, structure.unflatten(leaves), key)
+        proposal, warm = ask.propose(setup, jax.tree.unflatten(structure, leaves), key)
         return tuple(proposal), jax.tree.leaves(warm)
 
     path = Path(directory) / "mfosemo" / _name(setup, leaves)
@@ -47,7 +47,7 @@ def choose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]
     proposal, warm = jax.jit(program.call, compiler_options=compiling.options(small=compiling.is_small(state)))(
         key, *leaves
     )
-    return Proposal(*proposal), jax.tree.structure(state.warm).unflatten(warm)
+    return Proposal(*proposal), jax.tree.unflatten(jax.tree.structure(state.warm), warm)
 
 
 def _name(setup: Setup, leaves: list[Any]) -> str:

@@ -165,7 +165,7 @@ class Result:
         export.write_workbook(self._columns(table), path)
 
     def summary(self, rows: int = 10) -> str:
-        """The measured front and its hypervolume, the predicted one, and any warnings. Each shows up to `rows` designs."""
+        """The measured front, its hypervolume, the predicted front and any warnings, with up to `rows` designs each."""
         return overview.text(self, _checks.integer("rows", rows, 1))
 
     def __repr__(self) -> str:

@@ -11,11 +11,7 @@ from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, output_costs
 from mfosemo_jax._problem.levels import fidelity_indices
-
-
-def printable(text: str) -> str:
-    """Escape control characters, so that users' text cannot command a terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+from mfosemo_jax._space.text import printable
 
 
 def headline(message: str) -> str:

@@ -2,11 +2,12 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 from numpy.typing import NDArray
 
 from mfosemo_jax import _limits
@@ -49,7 +50,7 @@ class Fidelities:
         listed.flags.writeable = False
         return listed
 
-    def at_top(self, table: Float[Array, "outputs levels *rest"]) -> Float[Array, "outputs *rest"]:
+    def at_top(self, table: Shaped[Any, "outputs levels *rest"]) -> Shaped[Any, "outputs *rest"]:
         """Each output's entry at its top fidelity."""
         if np.all(self.top == self.levels - 1):
             return table[:, -1]

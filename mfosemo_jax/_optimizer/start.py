@@ -120,7 +120,9 @@ def restore(
     state = _blank_on_host(setup, dtype)
     first, warm = named_arrays(state.warm), state.warm
     if arrays is not None and all(name in arrays and arrays[name].shape == like.shape for name, like in first.items()):
-        warm = jax.tree.structure(warm).unflatten([arrays[name].astype(like.dtype) for name, like in first.items()])
+        warm = jax.tree.unflatten(
+            jax.tree.structure(warm), [arrays[name].astype(like.dtype) for name, like in first.items()]
+        )
     scaled, scales = units.stored(setup, rows, dtype)
     fields: dict[str, Any] = {
         "design": design_points(setup, key) if unmet(setup, rows).any() else state.design,

@@ -41,7 +41,7 @@ class Outputs:
         leaves = self.map(one, *each)
         structure, is_shared = layout
         leaves = [self.x if shared else leaf for leaf, shared in zip(leaves, is_shared, strict=True)]
-        return Outputs(structure.unflatten(leaves), self.x)
+        return Outputs(jax.tree.unflatten(structure, leaves), self.x)
 
 
 def output_data(setup: Setup, state: State, mask: Array) -> Outputs:
@@ -86,7 +86,7 @@ class Surrogate:
     def unwarp(self, z: Float[Array, "k *rest"], levels: Int[Array, " outputs"] | None = None) -> Array:
         """Values of the first k outputs, counted from their origins in stored units."""
         each = jax.tree.map(lambda leaf: leaf[: len(z)], (self.transform, self.data.top if levels is None else levels))
-        return jax.vmap(lambda transform, level, row: transform.unwarp(row, level))(*each, z)
+        return jax.vmap(lambda transform, level, row: transform.unwarp(row, level))(each[0], each[1], z)
 
     def relative(self, z: Float[Array, "k *rest"], levels: Int[Array, " outputs"] | None = None) -> units.Relative:
         """`unwarp`, with the outputs last and beside their origins, ready for `units.to_user`."""

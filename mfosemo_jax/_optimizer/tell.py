@@ -29,7 +29,7 @@ def _one(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-def _write(state: State, slots: Int[Array, " m"], query: Query, point: Array, values: Values, told: bool) -> State:
+def _write(state: State, told: bool, slots: Int[Array, " m"], query: Query, point: Array, values: Values) -> State:
     """Write a batch. Slots past the end are not written."""
     yes, none = jnp.ones(len(slots), bool), jnp.zeros(values.y.shape, bool)
     # In old data, NaN beside a finite value was never measured. A row with no finite value is a failure.
@@ -59,7 +59,7 @@ def reserve(state: State, query: Query, point: Float[Array, " d"]) -> State:
     """Record a query as pending."""
     rows, real = state.rows, query.status < Status.FULL.value
     slot = jnp.where(real, rows.used.sum(), len(rows.used))
-    state = _write(state, *_one((slot, query, point, Values.exact(jnp.full_like(rows.y[0], jnp.nan)))), told=False)
+    state = _write(state, False, *_one((slot, query, point, Values.exact(jnp.full_like(rows.y[0], jnp.nan)))))
     return state._replace(next_id=state.next_id + real)
 
 
@@ -74,7 +74,7 @@ def tell(setup: Setup, state: State, query: Query, values: Values, cost: Array) 
     slot = jnp.where(pending.any(), jnp.argmax(pending), rows.used.sum())
     point = jnp.where(jnp.any(pending & same), rows.point[slot], setup.encoding.locate(_one(query.x), dtype)[0])
     cost = jnp.where(jnp.isfinite(cost) & (cost >= 0), cost, setup.fidelities.cost(query.fidelity, dtype))
-    told = _write(state, *_one((jnp.where(real, slot, capacity), query._replace(cost=cost), point, values)), told=True)
+    told = _write(state, True, *_one((jnp.where(real, slot, capacity), query._replace(cost=cost), point, values)))
     return told._replace(
         next_id=jnp.maximum(state.next_id, query.id + 1), refused=state.refused + (real & (slot == capacity))
     )
@@ -93,7 +93,7 @@ def observe(setup: Setup, state: State, designs: Any, fidelity: Array, values: V
     exists = jnp.all((fidelity >= 0) & (fidelity <= setup.fidelities.top[None]), axis=1)
     slots = jnp.where(exists, state.rows.used.sum() + jnp.cumsum(exists) - 1, capacity)
     query = Query(designs, fidelity, cost, jnp.zeros_like(unasked), unasked)
-    state = _write(state, slots, query, setup.encoding.locate(designs, cost.dtype), values, told=True)
+    state = _write(state, True, slots, query, setup.encoding.locate(designs, cost.dtype), values)
     return state._replace(refused=state.refused + jnp.sum(slots >= capacity, dtype=jnp.int32))
 
 

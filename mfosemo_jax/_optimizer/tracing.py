@@ -24,7 +24,11 @@ NOT_TRACEABLE = (
 
 def compiled(*static: int) -> Callable[[_Function], _Function]:
     """Compile a function whose first argument is a `Setup`."""
-    return lambda function: cast(_Function, jax.jit(precise(function), static_argnums=(0, *static)))
+
+    def wrap(function: _Function) -> _Function:
+        return cast(_Function, jax.jit(precise(function), static_argnums=(0, *static)))
+
+    return wrap
 
 
 def is_built_in(value: Any) -> bool:

@@ -27,7 +27,8 @@ def keep_best(score: Callable[[Array, Array], Scored], start: Array, rounds: int
         chosen = jax.lax.top_k(merged[1], count)[1]
         return jax.tree.map(lambda leaf: leaf[chosen], merged), None
 
-    return jax.lax.scan(advance, (parents, *nothing), jnp.arange(rounds, dtype=jnp.int32))[0]
+    first: Scored = (parents, nothing[0], nothing[1])
+    return jax.lax.scan(advance, first, jnp.arange(rounds, dtype=jnp.int32))[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from mfosemo_jax import _extras, plotting
 from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._campaign.summary import printable
+from mfosemo_jax._space.text import printable
 from mfosemo_jax.cli import _wording
 
 

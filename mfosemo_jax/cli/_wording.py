@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax._campaign.summary import printable
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._space.text import printable
 
 
 def note(text: str) -> None:

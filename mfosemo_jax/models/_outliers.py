@@ -50,7 +50,9 @@ class OutlierScreen:
     astronomical: float = 1e3
     crowd: float = 0.1
 
-    def _ranges_out(self, values: Float[Array, "sets n"], member: Bool[Array, "sets n"], sizes: Array) -> tuple[Array, Array]:
+    def _ranges_out(
+        self, values: Float[Array, "sets n"], member: Bool[Array, "sets n"], sizes: Array
+    ) -> tuple[Array, Array]:
         """For values beyond a gap, how many inner ranges out they lie, with a sign; and each set's distinct values."""
         signed = jnp.stack([values, -values])
         ordered = jnp.sort(jnp.where(member[None], signed, jnp.inf), axis=2)
@@ -60,9 +62,8 @@ class OutlierScreen:
         distinct = rank[:, :, -1:] + 1
         # The range starts an eighth of the way up, out of the way of outliers on the other side.
         start = jnp.min(jnp.where(rank >= (distinct + 3) // 8, ordered, jnp.inf), axis=2, keepdims=True)
-        gaps = (
-            rises & (rank >= jnp.maximum(_LEAST_INNER, distinct / 2)) & (ordered - before > self.gap * (before - start))
-        )
+        beyond_half = rank >= jnp.maximum(_LEAST_INNER, distinct / 2)
+        gaps = rises & beyond_half & (ordered - before > self.gap * (before - start))
         edge = jnp.min(jnp.where(gaps, before, jnp.inf), axis=2, keepdims=True)
         out = jnp.where(member[None] & (signed > edge), (signed - start) / (edge - start), 0)
         inner_size = jnp.max(jnp.where(member & (out == 0).all(axis=0), sizes[None], 0), axis=1, keepdims=True)
@@ -84,7 +85,9 @@ class OutlierScreen:
         own = data.membership > 0
         pooled = data.y + level_offsets(data)[data.level]
         values = jnp.concatenate([jnp.broadcast_to(data.y[None], own.shape), pooled[None]])
-        out, distinct = self._ranges_out(values, jnp.concatenate([own, data.mask[None]]), jnp.abs(data.y + data.origin[data.level]))
+        out, distinct = self._ranges_out(
+            values, jnp.concatenate([own, data.mask[None]]), jnp.abs(data.y + data.origin[data.level])
+        )
         # A level with few values is held against all, unless the whole of it lies elsewhere, as in another unit.
         outside = out[-1] != 0
         elsewhere = outside[None] & (data.level[:, None] != data.level[None])

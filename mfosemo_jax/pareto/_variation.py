@@ -36,7 +36,7 @@ def _offspring(parents: Float[Array, "p d"], draw: Float[Array, "c draws"], fine
     step, changed = draw[:, _SHARED_DRAWS::2], draw[:, _SHARED_DRAWS + 1 :: 2]
     own = parents[((start[0, 0] * len(parents)).astype(jnp.int32) + jnp.arange(size)) % len(parents)]
     other = parents[(partner[:, 0] * len(parents)).astype(jnp.int32)]
-    length = finest**length
+    length = jnp.power(finest, length)
     changed = changed <= jnp.maximum(share, changed.min(axis=1, keepdims=True)) if dimension > 1 else changed >= 0
     mutated = own + changed * length * (2 * step - 1)
     moved = own + length * (2 * share - 1) * (other - own)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._campaign.summary import printable
 from mfosemo_jax._problem import Output
+from mfosemo_jax._space.text import printable
 
 # Blue and orange stay apart in every common kind of colour blindness.
 PREDICTED, UNCERTAIN, MEASURED = "#0072b2", "#c3ddef", "#d55e00"

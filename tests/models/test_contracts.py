@@ -27,14 +27,14 @@ def bowl(x):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_learns_ignores_masked_rows_and_agrees_with_itself(name):
-    model = MODELS[name]
+    model, probes = MODELS[name], jnp.asarray(PROBES)
 
     def analyse(y):
         data = models.Data(X, LEVEL, y, 2, mask=np.arange(24) != 3, standardized=True)
         posterior = model.condition(model.fit(model.init(data), data), data)
-        drawn = jax.lax.map(lambda key: posterior.sample_paths(key, 8)(PROBES), jax.random.split(jax.random.key(0), 60))
+        drawn = jax.lax.map(lambda key: posterior.sample_paths(key, 8)(probes), jax.random.split(jax.random.key(0), 60))
         extras = (posterior.leave_one_out(), posterior.log_likelihood(), posterior.correlation())
-        return posterior.predict(PROBES), posterior.moments(PROBES, PROBES), drawn.reshape(-1, 6), extras
+        return posterior.predict(PROBES), posterior.moments(probes, probes), drawn.reshape(-1, 6), extras
 
     y = bowl(X) + 0.4 * (LEVEL == 0)
     both = jax.device_get(jax.jit(jax.vmap(analyse))(jnp.array([y, np.where(np.arange(24) == 3, 1e6, y)])))

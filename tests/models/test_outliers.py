@@ -10,7 +10,7 @@ from mfosemo_jax import models
 X = np.random.default_rng(0).random((30, 2))
 X[29] = X[7] + 0.002
 LEVEL, TRUTH = np.where(np.isin(np.arange(30), [26, 27, 28]), 1, 0), X[:, 0] + X[:, 1]
-MIDDLE, POOREST = [7, 16, 20], int(TRUTH.argmin())
+POOREST = int(TRUTH.argmin())
 
 
 @jax.jit
@@ -37,7 +37,7 @@ def verdict(changes, wanted=False):
     [
         ({}, [], []),
         ({16: -50}, [16], []),
-        ({27: -50}, [27], []),
+        ({26: -50}, [26], []),
         ({16: 50}, [16], [16]),
         ({7: 50}, [7], []),
         ({7: 50, 29: 45}, [], []),
