@@ -23,7 +23,7 @@ from mfosemo_jax.policy import Decision, Situation
 
 _LISTED_BATCH = 128
 # A design is tried again this share of each range away: a true optimum holds there, and a solver's mishap seldom does.
-_RETRY_STEP = 2e-3
+_RETRY_STEP, _NEARBY = 2e-3, 5e-3
 
 
 def _either(first: Any, this: Any, that: Any) -> Any:
@@ -39,7 +39,7 @@ def _prepare(setup: Setup, state: State, keys: Array, wanted: Array | bool) -> t
 def _decide(
     setup: Setup, state: State, surrogate: Surrogate, targets: Targets, measured: Callable[[], MeasuredFront]
 ) -> Decision:
-    rows, fidelities = state.rows, setup.fidelities
+    rows, fidelities, in_space = state.rows, setup.fidelities, measuring.in_space(setup, state)
     decision = Decision(allowed=jnp.asarray(fidelities.exists), limit=state.remaining)
     situation = Situation(
         costs=fidelities.costs,
@@ -52,7 +52,8 @@ def _decide(
         asked=rows.used & (rows.id >= 0),
         measured=measuring.count_measured(setup, state),
         correlation=surrogate.correlation(),
-        unverified=rows.unverified & measuring.in_space(setup, state)[:, None],
+        unverified=rows.unverified & in_space[:, None],
+        unpaired=measuring.unpaired(setup, state, _NEARBY) & in_space,
         prices=scoring.prices(setup, state)(targets.points).mean(axis=2),
         belief=functools.cache(lambda: scoring.belief(surrogate, targets, targets.points)),
         improvement=functools.cache(lambda: measured().improvement(targets.points) / (measured().held.sum() + 1e-12)),
@@ -94,7 +95,7 @@ def _retried(setup: Setup, state: State, decision: Decision) -> Proposal:
     point = state.rows.point[decision.retry]
     if not setup.encoding.is_table:
         near, admitted = setup.snapped(point[None] + jnp.where(point < 0.5, _RETRY_STEP, -_RETRY_STEP)[None])
-        point = jnp.where(admitted[0], near[0], point)
+        point = jnp.where(admitted[0] & (jnp.abs(near[0] - point).max() < _NEARBY), near[0], point)
     return Proposal(point, jnp.argmax(decision.allowed, axis=1).astype(jnp.int32), jnp.int32(Status.OK))
 
 
@@ -137,7 +138,10 @@ def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
     )
     active, first = status == Status.OK.value, (state.design[number], starting)
     filled = filling.fill(setup, fitted, keys[3], wanted=active & ~useful, first=first, allowed=allowed, limit=limit)
-    fell_back = modelled & jnp.logical_not(decision.explore | decision.measure)
+    # A run for measured designs explores by plan once nothing is left to gain.
+    fell_back = (
+        modelled & jnp.logical_not(decision.explore | decision.measure) & ~(varies & (decision.aim == "measured"))
+    )
     filled = filled._replace(status=jnp.maximum(filled.status, fell_back * Status.FALLBACK.value))
 
     proposal = _either(useful, best, filled)

@@ -36,6 +36,15 @@ def count_measured(setup: Setup, state: State) -> Array:
     return jnp.sum(state.rows.used & (repeats == 0) & is_measured(setup, state, points, pending=True), dtype=jnp.int32)
 
 
+def unpaired(setup: Setup, state: State, within: float) -> Bool[Array, " n"]:
+    """The rows of full evaluations that have no cheap one `within` this share of each input's range."""
+    rows = state.rows
+    cheap = jnp.any(rows.bought & (rows.fidelity < setup.fidelities.top[None]), axis=1).astype(rows.point.dtype)
+    return top_values(setup, state, pending=True).all(axis=0) & (
+        cheap @ neighbours.matches(state, rows.point, within) == 0
+    )
+
+
 def in_space(setup: Setup, state: State) -> Bool[Array, " n"]:
     """The rows that are designs of the problem. Old data may lie outside the bounds or break the predicate."""
     points = jnp.nan_to_num(state.rows.point)

@@ -29,6 +29,7 @@ class Confirm:
         due = (spare < situation.cheapest(decision.allowed)) & (left >= full)
         return decision.replace(
             measure=decision.measure | due,
+            retry=None if decision.retry is None else jnp.where(due, -1, decision.retry),
             allowed=jnp.where(due, situation.is_top, decision.allowed),
             limit=jnp.where(due | (left < full), left, jnp.minimum(spare, decision.limit)),
         )

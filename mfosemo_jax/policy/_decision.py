@@ -30,6 +30,7 @@ class Situation:
         measured: How many designs have every output at its top fidelity, pending ones included.
         correlation: How each level correlates with the top one, by the model.
         unverified: The values that look too good to be true, and have not been tried again.
+        unpaired: The rows with every output at its top level whose design has no cheap value.
         prices: The cost model's prices, averaged over the sampled Pareto sets.
         belief: Returns the `Belief` at the points of the sampled Pareto sets. It is computed only if called.
         improvement: Returns the hypervolume that measuring each of those points is expected to add, as a share of
@@ -47,6 +48,7 @@ class Situation:
     measured: Int[Array, ""]
     correlation: Float[Array, "outputs levels"]
     unverified: Bool[Array, "n outputs"]
+    unpaired: Bool[Array, " n"]
     prices: Float[Array, "outputs levels"]
     belief: Callable[[], Belief]
     improvement: Callable[[], Float[Array, " targets"]]
@@ -83,7 +85,7 @@ class Decision:
         limit: The most that it may cost.
         measure: Buy the design that is expected to add the most hypervolume to the measured ones.
         explore: Buy the design furthest from all others.
-        retry: The row whose design is tried again, a hair's breadth away, or −1.
+        retry: The row whose design is tried again a hair's breadth away, at the lowest allowed levels, or −1.
         stop: Buy nothing, and end the run with `Status.CONVERGED`.
         spacing: Without noise, no value is bought within this share of each input's range of a known one.
         least_gain: When measuring, explore if no design is expected to add this share of the measured hypervolume.

@@ -50,9 +50,10 @@ def _aligned(each: list[list[int]]) -> NDArray[np.int32]:
 
 @dataclasses.dataclass(frozen=True)
 class NestedSobol(_SobolPoints):
-    """Sobol points at the lowest fidelities, and the first of them again at each higher one.
+    """Sobol points at the lowest fidelities, and the most central of them again at each higher one.
 
-    Further costly points are worth more once the model can place them.
+    That one says the most about a cheap source's error elsewhere. Further costly points are worth more once the
+    model can place them.
 
     Attributes:
         lowest: The points at the lowest fidelities. By default 5, or two more than the inputs if that is more.
@@ -64,8 +65,16 @@ class NestedSobol(_SobolPoints):
         if self.lowest is not None:
             _checks.integer("lowest", self.lowest, 1)
 
+    def _lowest(self, inputs: int) -> int:
+        return self.lowest or max(5, inputs + 2)
+
+    def points(self, key: PRNGKeyArray, count: int, inputs: int) -> Float[Array, "count inputs"]:
+        points = super().points(key, count, inputs)
+        central = jnp.argmin(jnp.sum((points[: self._lowest(inputs)] - 0.5) ** 2, axis=1))
+        return points.at[0].set(points[central]).at[central].set(points[0])
+
     def schedule(self, top: NDArray[np.int32], inputs: int) -> Schedule:
-        lowest = self.lowest or max(5, inputs + 2)
+        lowest = self._lowest(inputs)
         fidelity = _aligned([[0] * lowest + list(range(1, level + 1)) for level in top])
         number = np.arange(len(fidelity), dtype=np.int32)
         return np.where(number < lowest, number, 0), fidelity

@@ -41,7 +41,7 @@ class Verify:
         levels = situation.fidelity[row][:, None] == np.arange(situation.costs.shape[1])[None]
         due = situation.unverified.any() & (situation.cheapest(levels) <= situation.remaining)
         return decision.replace(
-            retry=jnp.where(due, row, -1),
+            retry=jnp.where(due, row, -1 if decision.retry is None else decision.retry),
             allowed=jnp.where(due, levels, decision.allowed),
             limit=jnp.where(due, situation.remaining, decision.limit),
         )

@@ -33,6 +33,8 @@ class Measure:
             share of the top's price.
         credit: What the cheap queries may take, in full evaluations, is this times the square of the number of
             measured designs, times the fourth power of the correlation. So a source must keep agreeing with the truth.
+        pairs: The first so many measured designs get a cheap value too. Without such pairs, a model can mistake a
+            source that is rough and useless for one that is rough and right.
         patience: After this many cheap queries in a row, a further one must remove `least_lesson` of the uncertainty.
         least_lesson: See `patience`. It ends the use of a nearly free source once that has told what it knows.
         spacing: No value is bought within this share of each input's range of a known one.
@@ -44,6 +46,7 @@ class Measure:
     lead: float = 6.0
     advantage: float = 2.0
     credit: float = 0.35
+    pairs: int = 4
     patience: int = 10
     least_lesson: float = 0.01
     spacing: float = 2e-3
@@ -90,9 +93,13 @@ class Measure:
         cost, whole = situation.cheapest(cheap) / full, jnp.floor(left)
         paying = better & (spent + cost <= allowance) & (left >= 1 + cost)
         free = (whole <= 2) & (left - whole >= cost)
-        learn = instructive & (paying | free)
+        unpaired = situation.unpaired & (jnp.cumsum(situation.bought.any(axis=1) & ~partial) <= self.pairs)
+        pairing = unpaired.any() & earning.any() & (left >= 1 + cost) & cheap.any(axis=1).all()
+        paying |= pairing
+        learn = pairing | (instructive & (paying | free))
         return decision.replace(
             measure=~learn,
+            retry=jnp.where(pairing, jnp.argmax(unpaired), -1).astype(jnp.int32),
             allowed=jnp.where(learn, cheap, is_top),
             limit=jnp.minimum(decision.limit, full * jnp.where(learn, left - jnp.where(paying, 1, whole), jnp.inf)),
         )

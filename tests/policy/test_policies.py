@@ -39,6 +39,7 @@ def situation(history, budget=20, *, cheap=0.1, correlation=0.95, spread=0.2, re
         measured=jnp.int32(history.count("T")),
         correlation=jnp.array([[correlation, 1.0]] * 2),
         unverified=jnp.asarray(np.column_stack([np.arange(256) == odd] * 2)),
+        unpaired=jnp.zeros(256, bool),
         prices=jnp.asarray(costs),
         belief=lambda: belief(spread, reducible),
         improvement=lambda: jnp.full(4, gain),
@@ -104,6 +105,14 @@ TRUSTED = "." * 10 + "TTTT"
 def test_measure_buys_cheap_values_only_while_they_earn_their_cost(now, measures):
     decision = decide(policy.Measure(), now)
     assert (bool(decision.measure), decision.allowed.tolist()) == (measures, TOP if measures else CHEAP)
+
+
+def test_measure_pairs_its_first_designs_with_cheap_values_and_no_later_ones():
+    now = situation(TRUSTED + "T", spread=0.002)
+    fourth, fifth = (
+        decide(policy.Measure(), dataclasses.replace(now, unpaired=jnp.arange(256) == row)) for row in (13, 14)
+    )
+    assert (fourth.retry, fourth.allowed.tolist(), fifth.retry, fifth.allowed.tolist()) == (13, CHEAP, -1, TOP)
 
 
 def test_measure_judges_sources_by_their_real_prices():
