@@ -53,12 +53,16 @@ def in_space(setup: Setup, state: State) -> Bool[Array, " n"]:
 
 @dataclasses.dataclass(frozen=True)
 class MeasuredFront:
-    """The hypervolume of the measured designs in the user's units, as a share of the box from `corner` to the ideal."""
+    """The hypervolume of the measured designs in the user's units, as a share of the box from `corner` to the ideal.
+
+    While they are all `outside` the user's reference, which makes them worthless, reaching it counts as the whole box.
+    """
 
     surrogate: Surrogate
     corner: Float[Array, " objectives"]
     extent: Float[Array, " objectives"]
     held: Float[Array, " directions"]
+    outside: Bool[Array, ""]
 
     def improvement(self, points: Float[Array, "c d"]) -> Float[Array, " c"]:
         """What measuring each design is expected to add, given that it may break a constraint."""
@@ -68,7 +72,11 @@ class MeasuredFront:
         draws = surrogate.unwarp(mean[:count, None] + std[:count, None] * normal[:, :, None])
         shares = jnp.minimum((draws - self.corner[:, None, None]) / self.extent[:, None, None], _MOST_HOPED)
         log_feasibility = jnp.sum(log_cdf(surrogate.margin(mean, std)), axis=0)
-        gain = _improvement.expected_improvement(shares, self.held) * jnp.exp(log_feasibility)
+        gain = _improvement.expected_improvement(shares, self.held)
+        if surrogate.reference is not None:
+            lead = (mean[:count] + surrogate.reference[:, None]) / std[:count]
+            gain += self.outside * jnp.exp(jnp.sum(log_cdf(lead), axis=0))
+        gain *= jnp.exp(log_feasibility)
         return gain + 1e-20 / (1 - log_feasibility)  # where that underflows, the likeliest to be feasible leads
 
 
@@ -85,4 +93,5 @@ def measured_front(setup: Setup, state: State, surrogate: Surrogate, region: Reg
     corner, ideal = surrogate.unwarp(-jnp.stack([region.corner, region.corner - region.extent], axis=1)).T
     extent = ideal - corner
     held = _improvement.covered((surrogate.unwarp(values[:count]) - corner[:, None]) / extent[:, None], valid)
-    return MeasuredFront(surrogate, corner, extent, held)
+    inside = valid & jnp.all(values[:count] > surrogate.bounds[0, :count, None], axis=0)
+    return MeasuredFront(surrogate, corner, extent, held, ~inside.any())

@@ -105,8 +105,9 @@ def locate(kept: Archive, new: Archive, reference: Array | None, least_extent: A
     span = jnp.maximum(worst.mean(axis=0) - ideal, jnp.maximum(2 * best.std(axis=0), least_extent))
     corner = ideal + (1 + REFERENCE_MARGIN) * span
     if reference is not None:
-        # Where nothing reaches the reference, the whole front is wanted.
-        reached = jnp.any(front[:, 0] & jnp.all(points.loss < reference[None, :, None], axis=1))
+        # Unless most of the functions reach the reference, the whole front is wanted.
+        within = jnp.any(front[:, 0] & jnp.all(points.loss < reference[None, :, None], axis=1), axis=1)
+        reached = 2 * within.sum() > len(within)
         # From a far reference nearly every direction would hit an end of the front.
         corner = jnp.minimum(jnp.where(reached, reference, jnp.maximum(reference, corner)), ideal + 2 * span)
     extent = jnp.maximum(jnp.abs(corner - ideal), jnp.maximum(0.1 * span, least_extent))
