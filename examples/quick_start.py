@@ -15,8 +15,7 @@ arguments = parser.parse_args()
 problem = mf.problems.branin_currin()
 print(problem)
 
-# The last quarter of the budget measures designs of the predicted front at the top fidelity.
-result = mf.run(problem, arguments.budget, seed=0, confirm=0.25)
+result = mf.run(problem, arguments.budget, seed=0)
 print(result.summary())
 
 if arguments.plot:
