@@ -74,6 +74,7 @@ def discounted(setup: Setup, state: State, points: Array, gain: Gain, spacing: f
     finite = jnp.isfinite(gain) & setup.fidelities.exists[:, :, None]
     gain = jnp.where(finite, jnp.maximum(gain, 0), 0)
     varies = jnp.any(jnp.where(finite, gain, jnp.inf).min(axis=2) < (1 - 1e-6) * gain.max(axis=2))
+    varies |= finite.any() & ~gain.any()  # a model that is sure of everything has told them apart too
     ratio, at_top = neighbours.failure_ratio(setup, state, points)
     gain *= setup.method.risk.discount(jnp.maximum(ratio, at_top[None, None]))
     return jnp.where(neighbours.novel(setup, state, points, 0.0 if setup.listed else spacing), gain, 0), varies

@@ -64,12 +64,13 @@ class OutlierScreen:
         start = jnp.min(jnp.where(rank >= (distinct + 3) // 8, ordered, jnp.inf), axis=2, keepdims=True)
         beyond_half = rank >= jnp.maximum(_LEAST_INNER, distinct / 2)
         gaps = rises & beyond_half & (ordered - before > self.gap * (before - start))
-        edge = jnp.min(jnp.where(gaps, before, jnp.inf), axis=2, keepdims=True)
-        out = jnp.where(member[None] & (signed > edge), (signed - start) / (edge - start), 0)
-        inner_size = jnp.max(jnp.where(member & (out == 0).all(axis=0), sizes[None], 0), axis=1, keepdims=True)
-        huge = (out > self.astronomical) & (sizes[None] > self.astronomical * inner_size)[None]
-        crowded = jnp.sum(rises & (ordered > edge), axis=2, keepdims=True) > jnp.maximum(2, self.crowd * distinct)
-        out = jnp.where(huge, jnp.inf, jnp.where(crowded, 0, jnp.minimum(out, self.astronomical)))
+        isolating = gaps & (distinct - rank <= jnp.maximum(2, self.crowd * distinct))
+        edge = jnp.min(jnp.where(jnp.stack([gaps, isolating]), before[None], jnp.inf), axis=3, keepdims=True)
+        beyond = member[None, None] & (signed[None] > edge)
+        far, out = jnp.where(beyond, (signed - start)[None] / (edge - start[None]), 0)
+        inner_size = jnp.max(jnp.where(member & (far == 0).all(axis=0), sizes[None], 0), axis=1, keepdims=True)
+        huge = (far > self.astronomical) & (sizes[None] > self.astronomical * inner_size)[None]
+        out = jnp.where(huge, jnp.inf, jnp.minimum(out, self.astronomical))
         return out[0] - out[1], distinct[0, :, 0]
 
     def _repeated(self, data: Data) -> Bool[Array, "n n"]:

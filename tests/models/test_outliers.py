@@ -71,6 +71,13 @@ def test_a_poor_value_within_the_reference_is_believed():
     assert verdict({16: -50}, wanted=True) == [[], []]
 
 
+def test_a_crowd_beyond_a_gap_is_believed_and_hides_no_outlier_behind_it():
+    y = TRUTH + 8 * (np.arange(30) < 6)
+    y[16] = 100
+    candidates = jax.jit(models.OutlierScreen().candidates)(models.Data(X, 0 * LEVEL, y))
+    assert np.flatnonzero(candidates).tolist() == [16]
+
+
 def test_a_level_in_another_unit_is_no_outlier():
     data = models.Data(X, LEVEL, np.where(LEVEL, 1e4, 1) * TRUTH, 2)
     assert not jax.jit(models.OutlierScreen().candidates)(data).any()

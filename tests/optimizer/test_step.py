@@ -107,7 +107,8 @@ def test_spending_for_the_predicted_front_and_then_confirming_it():
     late = np.cumsum(infos.cost) > 10 + 1e-3
     assert missed(measured_designs(jax.tree.map(lambda leaf: leaf[~late], infos))) > 0.3
     assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5 and missed(measured_designs(infos)) < 0.2
-    assert missed_on_a_grid(default(), state) < 0.015  # the grid itself misses 0.9%
+    front = default().recommend(state, KEYS[0])
+    assert missed(front.x[front.valid]) < 0.01
 
 
 def test_the_papers_design_and_refit_schedule():
@@ -144,7 +145,7 @@ def test_ask_buys_what_score_ranks_first_and_no_row_twice():
     row, vector = np.unravel_index(np.argmax(scores), scores.shape)
     np.testing.assert_allclose(info.x, rows[row], rtol=1e-6)
     np.testing.assert_array_equal(info.fidelity, opt.fidelity_vectors[vector])
-    assert after.warm.gain == pytest.approx(scores.max(), rel=1e-3)
+    assert float(after.warm.gain) == pytest.approx(float(scores.max()), rel=1e-3)
 
     state, infos = steps(opt, state, KEYS[7:45])
     history = jax.device_get(opt.history(state))
