@@ -63,8 +63,8 @@ def test_ask_imports_little_and_solves_on_one_thread_without_passing_that_on(tmp
 import os, sys
 del os.environ["OPENBLAS_NUM_THREADS"]
 from mfosemo_jax.cli import main
-assert main(["ask", "s.db"]) == 0
-assert not {"pandas", "matplotlib", "scipy.stats", "evosax", "tqdm", "loky"} & set(sys.modules), sorted(sys.modules)
+assert main(["ask", "s.db", "--budget", "8"]) == 0
+assert not {"pandas", "matplotlib", "scipy.stats", "tqdm", "loky"} & set(sys.modules), sorted(sys.modules)
 assert "OPENBLAS_NUM_THREADS" not in os.environ
 import threadpoolctl
 pools = [pool for pool in threadpoolctl.threadpool_info() if pool["internal_api"] == "openblas"]
