@@ -67,6 +67,7 @@ def test_users_code_is_never_kept(problem, options):
     )
 
 
+@pytest.mark.thorough
 def test_a_cache_that_cannot_be_written_only_costs_time(cache):
     cache.write_text("a file in the way")
     opt = mf.optimizer(BOWLS, capacity=64)

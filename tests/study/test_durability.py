@@ -6,6 +6,7 @@ import signal
 import time
 
 import numpy as np
+import pytest
 from campaign_problems import BOWLS, ROOT, bowls, fingerprint, finish, start, wait_until
 
 import mfosemo_jax as mf
@@ -86,6 +87,7 @@ for step in range(int(sys.argv[2])):
     assert all(trial.y.tolist() == bowls(trial.x, trial.fidelity).tolist() for trial in trials)
 
 
+@pytest.mark.thorough
 def test_the_external_simulator_example_resumes_after_ctrl_c(tmp_path):
     command = (ROOT / "examples" / "external_simulator.py", tmp_path / "beam.db", "--budget", 4)
     process = start(*command)
