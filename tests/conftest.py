@@ -31,3 +31,12 @@ def dtype(request):
     """Run a test in each precision."""
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled program takes thousands of memory maps, and XLA crashes at Linux's default limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

@@ -65,7 +65,7 @@ def test_measured_table(example):
 def test_sklearn_tuning(example):
     pytest.importorskip("sklearn")
     output = example("sklearn_tuning.py", "--budget", 6)
-    measured = output.partition("Front measured")[2].splitlines()[2:]
+    measured = output.partition("Front measured")[2].partition("  reference")[0].splitlines()[2:]
     assert min(float(line.split()[4]) for line in measured) < 0.15  # guessing errs nine times in ten
 
 
