@@ -19,6 +19,8 @@ gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay
 import jax
 import pytest
 
+from mfosemo_jax._campaign import compiling
+
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if not hasattr(jax, "enable_x64"):  # before JAX 0.8
@@ -35,8 +37,5 @@ def dtype(request):
 
 @pytest.fixture(autouse=True)
 def room_for_programs():
-    """Each compiled program takes thousands of memory maps, and XLA crashes at Linux's default limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+    """The pure functions do not free old programs by themselves."""
+    compiling.make_room()

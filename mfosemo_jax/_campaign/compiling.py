@@ -1,8 +1,10 @@
 """Compiling for the host, where a slower program that is ready sooner is usually the better trade."""
 
 import functools
+import gc
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -32,6 +34,21 @@ def options(*, small: bool) -> dict[str, Any]:
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {option: value for option, value in wanted.items() if option not in flags and _exists(option, value)}
+
+
+def make_room(share: float = 0.6) -> None:
+    """Forget compiled programs once the process has used this share of the memory maps that Linux allows it.
+
+    Each program takes thousands of them, and XLA crashes without a message when there are no more.
+    """
+    try:
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return
+    if used > share * allowed:
+        jax.clear_caches()
+        gc.collect()
 
 
 def is_small(state: State) -> bool:

@@ -88,6 +88,7 @@ class Engine:
     """A problem, a seed and options. `paper=True` selects `paper_optimizer`."""
 
     def __init__(self, problem: Problem, seed: int, **options: Any) -> None:
+        compiling.make_room()
         self.problem, self.seed = problem, check_seed(seed)
         self.optimizer, self.options = _optimizer(problem, options)
         self.setup = self.optimizer._setup

@@ -27,7 +27,7 @@ def keep_best(score: Callable[[Array, Array], Scored], start: Array, rounds: int
         chosen = jax.lax.top_k(merged[1], count)[1]
         return jax.tree.map(lambda leaf: leaf[chosen], merged), None
 
-    first: Scored = (parents, nothing[0], nothing[1])
+    first: Scored = (parents, nothing[0] - 1, nothing[1])  # any real point beats these
     return jax.lax.scan(advance, first, jnp.arange(rounds, dtype=jnp.int32))[0]
 
 
