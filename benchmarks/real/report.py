@@ -47,6 +47,17 @@ def _measured(results: Results, cost: int) -> str:
     return _table(["problem", "set", *methods, f"{cost} true points", "default over the better rival"], rows)
 
 
+def _headline(results: Results) -> str:
+    """The problems outside the tuning half on which the default has run."""
+    methods, cost = ["default", *suite.RIVALS], suite.MAIN_COST
+    rows = [
+        [problem, *_medians(results, problem, methods, cost, "measured")]
+        for problem, group in _SETS.items()
+        if group != "tuning" and results.runs(problem, "default", cost)
+    ]
+    return _table(["problem", "mfosemo_jax", "BoTorch's qLogNEHVI", "Optuna's GPSampler"], rows)
+
+
 def _recommended(results: Results, score: str, count: int) -> str:
     methods = ["default", "predicted", "released", *_TOP_FIDELITY_PEERS]
     rows = [
@@ -126,6 +137,7 @@ def blocks(results: Results) -> dict[str, str]:
     """Every table, by name. A cell is a median over seeds, but a coverage is a mean."""
     return {
         **{f"measured-{cost}": _measured(results, cost) for cost in suite.COSTS},
+        "headline": _headline(results),
         "picks": _recommended(results, "picks", scores.PICKS),
         "front": _recommended(results, "front", scores.FRONT_SIZE),
         "spending": _spending(results),
