@@ -261,6 +261,7 @@ def test_a_transformation_sees_the_parameters_by_name():
     ).any()
 
 
+@pytest.mark.thorough
 def test_intervals_cover_data_drawn_from_the_model():
     """The hyperparameters are drawn too, and have to be fitted."""
     rng, level, probes, inside = np.random.default_rng(0), np.repeat([0, 1, 2], [30, 8, 6]), 8, []

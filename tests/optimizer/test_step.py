@@ -112,6 +112,7 @@ def test_spending_for_the_predicted_front_and_then_confirming_it():
     assert missed(front.x[front.valid]) < 0.01
 
 
+@pytest.mark.thorough
 def test_the_papers_design_and_refit_schedule():
     opt = mf.paper_optimizer(PROBLEM, "ni", capacity=64, samples=2)
     state, fits, infos = opt.init(KEYS[0]), [], []

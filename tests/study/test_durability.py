@@ -64,6 +64,7 @@ while True:
         assert len(mf.Study(study.path).trials) in (last + 1, last + 2)
 
 
+@pytest.mark.thorough
 def test_four_processes_share_one_study(tmp_path):
     script = """
 import json, os, pathlib, sys, campaign_problems as p
