@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
@@ -37,7 +38,8 @@ class Estimate(NamedTuple):
         """The front in the user's units, given the designs at its points."""
         reference = units.to_user(setup, scales, self.reference)
         if setup.problem.reference is not None:
-            reference = reference.__array_namespace__().asarray(setup.problem.reference, dtype=reference.dtype)
+            xp: Any = jnp if isinstance(reference, jax.Array) else np
+            reference = xp.asarray(setup.problem.reference, dtype=reference.dtype)
         mean, std = self.summary.to_user(setup, scales)
         return Front(designs, mean, std, self.valid, self.measured, self.feasibility.astype(mean.dtype), reference)
 
