@@ -45,7 +45,7 @@ class Task:
         self, x: Float[Array, "functions c d"], loss: Float[Array, "functions c objectives"], violation: Array
     ) -> Solution:
         """The solution, from any points that a solver has evaluated for each function."""
-        return improved(self, unsolved(self), Archive(x.mT, loss.mT, violation))
+        return improved(self, unsolved(self), Archive(jnp.matrix_transpose(x), jnp.matrix_transpose(loss), violation))
 
 
 def unsolved(task: Task) -> Solution:
