@@ -74,7 +74,7 @@ def _candidates(setup: Setup, state: State, surrogate: Surrogate, task: Task, ke
 
 
 def _of_interest(found: Archive, reference: Array, region: Region) -> Archive:
-    """Rule out points well beyond the reference, where the search learns nothing, unless no feasible point reaches it."""
+    """Rule out points well beyond the reference, where the search learns nothing, if a feasible point reaches it."""
     beyond = jnp.any(found.loss > (reference + _OVERLAP * region.extent)[None, :, None], axis=1)
     reached = jnp.any(jnp.all(found.loss < reference[None, :, None], axis=1) & (found.violation == 0))
     return found._replace(violation=found.violation + (beyond & reached))
