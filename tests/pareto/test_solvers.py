@@ -26,7 +26,11 @@ def random_search(task, key):
     return task.select(jnp.stack([points] * 2), jnp.moveaxis(loss, 0, 1), violation.T)
 
 
-@pytest.mark.parametrize("solver", [pareto.DirectionSolver(rounds=10), pareto.NSGA2Solver(), random_search], ids=str)
+@pytest.mark.parametrize(
+    "solver",
+    [pareto.DirectionSolver(rounds=10), pareto.NSGA2Solver(), random_search],
+    ids=["directions", "nsga2", "function"],
+)
 def test_a_solver_finds_each_functions_ends_and_its_point_in_each_direction(solver, dtype):
     task = pareto.Task(evaluate, jnp.full((4, 2), 0.5), jnp.asarray(DIRECTIONS), jnp.ones(2))
     archive, region = jax.device_get(jax.jit(lambda key: solver(task, key))(KEY))
