@@ -2,9 +2,10 @@
 
 from mfosemo_jax.policy._confirm import Confirm
 from mfosemo_jax.policy._decision import Decision, Policy, Situation
-from mfosemo_jax.policy._designs import Design, NestedSobol, Sobol
+from mfosemo_jax.policy._designs import Design, NestedSobol
 from mfosemo_jax.policy._exploration import Escalate, Explore, Verify
 from mfosemo_jax.policy._measure import Measure
+from mfosemo_jax.policy._paper_design import Sobol
 from mfosemo_jax.policy._refit import OnGrowth, Periodic, Refit
 from mfosemo_jax.policy._risk import FailureRisk
 from mfosemo_jax.policy._stall import Stall

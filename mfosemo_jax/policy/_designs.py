@@ -78,19 +78,3 @@ class NestedSobol(_SobolPoints):
         fidelity = _aligned([[0] * lowest + list(range(1, level + 1)) for level in top])
         number = np.arange(len(fidelity), dtype=np.int32)
         return np.where(number < lowest, number, 0), fidelity
-
-
-@dataclasses.dataclass(frozen=True)
-class Sobol(_SobolPoints):
-    """Distinct Sobol points, as in the paper: `lower` at each lower fidelity and `top` at the top one."""
-
-    lower: int = 5
-    top: int = 1
-
-    def __post_init__(self) -> None:
-        _checks.integer("lower", self.lower, 0)
-        _checks.integer("top", self.top, 1)
-
-    def schedule(self, top: NDArray[np.int32], inputs: int) -> Schedule:
-        fidelity = _aligned([[*np.repeat(np.arange(level), self.lower), *[level] * self.top] for level in top])
-        return np.arange(len(fidelity), dtype=np.int32), fidelity
