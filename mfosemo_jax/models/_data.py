@@ -11,7 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax import _checks
 
-_ARRAYS = ("x", "level", "y", "mask", "pending", "top", "noise", "row_noise", "learned_noise", "origin")
+_ARRAYS = (
+    *("x", "level", "y", "mask", "pending", "top", "noise", "row_noise", "learned_noise", "origin"),
+    *("rungs", "position"),
+)
+_STATIC = ("levels", "standardized", "sources")
+# A range has parameters for its two ends, and for what lies between them.
+RANGE_SOURCES = 3
 
 
 def check_shape(name: str, array: Any, shape: tuple[int | None, ...], meaning: str) -> None:
@@ -39,6 +45,10 @@ class Data:
         learned_noise: The typical size of the unknown noise, as a share of the values' spread. 0 learns none.
         origin: What each level's `y` is counted from. It keeps the digits of values with a large offset.
         standardized: A warp has already given `y` a mean near 0 and a spread near 1.
+        rungs: For a continuous fidelity, where each level lies in its range: from 0 up to 1 at the top. NaN stands for
+            an output with plain levels in a problem that also has a range.
+        position: Where each row lies in that range, by default at its level. `level` is then the nearest rung, but the
+            top one only at a position of 1.
     """
 
     x: Float[Array, "n d"]
@@ -51,6 +61,8 @@ class Data:
     row_noise: Float[Array, " n"]
     learned_noise: Float[Array, ""]
     origin: Float[Array, " levels"]
+    rungs: Float[Array, " levels"] | None
+    position: Float[Array, " n"] | None
 
     def __init__(
         self,
@@ -67,6 +79,8 @@ class Data:
         learned_noise: ArrayLike = 3e-3,
         origin: ArrayLike = 0.0,
         standardized: bool = False,
+        rungs: ArrayLike | None = None,
+        position: ArrayLike | None = None,
     ) -> None:
         self.levels, self.standardized = _checks.integer("levels", levels, 1), standardized
         x, y = jnp.asarray(x), jnp.asarray(y)
@@ -90,6 +104,17 @@ class Data:
         self.top = jnp.asarray(levels - 1 if top is None else top, jnp.int32)
         self.noise, self.origin = repeated("noise", noise, levels), repeated("origin", origin, levels)
         self.row_noise, self.learned_noise = repeated("row_noise", row_noise, count), jnp.asarray(learned_noise, dtype)
+        self.rungs, self.position, self.sources = None, None, levels
+        if rungs is not None:
+            self.rungs, self.sources = repeated("rungs", rungs, levels), RANGE_SOURCES
+            self.position = self.rungs[self.level] if position is None else repeated("position", position, count)
+        elif position is not None:
+            raise ValueError("position needs rungs, the position of each level.")
+
+    @property
+    def continuous(self) -> Bool[Array, ""] | bool:
+        """Whether the levels are rungs of a range."""
+        return self.rungs is not None and ~jnp.isnan(self.rungs[0])
 
     @property
     def membership(self) -> Float[Array, "levels n"]:
@@ -105,16 +130,16 @@ class Data:
         """A copy with some fields changed. They are not checked again."""
         other = copy.copy(self)
         for name, value in fields.items():
-            setattr(other, _checks.option("field", name, (*_ARRAYS, "standardized")), value)
+            setattr(other, _checks.option("field", name, (*_ARRAYS, *_STATIC[1:])), value)
         return other
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[int, bool]]:
-        return [getattr(self, name) for name in _ARRAYS], (self.levels, self.standardized)
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(self, name) for name in _ARRAYS], tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[int, bool], arrays: Any) -> "Data":
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> "Data":
         data = object.__new__(cls)
-        vars(data).update(zip(("levels", "standardized", *_ARRAYS), (*static, *arrays), strict=True))
+        vars(data).update(zip((*_STATIC, *_ARRAYS), (*static, *arrays), strict=True))
         return data
 
 

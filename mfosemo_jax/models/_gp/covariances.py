@@ -1,7 +1,8 @@
 """How the fidelities of an output are related: the default's way and the paper's."""
 
+import collections
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp import hyperprior as priors
+from mfosemo_jax.models._gp import ranges
 from mfosemo_jax.models._gp.hyperprior import Hyperprior, table
 from mfosemo_jax.models._gp.linalg import noise_floor, whiten
 from mfosemo_jax.models._gp.prior import Prior, plane
@@ -46,6 +48,13 @@ class AutoregressiveParameters(NamedTuple):
     log_trend_amplitude: Float[Array, " levels-1"]
 
 
+# With a range, the levels are its two ends and the bridge between them. There are also the rate at which the error
+# decays, and the size of the ends' means.
+RangeParameters = collections.namedtuple(  # type: ignore[misc]
+    "RangeParameters", [*AutoregressiveParameters._fields, "log_rate", "log_offset"]
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class Autoregressive:
     """f^(m) = s_m + r_m + c_m: a smooth part s_m = ρ_m s_(m−1) + δ_m + t_m, detail r_m = κ_m r_(m−1), and a mean.
@@ -53,6 +62,7 @@ class Autoregressive:
     Each δ_m, and r_0, is an independent process with `kernel`, and s_0 is δ_0 plus a function of each input alone.
     The trend t_m is a plane, which a few costly values can fix.
     Detail has its own scale κ because it may be real (κ = ρ) or an artefact of a cheap simulator (κ = 0).
+    A range of fidelities has two such levels, its ends, and an error between them that decays to 0 at the top.
 
     Attributes:
         peak_height: Many cheap sources are the truth plus an error, and then a free ρ wastes one of the few costly
@@ -69,9 +79,12 @@ class Autoregressive:
     def __post_init__(self) -> None:
         _check_kernel(self.kernel)
 
-    def _hyperprior(self, levels: int, inputs: int) -> Hyperprior:
+    def _priors(self, data: Data) -> Hyperprior:
+        return self._hyperprior(data.sources, data.x.shape[1], data.rungs is not None)
+
+    def _hyperprior(self, levels: int, inputs: int, ranged: bool = False) -> Hyperprior:
         higher = levels - 1
-        fields = {
+        fields: dict[str, Any] = {
             "log_lengthscale": [[priors.lengthscale(inputs)] * inputs]
             + [[priors.error_lengthscale(inputs)] * inputs] * higher,
             "log_amplitude": [priors.AMPLITUDE] + [priors.ERROR_AMPLITUDE] * higher,
@@ -84,7 +97,9 @@ class Autoregressive:
             "log_effect_amplitude": priors.EFFECT_AMPLITUDE,
             "log_trend_amplitude": [priors.TREND_AMPLITUDE] * higher,
         }
-        return priors.transposed(AutoregressiveParameters(**{name: table(each) for name, each in fields.items()}))  # type: ignore[arg-type]
+        fields |= {"log_rate": priors.RATE, "log_offset": priors.OFFSET} if ranged else {}
+        record: Any = RangeParameters if ranged else AutoregressiveParameters
+        return priors.transposed(record(**{name: table(each) for name, each in fields.items()}))
 
     def _log_peaks(self, params: AutoregressiveParameters) -> Array:
         return jnp.sum(jnp.log1p(self.peak_height * jnp.exp(-0.5 * ((params.rho - 1) / self.peak_width) ** 2)))
@@ -94,6 +109,7 @@ class Autoregressive:
 
         So this one starts from a regression of each level on a plane and on the nearest values of the level below.
         """
+        data = ranges.by_source(data)
         if data.levels == 1:
             return modes
         lower = (data.level[None] == data.level[:, None] - 1) & data.mask[None]
@@ -122,7 +138,7 @@ class Autoregressive:
         return self.search_parameters, inputs + 4
 
     def _prior(self, params: AutoregressiveParameters, data: Data) -> Prior:
-        levels = data.levels
+        levels = data.sources
         logs = [params.log_amplitude, params.log_detail_amplitude[None], params.log_effect_amplitude[None]]
         own = jnp.diag(jnp.exp(jnp.concatenate([*logs, params.log_trend_amplitude])))
         is_detail = np.arange(len(own)) == levels
@@ -134,14 +150,16 @@ class Autoregressive:
         # Each level's mean is integrated out under a unit normal prior: two values cannot fix it.
         offset_variance = jnp.ones(levels, mixing.dtype)
         floor = noise_floor(mixing.dtype) * (jnp.sum(mixing**2, axis=1) + offset_variance)
-        return Prior(
+        noise = (data.learned_noise * jnp.exp(params.log_noise)) ** 2
+        prior = Prior(
             kernel=self.kernel,
             lengthscale=jnp.exp(jnp.concatenate([params.log_lengthscale, params.log_detail_lengthscale[None]])),
             effect_lengthscale=jnp.exp(params.log_effect_lengthscale),
             mixing=mixing,
             offset_variance=offset_variance,
-            noise_variance=floor + (data.learned_noise * jnp.exp(params.log_noise)) ** 2,
+            noise_variance=floor + noise,
         )
+        return prior if data.rungs is None else ranges.on_rungs(prior, noise, params, data)
 
 
 class AdditiveParameters(NamedTuple):
@@ -160,6 +178,9 @@ class Additive:
 
     def __post_init__(self) -> None:
         _check_kernel(self.kernel)
+
+    def _priors(self, data: Data) -> Hyperprior:
+        return self._hyperprior(data.levels, data.x.shape[1])
 
     def _hyperprior(self, levels: int, inputs: int) -> Hyperprior:
         lengthscale = [[priors.lengthscale(inputs)] * inputs, [priors.error_lengthscale(inputs)] * inputs]

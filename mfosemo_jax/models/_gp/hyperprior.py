@@ -30,6 +30,8 @@ DETAIL_LENGTHSCALE = Hyperprior(math.log(0.12), 0.5, 1.5, *_LENGTHS)
 EFFECT_LENGTHSCALE = Hyperprior(math.log(0.5), 0.7, 0.7, *_LENGTHS)
 RHO = Hyperprior(1.0, 1.0, 1.0, -30.0, 30.0)
 KAPPA = Hyperprior(0.5, 0.5, 0.5, -30.0, 30.0)
+RATE = Hyperprior(math.log(2.0), 1.2, 0.7, math.log(0.05), math.log(12.0))
+OFFSET = Hyperprior(0.0, 1.0, 2.0, 0.0, math.log(1e3))
 NOISE = Hyperprior(0.0, 2.0, 2.0, -8.0, 8.0)
 
 

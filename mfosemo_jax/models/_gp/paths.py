@@ -34,8 +34,9 @@ def _features(prior: Prior, frequency: Float[Array, "stationary d f"], points: F
     fourier = _cosine(jnp.einsum("cd,ldf->clf", points - 0.5, frequency) + phase[None, None]).reshape(len(points), -1)
     if prior.effect_lengthscale is None:
         return fourier
-    planes = [plane(points)] * (prior.mixing.shape[1] - len(frequency) - 1)
-    return jnp.hstack([fourier, effects.basis(points), jnp.ones_like(points[:, :1]), *planes])
+    planes = [plane(points)] * (prior.varying.shape[1] - len(frequency) - 1)
+    ones = jnp.ones_like(points[:, :1])
+    return jnp.hstack([fourier, effects.basis(points), ones, *planes, *[ones] * prior.constants])
 
 
 class Paths(struct.PyTreeNode):
@@ -54,7 +55,7 @@ class Paths(struct.PyTreeNode):
         data, points = self.data, as_points("xs", xs, self.data)
         before = _features(self.prior, self.frequency, points) @ self.weight + self.offset[None]
         top = jax.nn.one_hot(data.top[None], data.levels, dtype=points.dtype)
-        return (before + self.prior.covariance(points, top, data.x, data.membership)[0] @ self.update).T
+        return (before + self.prior.covariance(points, top, data.x, self.prior.weights(data))[0] @ self.update).T
 
     def one(self, index: ArrayLike) -> "Paths":
         """Path `index` alone."""
@@ -65,12 +66,14 @@ def draw(
     prior: Prior, data: Data, whitener: Array, key: Array, count: int, features: int
 ) -> tuple[Float[Array, "stationary d f"], Array, Array, Array]:
     """The frequencies, weights, offsets and updates of `count` deviations from the posterior mean."""
-    member, (stationary, inputs), keys = data.membership, prior.lengthscale.shape, jax.random.split(key)
+    member, (stationary, inputs), keys = prior.weights(data), prior.lengthscale.shape, jax.random.split(key)
     loading = jnp.repeat(math.sqrt(2 / features) * prior.mixing[:, :stationary], features, axis=1)
     if prior.effect_lengthscale is not None:
         size = jnp.sqrt(jnp.append(*effects.spectrum(prior.effect_lengthscale)))
-        planes = jnp.repeat(prior.mixing[:, stationary + 1 :], inputs, axis=1)
+        planes = jnp.repeat(prior.varying[:, stationary + 1 :], inputs, axis=1)
         loading = jnp.hstack([loading, prior.mixing[:, stationary, None] * size[None], planes])
+    if prior.constants:
+        loading = jnp.hstack([loading, prior.mixing[:, -prior.constants :]])
     spectrum = prior.kernel.frequencies(keys[0], stationary * features, inputs, member.dtype)
     frequency = spectrum.reshape(stationary, features, inputs).mT / (2 * math.pi * prior.lengthscale[:, :, None])
 

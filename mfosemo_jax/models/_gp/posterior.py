@@ -34,7 +34,7 @@ class GPPosterior(Posterior):
         return jax.nn.one_hot(jnp.asarray(level)[None], self.data.levels, dtype=self._white.dtype)
 
     def _with_rows(self, points: Array, levels: Array) -> Float[Array, "m c n"]:
-        return self._prior.covariance(points, levels, self._rows.x, self._rows.membership)
+        return self._prior.covariance(points, levels, self._rows.x, self._prior.weights(self._rows))
 
     def _between(self, left: Array, levels: Array, projection: Array, right: Array, level: ArrayLike) -> Array:
         """The standardised posterior covariance of `levels` at `left`, whose L⁻¹k is known, with `level` at `right`."""
@@ -67,8 +67,23 @@ class GPPosterior(Posterior):
     def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
         """The mean and standard deviation at `xs`. The mean alone takes time linear in the number of rows."""
         points, level = as_points("xs", xs, self.data), as_level(level, self.data)
-        with_rows = self._with_rows(points, self._one_hot(level))[0]
-        before = self._prior.level_covariance(points)[level, level]
+        return self._predict(points, self._one_hot(level), self._prior.level_covariance(points)[level, level], level)
+
+    @precise
+    def predict_between(
+        self, xs: ArrayLike, position: ArrayLike, level: ArrayLike | None = None
+    ) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
+        """`predict` at any position of a range, counted from the origin of `level`."""
+        points, level = as_points("xs", xs, self.data), as_level(level, self.data)
+        if self.data.rungs is None:
+            raise ValueError("The data have plain levels, with nothing between them. Give Data its rungs.")
+        between = self._prior.between(self.data.rungs, jnp.asarray(position, points.dtype)[None]).T
+        weights = jnp.where(self.data.continuous, between, self._one_hot(level))
+        before = jnp.einsum("l,m,lmc->c", weights[0], weights[0], self._prior.level_covariance(points))
+        return self._predict(points, weights, before, level)
+
+    def _predict(self, points: Array, weights: Array, before: Array, level: ArrayLike) -> tuple[Array, Array]:
+        with_rows = self._with_rows(points, weights)[0]
         variance = before - jnp.sum((with_rows @ self._whitener.T) ** 2, axis=1)
         std = jnp.sqrt(jnp.maximum(variance, 1e-2 * noise_floor(variance.dtype) * before))
         mean = self._scaling.unwarp(with_rows @ (self._white @ self._whitener), level)
@@ -112,7 +127,7 @@ class GPPosterior(Posterior):
         return -0.5 * (jnp.sum(self._white**2) + self._log_determinant + constant) - unit
 
     def correlation(self) -> Float[Array, " levels"]:
-        mixing = self._prior.mixing / jnp.linalg.norm(self._prior.mixing, axis=1, keepdims=True)
+        mixing = self._prior.varying / jnp.linalg.norm(self._prior.varying, axis=1, keepdims=True)
         return jnp.sum(mixing * mixing[self.data.top][None], axis=1)
 
     @precise
@@ -130,6 +145,10 @@ class GPPosterior(Posterior):
     def _inflation(self, parameters: float) -> Float[Array, " levels"]:
         """As in Akaike's final prediction error, p parameters fitted to n values add p/n. Higher levels inherit it."""
         count = self.data.membership.sum(axis=1)
+        if self.data.rungs is not None:  # the rungs below the top of a range share their parameters
+            level = jnp.arange(len(count))
+            pooled = jnp.where(level < self.data.top, (level == 0) * (count.sum() - count[self.data.top]), count)
+            count = jnp.where(self.data.continuous, pooled, count)
         return 1 + jnp.cumsum(parameters * (count > 0) / jnp.maximum(count, 1))
 
 
