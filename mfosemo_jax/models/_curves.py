@@ -93,6 +93,9 @@ def extent(data: Data) -> Extent:
     typical = jnp.where(beyond.any(axis=2), jnp.exp(logs / jnp.maximum(beyond.sum(axis=2), 1)), 0)
     ends = jnp.where(member.any(axis=1)[None], jnp.array([[1], [-1]]) * least[:, :, 0], 0)
 
+    if data.rungs is not None:  # so do the rungs of a range
+        own &= jnp.logical_not(data.continuous)
+
     def both(table: Array, shift: Array) -> Array:
         pooled = table[:, -1:] - shift[None]
         return jnp.stack([jnp.where(own.any(axis=1)[None], table[:, :-1], pooled), pooled], axis=1)

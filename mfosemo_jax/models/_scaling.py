@@ -93,6 +93,9 @@ def level_scaling(data: Data, ratio: Float[Array, " levels"] | None = None) -> S
         gap = jnp.where(spread[own] > 0, jnp.log(spread[own]) - jnp.log(local), 0)
         ratio = jnp.exp(gap * -jnp.expm1(-(gap**2) * (count - 1) / 9))
     centre = jnp.where(count > 0, mean[own] - ratio * (mean[near] - mean[best]), mean[best] - level_offsets(data))
+    if data.rungs is not None:  # values may lie between the rungs of a range, so one map must serve them all
+        centre = jnp.where(data.continuous, mean[best] - level_offsets(data), centre)
+        ratio = jnp.where(data.continuous, 1, ratio)
     return Scaling(centre, base, ratio)
 
 

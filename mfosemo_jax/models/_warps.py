@@ -113,6 +113,8 @@ class LearnedWarp:
         shapes = jax.tree.map(lambda each, fixed: jnp.where(params.learned, each, fixed[None]), shapes, params.shape)
         count = data.membership.sum(axis=1)
         enough = jnp.all((count == 0) | (count >= self.least_values))
+        if data.rungs is not None:  # the rungs of a range share one curve
+            enough &= jnp.logical_not(data.continuous)
         penalty = self.penalty * (np.minimum(np.arange(len(pairs)), 1) + ~shared).astype(data.y.dtype)
         return shapes, jnp.where(shared | enough, penalty, jnp.inf)
 

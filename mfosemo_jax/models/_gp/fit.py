@@ -50,7 +50,7 @@ class Objective(NamedTuple):
 def objective(covariance: Any, params: Any, data: Data) -> Objective:
     """The fit's objective for standardised data. `params` gives the shapes."""
     unravel = ravel_pytree(params)[1]
-    named = covariance._hyperprior(data.levels, data.x.shape[1])
+    named = covariance._priors(data)
     flat = Hyperprior(*(np.concatenate([leaf.ravel() for leaf in part], dtype=data.y.dtype) for part in named))
 
     def loss(vector: Flat) -> Array:

@@ -48,7 +48,7 @@ class GP:
 
     def init(self, data: Data) -> Any:
         """The most probable parameters before any data: a named tuple, which the covariance describes."""
-        modes = self.covariance._hyperprior(_checked(data).levels, data.x.shape[1]).mode
+        modes = self.covariance._priors(_checked(data)).mode
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, data.y.dtype), modes)
 
     @precise
@@ -78,7 +78,7 @@ class GP:
         return posterior.condition(prior, data, rows, scaling, self.features, counts)
 
     def _standardized(self, params: Any, data: Data) -> tuple[Data, Scaling]:
-        expected = self.covariance._hyperprior(_checked(data).levels, data.x.shape[1]).mode
+        expected = self.covariance._priors(_checked(data)).mode
         if type(params) is not type(expected) or list(map(jnp.shape, params)) != list(map(jnp.shape, expected)):
             raise ValueError("params must come from this model's init or fit, for data with these inputs and levels.")
         if data.standardized:
