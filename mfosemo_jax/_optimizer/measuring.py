@@ -1,6 +1,7 @@
 """The designs that are measured at the top fidelity, and what measuring another would add to them."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -11,6 +12,7 @@ from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._optimizer.surrogate import Surrogate
 from mfosemo_jax.acquisition import _improvement
 from mfosemo_jax.acquisition._normal import log_cdf
+from mfosemo_jax.models import _rows
 from mfosemo_jax.pareto._archive import Region
 
 # The far tail of a warped prediction counts as at most this many times the front's extent.
@@ -25,23 +27,28 @@ def top_values(setup: Setup, state: State, *, pending: bool) -> Bool[Array, "out
 
 def is_measured(setup: Setup, state: State, points: Float[Array, "c d"], *, pending: bool = False) -> Bool[Array, " c"]:
     """Whether every output of each design is known at the top fidelity, from one evaluation or several."""
-    known = top_values(setup, state, pending=pending).astype(points.dtype)
-    return jnp.all(known @ neighbours.matches(state, points) > 0, axis=0)
+    return jnp.all(neighbours.at_same_design(state, points)(top_values(setup, state, pending=pending)) > 0, axis=0)
 
 
 def count_measured(setup: Setup, state: State) -> Array:
     """How many distinct designs are measured, pending ones included."""
-    points = state.rows.point
-    repeats = state.rows.used.astype(points.dtype) @ jnp.triu(neighbours.matches(state, points), 1)
-    return jnp.sum(state.rows.used & (repeats == 0) & is_measured(setup, state, points, pending=True), dtype=jnp.int32)
+    measured = is_measured(setup, state, state.rows.point, pending=True)
+    return jnp.sum(neighbours.is_first(state) & measured, dtype=jnp.int32)
 
 
 def unpaired(setup: Setup, state: State, within: float) -> Bool[Array, " n"]:
-    """The rows of full evaluations that have no cheap one `within` this share of each input's range."""
-    rows = state.rows
+    """The rows of full evaluations that have no cheap one `within` this share of each input's range.
+
+    Only the first 512 full evaluations are looked at.
+    """
+    rows, full = state.rows, top_values(setup, state, pending=True).all(axis=0)
     cheap = jnp.any(rows.bought & (rows.fidelity < setup.fidelities.top[None]), axis=1).astype(rows.point.dtype)
-    return top_values(setup, state, pending=True).all(axis=0) & (
-        cheap @ neighbours.matches(state, rows.point, within) == 0
+
+    def alone(index: Any) -> Array:
+        return cheap @ neighbours.matches(state, rows.point[index], within) == 0
+
+    return (
+        _rows.for_marked(alone, full & (jnp.cumsum(full) <= _rows.BLOCK)) if _rows.is_long(full) else full & alone(...)
     )
 
 
@@ -84,10 +91,10 @@ def measured_front(setup: Setup, state: State, surrogate: Surrogate, region: Reg
     """A value that is pending or noisy counts as the model's estimate of it."""
     count, points = setup.objectives, jnp.nan_to_num(state.rows.point)
     exact = top_values(setup, state, pending=False) & ~setup.fidelities.at_top(setup.noisy)[:, None]
-    same = neighbours.matches(state, points)
-    repeats, total = exact.astype(same.dtype) @ same, jnp.where(exact, surrogate.posterior.tree.data.y, 0) @ same
+    totals = neighbours.at_same_design(state, points)
+    repeats, total = totals(exact), totals(jnp.where(exact, surrogate.posterior.tree.data.y, 0))
     values = jnp.where(repeats > 0, total / jnp.maximum(repeats, 1), surrogate.predict(points)[0])
-    valid = is_measured(setup, state, points, pending=True) & in_space(setup, state)
+    valid = jnp.all(totals(top_values(setup, state, pending=True)) > 0, axis=0) & in_space(setup, state)
     valid &= jnp.all(surrogate.slack(values) >= 0, axis=0)
 
     corner, ideal = surrogate.unwarp(-jnp.stack([region.corner, region.corner - region.extent], axis=1)).T

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
+from mfosemo_jax.models import _rows
 
 Points = Float[Array, "c d"]
 
@@ -19,9 +20,34 @@ def _at_level(setup: Setup, state: State) -> Bool[Array, "outputs levels n"]:
 def matches(state: State, points: Points, spacing: float = 0.0) -> Float[Array, "n c"]:
     """One where a row is the same design as a point, or lies within `spacing` of it in every input."""
     tolerance = jnp.maximum(state.tolerance, spacing)[:, None, None]
-    return jnp.all(jnp.abs(state.rows.point.T[:, :, None] - points.T[:, None]) <= tolerance, axis=0).astype(
-        points.dtype
-    )
+
+    def compare(known: Array) -> Array:
+        return jnp.all(jnp.abs(known.T[:, :, None] - points.T[:, None]) <= tolerance, axis=0)
+
+    return _rows.in_blocks(compare, state.rows.point).astype(points.dtype)
+
+
+def at_same_design(state: State, points: Points) -> Callable[[Array], Array]:
+    """A function from a table [..., n] to its sums [..., c] over the rows that are the same design as each point."""
+    if not (_rows.is_long(state.rows.point) and _rows.is_long(points)):
+        same = matches(state, points)
+        return lambda table: table.astype(points.dtype) @ same
+    number, count = _rows.classes(jnp.concatenate([state.rows.point, points]), state.tolerance), len(state.rows.used)
+
+    def totals(table: Array) -> Array:
+        zeros = jnp.zeros((*table.shape[:-1], len(number)), points.dtype)
+        return zeros.at[..., number[:count]].add(table.astype(points.dtype))[..., number[count:]]
+
+    return totals
+
+
+def is_first(state: State) -> Bool[Array, " n"]:
+    """The rows in use whose design no earlier row has."""
+    rows = state.rows
+    if not _rows.is_long(rows.point):
+        return rows.used & (rows.used.astype(rows.point.dtype) @ jnp.triu(matches(state, rows.point), 1) == 0)
+    number, position = _rows.classes(rows.point, state.tolerance), jnp.arange(len(rows.used))
+    return rows.used & (jnp.full_like(position, len(position)).at[number].min(position)[number] == position)
 
 
 def novel(setup: Setup, state: State, points: Points, spacing: float = 0.0) -> Bool[Array, "outputs levels c"]:
@@ -34,7 +60,7 @@ def novel(setup: Setup, state: State, points: Points, spacing: float = 0.0) -> B
 def squared_distances(setup: Setup, state: State, points: Points) -> Float[Array, "n c"]:
     """From each row to each point, in the model's features. Unused rows are far away."""
     known, asked = setup.encoding.features(state.rows.point), setup.encoding.features(points)
-    squares = jnp.sum((known.T[:, :, None] - asked.T[:, None]) ** 2, axis=0)
+    squares = _rows.in_blocks(lambda block: jnp.sum((block.T[:, :, None] - asked.T[:, None]) ** 2, axis=0), known)
     return jnp.where(state.rows.bought.any(axis=1)[:, None], squares, 1e12)
 
 
@@ -62,7 +88,8 @@ def completion(setup: Setup, state: State) -> Callable[[Points], Float[Array, " 
     alone = ~jnp.any(rows.failed & ~at_top)
     telling = jnp.all(at_top | ~rows.failed.any(axis=0)[None], axis=1) | failed | ~alone
     # A cheap failure says nothing where the top fidelity has worked.
-    refuted = failed & ~at_top.all(axis=1) & ((rows.usable & at_top).all(axis=1) @ matches(state, points) > 0)
+    worked = at_same_design(state, points)((rows.usable & at_top).all(axis=1)) > 0
+    refuted = failed & ~at_top.all(axis=1) & worked
     chance = setup.method.risk.chance(setup.features(points), failed, told & telling & ~refuted)
     return lambda points: chance(setup.features(points))
 

@@ -4,6 +4,7 @@ from mfosemo_jax.models._costs import CostData, CostModel, DeclaredCosts, Learne
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp.covariances import Additive, Autoregressive
 from mfosemo_jax.models._gp.model import GP
+from mfosemo_jax.models._gp.sparse import SparseGP
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
 from mfosemo_jax.models._outliers import OutlierScreen
 from mfosemo_jax.models._protocols import Model, Moments, Posterior, Transform, Warp
@@ -25,6 +26,7 @@ __all__ = [
     "Moments",
     "OutlierScreen",
     "Posterior",
+    "SparseGP",
     "SquaredExponential",
     "Standardize",
     "Transform",

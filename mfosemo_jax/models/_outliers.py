@@ -1,12 +1,14 @@
 """Telling penalty values and isolated wrong results from true ones."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mfosemo_jax.models import _rows
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._protocols import Transform
 from mfosemo_jax.models._scaling import level_offsets
@@ -73,11 +75,6 @@ class OutlierScreen:
         out = jnp.where(huge, jnp.inf, jnp.minimum(out, self.astronomical))
         return out[0] - out[1], distinct[0, :, 0]
 
-    def _repeated(self, data: Data) -> Bool[Array, "n n"]:
-        value = data.y + data.origin[data.level]
-        apart = jnp.any(data.x[:, None] != data.x[None], axis=2)
-        return (value[:, None] == value[None]) & data.mask[None] & apart
-
     def candidates(self, data: Data) -> Float[Array, " n"]:
         """How many ranges above or below the others each value lies, or 0 if no gap sets it apart.
 
@@ -91,9 +88,7 @@ class OutlierScreen:
         )
         # A level with few values is held against all, unless the whole of it lies elsewhere, as in another unit.
         outside = out[-1] != 0
-        elsewhere = outside[None] & (data.level[:, None] != data.level[None])
-        shared_value = jnp.any(elsewhere & (pooled[:, None] == pooled[None]), axis=1)
-        comparable = jnp.any(own & ~outside[None], axis=1)[data.level] | shared_value
+        comparable = jnp.any(own & ~outside[None], axis=1)[data.level] | _shared(data, pooled, outside)
         return jnp.where(distinct[data.level] > _LEAST_INNER, out[:-1].sum(axis=0), jnp.where(comparable, out[-1], 0))
 
     def __call__(
@@ -117,20 +112,46 @@ class OutlierScreen:
         ends = [jnp.min(jnp.where(others, value, jnp.inf)), jnp.max(jnp.where(others, value, -jnp.inf))]
         expected, low, high = transform.unwarp(jnp.stack(jnp.broadcast_arrays(predicted, *ends)), data.level[None])
         least = self.distance * 100 ** (1 / jnp.maximum(others.sum() - 2, 1)) * (high - low)
-        side, size, count = jnp.sign(candidates), jnp.abs(candidates), len(value)
+        side, size = jnp.sign(candidates), jnp.abs(candidates)
         error, good = jnp.where(data.mask, value - predicted, 0), objective & (candidates > 0)
-
-        distances = jnp.max(jnp.abs(data.x[:, None] - data.x[None]), axis=2)
-        same_level = data.level[:, None] == data.level[None]
-        peers = data.mask[None] & same_level & ~jnp.eye(count, dtype=bool)
-        nearest = jnp.argmin(jnp.where(peers, distances, jnp.inf), axis=1)
-        supported = peers.any(axis=1) & (side * error[nearest] > side * error / 3)
         trend = ~good & (side * predicted > 1)
-        repeated = self._repeated(data).any(axis=1) & (size > jnp.where(good, self.repeated_good, self.repeated_poor))
+        repeated = _repeated(data) & (size > jnp.where(good, self.repeated_good, self.repeated_poor))
         marker = repeated | (~good & (size == jnp.inf))
-
         far = (side * (data.y - expected) > least) & (side * error > self.deviations)
+
+        peers = functools.partial(_peers, data)
+        any_peer, nearest, tried = _rows.for_marked(peers, far & ~marker) if _rows.is_long(value) else peers(...)
+        supported = any_peer & (side * error[nearest] > side * error / 3)
         suspect = far & (marker | ~(supported | trend)) & (good | ~wanted)
-        attempted = peers if data.pending is None else peers | (data.pending[None] & same_level)
-        tried = jnp.any(attempted & (distances < _NEARBY), axis=1)
         return Verdict(suspect, suspect & good & ~marker & ~tried)
+
+
+def _shared(data: Data, value: Float[Array, " n"], among: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    """Whether one of the marked rows, at another level, has the same value."""
+    if _rows.is_long(value):
+        other = data.level[None] != jnp.arange(data.levels)[:, None]
+        totals = _rows.class_totals(data.membership * among[None], _rows.classes(value[:, None]))
+        return jnp.any(other & (totals > 0), axis=0)
+    elsewhere = among[None] & (data.level[:, None] != data.level[None])
+    return jnp.any(elsewhere & (value[:, None] == value[None]), axis=1)
+
+
+def _repeated(data: Data) -> Bool[Array, " n"]:
+    """Whether each value comes back exactly at another design."""
+    value = data.y + data.origin[data.level]
+    if _rows.is_long(value):
+        number = _rows.classes(jnp.where(data.mask, value, jnp.nan)[:, None])
+        last = jnp.zeros_like(number).at[number].max(jnp.arange(len(number), dtype=number.dtype))[number]
+        return _rows.class_totals(jnp.any(data.x != data.x[last], axis=1)[None].astype(value.dtype), number)[0] > 0
+    apart = jnp.any(data.x[:, None] != data.x[None], axis=2)
+    return jnp.any((value[:, None] == value[None]) & data.mask[None] & apart, axis=1)
+
+
+def _peers(data: Data, rows: Any) -> tuple[Array, Array, Array]:
+    """For these rows: whether their level has another value, the nearest one, and whether any was tried nearby."""
+    distances, position = jnp.max(jnp.abs(data.x[rows][:, None] - data.x[None]), axis=2), jnp.arange(len(data.x))
+    same_level = data.level[rows][:, None] == data.level[None]
+    peers = data.mask[None] & same_level & (position[rows][:, None] != position[None])
+    attempted = peers if data.pending is None else peers | (data.pending[None] & same_level)
+    nearest = jnp.argmin(jnp.where(peers, distances, jnp.inf), axis=1)
+    return peers.any(axis=1), nearest, jnp.any(attempted & (distances < _NEARBY), axis=1)

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from mfosemo_jax.models import _rows
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._protocols import Transform
+
+_MOST_COMPARED = 256
 
 
 def by_level(table: Float[Array, "fields levels"], level: ArrayLike) -> Float[Array, "fields *shape"]:
@@ -71,6 +74,17 @@ def pooled_scaling(data: Data) -> Scaling:
     return Scaling(mean - offsets, jnp.where(spread > 0, spread, _constant_unit(data)), jnp.ones_like(offsets))
 
 
+def _compared(data: Data, member: Float[Array, "levels n"], best: Array) -> tuple[Array, Array]:
+    """The rows to compare with level `best`, and the nearest row of that level to each. A long buffer is thinned."""
+    among = member[best] > 0
+    if not _rows.is_long(data.x):
+        return member, _rows.nearest(data.x, data.x, among)
+    stride = jnp.maximum(jnp.ceil(member.sum(axis=1, keepdims=True) / _MOST_COMPARED), 1)
+    member *= among[None] | ((jnp.cumsum(member, axis=1) - 1) % stride == 0)
+    found = _rows.for_marked(lambda rows: _rows.nearest(data.x[rows], data.x, among), member.any(axis=0) & ~among)
+    return member, jnp.where(among, jnp.arange(len(among)), found)
+
+
 @jax.jit
 def level_scaling(data: Data, ratio: Float[Array, " levels"] | None = None) -> Scaling:
     """Choose each level's centre and unit. A given `ratio` is kept, so that fitted parameters keep their meaning.
@@ -82,8 +96,7 @@ def level_scaling(data: Data, ratio: Float[Array, " levels"] | None = None) -> S
     count = member.sum(axis=1)
     values = jnp.broadcast_to(data.y[None], member.shape)
     best = jnp.argmax(count)
-    squares = jnp.sum((data.x[:, None] - data.x[None]) ** 2, axis=2)
-    nearest = jnp.argmin(jnp.where(member[best][None] > 0, squares, jnp.inf), axis=1)
+    member, nearest = _compared(data, member, best)
     mean, spread = _mean_and_spread(jnp.concatenate([values, values[:, nearest]]), jnp.concatenate([member, member]))
     own, near = slice(0, data.levels), slice(data.levels, None)
     widest = spread[own].max()

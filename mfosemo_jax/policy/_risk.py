@@ -1,6 +1,7 @@
 """The risk that an evaluation fails, judged by the successes and failures around it."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mfosemo_jax.models import _rows
 from mfosemo_jax.models._gp.linalg import whiten
 from mfosemo_jax.models._kernels import Matern, correlations
 
@@ -15,6 +17,15 @@ from mfosemo_jax.models._kernels import Matern, correlations
 _RANGES, _NUGGETS = (0.3, 3.0), (1e-3, 0.3, 10.0)
 
 Table = Float[Array, "outputs levels c"]
+
+
+def _cells(x: Float[Array, "n d"], failed: Bool[Array, " n"], mask: Bool[Array, " n"]) -> tuple[Array, Array, Array]:
+    """The centres, sizes and shares of failures of some cells. Failures, however few, get centres of their own."""
+    chosen = _rows.representatives(x, jnp.stack([mask & failed, mask & ~failed]), _rows.BLOCK)
+    centres = x[chosen.index]
+    chosen = chosen._replace(nearest=_rows.in_blocks(lambda block: _rows.nearest(block, centres, chosen.filled), x))
+    sizes, failures = (chosen.totals(which.astype(x.dtype)) for which in (mask, mask & failed))
+    return centres, sizes, failures / jnp.maximum(sizes, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,27 +76,36 @@ class FailureRisk:
 
         An exponential correlation makes it fall evenly from a success to a failure, as it should if the edge may lie
         anywhere between them. Leaving out one row at a time tells a failing region from failures at random.
+        The rows of a long buffer are first gathered in cells, each with its share of failures.
         """
         weight, root = mask.astype(x.dtype), x.shape[1] ** 0.5
         rate = jnp.sum(weight * failed) / jnp.maximum(weight.sum(), 1)
         settings = jnp.array(list(itertools.product(_RANGES, _NUGGETS)), x.dtype)
+        sizes, shares = weight, failed
+        if _rows.is_long(x):
+            x, sizes, shares = _cells(x, failed, mask & (rate > 0))
+            mask, weight = sizes > 0, jnp.minimum(sizes, 1)
 
         def correlation(points: Array, length: Array) -> Array:
             return correlations(Matern(0.5), jnp.full((1, x.shape[1]), length * root), points, x)[0] * weight[None]
 
         def attempt(number: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length, nugget = settings[number]
-            whitener = whiten(correlation(x, length) * weight[:, None] + jnp.diag(jnp.where(mask, nugget, 1)))
-            coefficients = (whitener @ (weight * (failed - rate))) @ whitener
-            left_out = jnp.clip(failed - coefficients / jnp.sum(whitener**2, axis=0), 0, 1)
-            error = jnp.sum(weight * (left_out - failed) ** 2)
+            whitener = whiten(correlation(x, length) * weight[:, None] + jnp.diag(jnp.where(mask, nugget / sizes, 1)))
+            coefficients = (whitener @ (weight * (shares - rate))) @ whitener
+            left_out = jnp.clip(shares - coefficients / jnp.sum(whitener**2, axis=0), 0, 1)
+            error = jnp.sum(sizes * (left_out - shares) ** 2)
             return jax.tree.map(
                 lambda new, old: jnp.where(error < best[0], new, old), (error, length, coefficients), best
             )
 
         first = (jnp.full_like(rate, jnp.inf), jnp.ones_like(rate), jnp.zeros_like(weight))
         _, length, coefficients = jax.lax.fori_loop(0, (rate > 0) * len(settings), attempt, first)
-        return lambda points: jnp.clip(1 - rate - correlation(points, length) @ coefficients, 0, 1)
+
+        def chance(points: Array) -> Array:
+            return jnp.clip(1 - rate - correlation(points, length) @ coefficients, 0, 1)
+
+        return functools.partial(_rows.in_blocks, chance)
 
     def discount(self, ratio: Table) -> Table:
         """The factor on the gain of each output and level."""

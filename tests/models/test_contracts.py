@@ -16,6 +16,7 @@ X, PROBES, LEVEL = RNG.random((24, 2)), RNG.random((6, 2)), np.repeat([0, 1], [1
 MODELS = {
     "default": models.GP(),
     "paper": models.GP(models.Additive()),
+    "sparse": models.SparseGP(inducing=20),
     "the example's": runpy.run_path(str(ROOT / "examples" / "own_parts.py"))["Quadratic"](),
 }
 WARPS = [models.LearnedWarp(), models.Standardize(), models.Standardize(pooled=True)]
