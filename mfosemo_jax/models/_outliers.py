@@ -28,9 +28,9 @@ class Verdict(NamedTuple):
 class OutlierScreen:
     """Suspects a value that lies beyond a gap in its fidelity's values, and far from what the other values predict.
 
-    Such a value is believed after all if its nearest neighbour departs in the same way, if it is the poor end of a
-    trend, or if it is a poor value that is still within the reference. A marker is never believed: a value that comes
-    back exactly at another design, or one that is poor beyond all proportion.
+    Such a value is believed after all if its nearest neighbour at its own fidelity or at another departs in the same
+    way, if it is the poor end of a trend, or if it is a poor value that is still within the reference. A marker is
+    never believed: a value that comes back exactly at another design, or one that is poor beyond all proportion.
 
     Attributes:
         gap: The least gap, as a share of the range of the values before it.
@@ -119,9 +119,8 @@ class OutlierScreen:
         marker = repeated | (~good & (size == jnp.inf))
         far = (side * (data.y - expected) > least) & (side * error > self.deviations)
 
-        peers = functools.partial(_peers, data)
-        any_peer, nearest, tried = _rows.for_marked(peers, far & ~marker) if _rows.is_long(value) else peers(...)
-        supported = any_peer & (side * error[nearest] > side * error / 3)
+        peers = functools.partial(_peers, data, side, error)
+        supported, tried = _rows.for_marked(peers, far & ~marker) if _rows.is_long(value) else peers(...)
         suspect = far & (marker | ~(supported | trend)) & (good | ~wanted)
         return Verdict(suspect, suspect & good & ~marker & ~tried)
 
@@ -147,11 +146,15 @@ def _repeated(data: Data) -> Bool[Array, " n"]:
     return jnp.any((value[:, None] == value[None]) & data.mask[None] & apart, axis=1)
 
 
-def _peers(data: Data, rows: Any) -> tuple[Array, Array, Array]:
-    """For these rows: whether their level has another value, the nearest one, and whether any was tried nearby."""
+def _peers(data: Data, side: Array, error: Array, rows: Any) -> tuple[Array, Array]:
+    """For these rows: whether a nearest neighbour departs in the same way, and whether any was tried nearby."""
     distances, position = jnp.max(jnp.abs(data.x[rows][:, None] - data.x[None]), axis=2), jnp.arange(len(data.x))
     same_level = data.level[rows][:, None] == data.level[None]
     peers = data.mask[None] & same_level & (position[rows][:, None] != position[None])
     attempted = peers if data.pending is None else peers | (data.pending[None] & same_level)
-    nearest = jnp.argmin(jnp.where(peers, distances, jnp.inf), axis=1)
-    return peers.any(axis=1), nearest, jnp.any(attempted & (distances < _NEARBY), axis=1)
+    # Another fidelity bears a value out too, unless it returns the very same number, as a penalty would.
+    value = data.y + data.origin[data.level]
+    witnesses = jnp.stack([peers, data.mask[None] & ~same_level & (value[rows][:, None] != value[None])])
+    nearest = jnp.argmin(jnp.where(witnesses, distances[None], jnp.inf), axis=2)
+    alike = witnesses.any(axis=2) & (side[rows][None] * (error[nearest] - error[rows][None] / 3) > 0)
+    return alike.any(axis=0), jnp.any(attempted & (distances < _NEARBY), axis=1)
