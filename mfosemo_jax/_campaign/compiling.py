@@ -3,19 +3,26 @@
 import functools
 import gc
 import os
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from mfosemo_jax._campaign import notices, programs
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
 
 # Up to this capacity a run takes too few steps to repay any optimisation. The choice must not depend on anything that
 # a study does not store, since it changes the rounding.
 _SMALL = 64
+_MOST_HELD = 64
+
+_held: dict[Any, tuple[Future[Any], Any]] = {}
+_lock = threading.RLock()
 
 
 @functools.cache
@@ -47,21 +54,62 @@ def make_room(share: float = 0.6) -> None:
     except (OSError, ValueError):
         return
     if used > share * allowed:
+        with _lock:
+            _held.clear()
         jax.clear_caches()
         gc.collect()
 
 
-def is_small(state: State) -> bool:
-    """Whether programs for this state are worth no optimisation."""
-    return state.rows.used.shape[-1] <= _SMALL
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], small: bool, static: int) -> Callable[..., Any]:
-    return jax.jit(function, static_argnums=range(static), compiler_options=options(small=small))
+def prepare(function: Callable[..., Any], setup: Setup, *arguments: Any) -> None:
+    """Start to compile what `call` would need for such arguments, and return without waiting for XLA."""
+    _compiled(function, setup, arguments)
 
 
 def call(function: Callable[..., Any], setup: Setup, *arguments: Any) -> Any:
-    """Call one of the optimiser's compiled functions, whose arguments before the state are static."""
-    position = next(index for index, argument in enumerate(arguments) if isinstance(argument, State))
-    return _jitted(function, is_small(arguments[position]), position + 1)(setup, *arguments)
+    """Call one of the optimiser's compiled functions and return NumPy arrays. Whole numbers of Python's are static."""
+    compiled, result = _compiled(function, setup, arguments)
+    found = jax.device_get(compiled.result()(*_leaves(arguments)))
+    return found if result is None else jax.tree.unflatten(result, found)
+
+
+def _leaves(arguments: tuple[Any, ...]) -> list[Any]:
+    return jax.tree.leaves([argument for argument in arguments if type(argument) is not int])
+
+
+def _compiled(function: Callable[..., Any], setup: Setup, arguments: tuple[Any, ...]) -> tuple[Future[Any], Any]:
+    static = tuple(argument for argument in arguments if type(argument) is int)
+    leaves, structure = jax.tree.flatten(arguments[len(static) :])
+    shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    small = all(len(state.rows.used) <= _SMALL for state in arguments if isinstance(state, State))
+    key = (function, setup, static, shapes, repr(list(jax.config.values.values())))
+
+    def flat(*leaves: Any) -> Any:
+        return function(setup, *static, *jax.tree.unflatten(structure, leaves))
+
+    with _lock:
+        entry = _held.pop(key, None)
+        if entry is None or (entry[0].done() and entry[0].exception()):
+            path = programs.path_for(setup, (function.__module__, function.__name__, static, shapes))
+            program = None if path is None else programs.read(path)
+            if program is None:
+                notices.compiling()
+                program = programs.Program(flat, None) if path is None else programs.write(path, flat, leaves)
+            entry = _in_background(jax.jit(program.call).lower(*leaves), options(small=small)), program.result
+        _held[key] = entry
+        if len(_held) > _MOST_HELD:
+            del _held[next(iter(_held))]
+        return entry
+
+
+def _in_background(lowered: Any, settings: dict[str, Any]) -> Future[Any]:
+    """XLA runs without Python's lock, so the next program is traced, or a design is evaluated, meanwhile."""
+    future: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(lowered.compile(settings or None))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="mfosemo-compile").start()
+    return future

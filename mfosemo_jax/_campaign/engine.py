@@ -5,10 +5,9 @@ The state is rebuilt from the trials for every question, so an answer depends on
 
 import copy
 import dataclasses
-import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,14 +16,14 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._campaign import compiling, conversion
+from mfosemo_jax._campaign import compiling, conversion, programs
 from mfosemo_jax._campaign.capacity import for_model
 from mfosemo_jax._campaign.fitted import Fitted
 from mfosemo_jax._campaign.measured import measured_front
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._optimizer import arguments, ask, factories, fitting, start
+from mfosemo_jax._optimizer import arguments, ask, factories, fitting, stages, start
 from mfosemo_jax._optimizer.records import Front, History
-from mfosemo_jax._optimizer.state import State, Units, check_capacity
+from mfosemo_jax._optimizer.state import State, Units, WarmStart, check_capacity
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import shown_fidelity
 from mfosemo_jax._status import Status
@@ -92,7 +91,6 @@ class Engine:
         self.problem, self.seed = problem, check_seed(seed)
         self.optimizer, self.options = _optimizer(problem, options)
         self.setup = self.optimizer._setup
-        self.choose: Callable[..., Any] = functools.partial(compiling.call, ask.propose)
 
     def with_seed(self, seed: int) -> "Engine":
         """The same optimiser, and so the same compiled code, for another seed."""
@@ -120,15 +118,53 @@ class Engine:
         check_capacity(self.setup, capacity)
         key = key_for(self.seed, 0)
         return start.restore(
-            self.setup, rows, warm_start, capacity=capacity, key=key, budget=budget, next_id=len(trials)
+            self.setup,
+            rows,
+            warm_start,
+            capacity=capacity,
+            key=key,
+            budget=budget,
+            next_id=len(trials),
+            call=compiling.call,
         )
+
+    def prepare(self, trials: Sequence[Trial]) -> None:
+        """Start to compile what the first query from the model will need."""
+        self._prepare(self._load(trials, None)[0])
+
+    def _prepare(self, state: State) -> None:
+        compiling.prepare(stages.fit, self.setup, state, np.False_)
+        compiling.prepare(ask.propose, self.setup, state, key_for(self.seed, 0))
+
+    def _candidates(self, state: State) -> NDArray[Any]:
+        return np.zeros(0) if self.setup.method.screen is None else compiling.call(fitting.outlying, self.setup, state)
+
+    def _refit(self, state: State, *, reading: bool) -> State:
+        """`fitting.refit`, in pieces: the screen is compiled only once there is a value to judge."""
+        candidates = self._candidates(state)
+        for _ in range(fitting.TURNS):
+            if candidates.any():
+                suspect, unverified = compiling.call(stages.screen, self.setup, state, candidates)
+                state = state._replace(rows=state.rows._replace(suspect=suspect, unverified=unverified))
+            due, warm = compiling.call(stages.fit, self.setup, state, np.bool_(reading))
+            state = state._replace(warm=warm)
+            if not (due and state.rows.suspect.any()):
+                break
+        return state
+
+    def _choose(self, state: State, key: Array) -> tuple[Any, WarmStart]:
+        # A user's own code is traced at once, so that a mistake in it shows before anything is paid for.
+        if programs.can_keep(self.setup) and (first := start.scheduled(self.setup, state)) is not None:
+            return jax.device_get(first), state.warm
+        self._prepare(state)
+        return compiling.call(ask.propose, self.setup, self._refit(state, reading=False), key)
 
     def propose(self, trials: Sequence[Trial], warm_start: Stored, budget: float = math.inf) -> Proposal:
         """The next evaluation. Pending trials count against the budget."""
         spent, allowance = math.fsum(trial.cost for trial in trials if trial.status != "cancelled"), budget
         while True:
             state, _ = self._load(trials, warm_start, allowance)
-            chosen, kept = jax.device_get(self.choose(self.setup, state, key_for(self.seed, len(trials) + 1)))
+            chosen, kept = self._choose(state, key_for(self.seed, len(trials) + 1))
             status, cost = Status(int(chosen.status)), self.problem.cost(chosen.fidelity)
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break
@@ -144,7 +180,7 @@ class Engine:
         state, scales = self._load(modelled, warm_start)
         return Fitted(
             self.setup,
-            compiling.call(fitting.fit, self.setup, state),
+            self._refit(state, reading=True),
             scales,
             modelled,
             key_for(self.seed, len(trials) + 1),
@@ -152,11 +188,7 @@ class Engine:
 
     def has_outliers(self, trials: Sequence[Trial]) -> bool:
         """Whether any value could be suspect. Finding that out needs no model."""
-        if self.setup.method.screen is None:
-            return False
-        return bool(
-            np.any(compiling.call(fitting.outlying, self.setup, self._load(for_model(self.problem, trials), None)[0]))
-        )
+        return bool(self._candidates(self._load(for_model(self.problem, trials), None)[0]).any())
 
     def history(self, trials: Sequence[Trial]) -> History:
         """The told trials as arrays."""

@@ -1,17 +1,17 @@
 """The model of some trials, read in the user's units and in float64."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax._campaign import compiling, conversion
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._optimizer import arguments, predict, recommend, units
+from mfosemo_jax._optimizer import arguments, predict, recommend, stages, units
 from mfosemo_jax._optimizer.records import Front, Prediction
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, State, Units
@@ -31,11 +31,18 @@ class Fitted:
     trials: Sequence[Trial]
     key: Array
 
+    def prepare(self) -> None:
+        """Start to compile all that a summary will need."""
+        compiling.prepare(recommend.estimate, self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY)
+        compiling.prepare(stages.assess, self.setup, self.state)
+
+    @functools.cached_property
+    def _assessment(self) -> stages.Assessment:
+        return compiling.call(stages.assess, self.setup, self.state)
+
     def front(self) -> Front:
         """The predicted Pareto set."""
-        found = jax.device_get(
-            compiling.call(recommend.estimate, self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY)
-        )
+        found = compiling.call(recommend.estimate, self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY)
         designs, keep = conversion.designs(self.setup, found.points[found.valid], self.trials), found.valid
         front = found.to_user(self.setup, self.scales, designs)
         return front._replace(**{name: getattr(front, name)[keep] for name in set(Front._fields) - {"x", "reference"}})
@@ -46,18 +53,18 @@ class Fitted:
         found = compiling.call(
             predict.summary, self.setup, self.state, points, arguments.levels(self.setup.problem, fidelity)
         )
-        return Prediction(*(table[:count] for table in jax.device_get(found).to_user(self.setup, self.scales)))
+        return Prediction(*(table[:count] for table in found.to_user(self.setup, self.scales)))
 
     def quantiles(self, xs: Any, probabilities: Any, fidelity: Any) -> NDArray[np.float64]:
         """The posterior's quantiles [probabilities, designs, outputs]."""
         (points, count), levels = self._points(xs), arguments.levels(self.setup.problem, fidelity)
         wanted = np.asarray(arguments.probabilities(probabilities), points.dtype)
-        found = jax.device_get(compiling.call(predict.quantiles, self.setup, self.state, points, levels, wanted))
+        found = compiling.call(predict.quantiles, self.setup, self.state, points, levels, wanted)
         return units.to_user(self.setup, self.scales, found)[:, :count]
 
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one."""
-        return np.asarray(compiling.call(predict.correlation, self.setup, self.state), np.float64)
+        return np.asarray(self._assessment.correlation, np.float64)
 
     def rows(self) -> Evaluations:
         """The modelled trials in the user's units, with their suspect values marked."""
@@ -66,18 +73,14 @@ class Fitted:
 
     def leave_one_out(self) -> NDArray[np.float64]:
         """For each of `rows`, each value's prediction from the other values and its 90% interval: [3, n, outputs]."""
-        return units.to_user(
-            self.setup, self.scales, jax.device_get(compiling.call(predict.leave_one_out, self.setup, self.state))
-        )
+        return units.to_user(self.setup, self.scales, self._assessment.leave_one_out)
 
     def earning(self) -> NDArray[np.bool_]:
         """The cheap levels that the method's policies would still buy."""
         correlation, earning = self.correlation(), np.array(self.setup.fidelities.exists)
         for policy in self.setup.method.policy:
             if isinstance(policy, Measure):
-                earning &= policy.earning(
-                    correlation, np.asarray(compiling.call(predict.price_shares, self.setup, self.state))
-                )
+                earning &= policy.earning(correlation, self._assessment.price_shares)
         return earning
 
     def _points(self, xs: Any) -> tuple[NDArray[Any], int]:

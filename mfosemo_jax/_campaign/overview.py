@@ -51,6 +51,7 @@ def text(result: "Result", rows: int) -> str:
     lines = [repr(result)]
     if not any(map(values.has_values, result.trials)):
         return "\n".join([*lines, "There is no front yet: nothing has been measured."])
+    result._model.prepare()
     lines += _table(result, "Front measured at the top fidelity", "measured", result.measured, rows) + _volumes(result)
     lines += _table(result, "Predicted front", "front", result.front, rows)
     if sources := assessment.source_lines(result._sources):

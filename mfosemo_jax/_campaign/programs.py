@@ -1,28 +1,34 @@
 """Lowered programs on disk, beside JAX's compilation cache.
 
-That cache is looked up by the lowered program, so a process that asks one question spends most of its life tracing.
+That cache is looked up by the lowered program, so without these a short process spends most of its life tracing.
 """
 
 import contextlib
+import functools
 import hashlib
 import importlib.metadata
+import json
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array
 
-from mfosemo_jax._campaign import compiling, methods
-from mfosemo_jax._optimizer import ask
-from mfosemo_jax._optimizer.filling import Proposal
+from mfosemo_jax._campaign import methods
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import State, WarmStart
 from mfosemo_jax._optimizer.tracing import is_built_in
 from mfosemo_jax._problem import schema
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+class Program(NamedTuple):
+    """A function from leaves to leaves, and the structure of its result."""
+
+    call: Callable[..., Any]
+    result: Any
 
 
 def can_keep(setup: Setup) -> bool:
@@ -30,54 +36,64 @@ def can_keep(setup: Setup) -> bool:
     return setup.problem.feasible is None and is_built_in(setup.method)
 
 
-def choose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]:
-    """`ask.propose`, traced once for all processes."""
+def path_for(setup: Setup, facts: Sequence[Any]) -> Path | None:
+    """A file named by all that a program depends on: the setup, `facts`, the libraries, their settings and our code."""
     directory = jax.config.values["jax_compilation_cache_dir"]
-    local = directory and "://" not in directory and jax.config.values["jax_enable_compilation_cache"]
-    if not local or not can_keep(setup):
-        return compiling.call(ask.propose, setup, state, key)
-    leaves, structure = jax.tree.flatten(state)
-
-    def flat(key: Array, *leaves: Array) -> tuple[tuple[Any, ...], list[Array]]:
-        proposal, warm = ask.propose(setup, jax.tree.unflatten(structure, leaves), key)
-        return tuple(proposal), jax.tree.leaves(warm)
-
-    path = Path(directory) / "mfosemo" / _name(setup, leaves)
-    program = _read(path) or _write(path, flat, key, *leaves)
-    proposal, warm = jax.jit(program.call, compiler_options=compiling.options(small=compiling.is_small(state)))(
-        key, *leaves
-    )
-    return Proposal(*proposal), jax.tree.unflatten(jax.tree.structure(state.warm), warm)
+    if not directory or "://" in directory or not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    if not can_keep(setup):
+        return None
+    described = (schema.describe(setup.problem), methods.describe(setup.method), facts)
+    around = (_installation(), jax.default_backend(), sorted(jax.config.values.items()))
+    return Path(directory) / "mfosemo" / hashlib.sha256(repr((described, around)).encode()).hexdigest()
 
 
-def _name(setup: Setup, leaves: list[Any]) -> str:
-    """A digest of all that the program depends on: the setup, the shapes, the libraries, their settings, our code."""
-    facts = (
-        schema.describe(setup.problem),
-        methods.describe(setup.method),
-        [(leaf.shape, leaf.dtype) for leaf in leaves],
-        [importlib.metadata.version(library) for library in ("jax", "jaxlib", "numpy", "optax", "evosax")],
-        jax.default_backend(),
-        sorted(jax.config.values.items()),
-        [source.read_bytes() for source in sorted(Path(__file__).parents[1].rglob("*.py"))],
-    )
-    return hashlib.sha256(repr(facts).encode()).hexdigest()
+@functools.cache
+def _installation() -> tuple[str, ...]:
+    code = b"".join(source.read_bytes() for source in sorted(Path(__file__).parents[1].rglob("*.py")))
+    libraries = ("jax", "jaxlib", "numpy", "scipy", "optax", "evosax")
+    return (hashlib.sha256(code).hexdigest(), *map(importlib.metadata.version, libraries))
 
 
-def _read(path: Path) -> jax.export.Exported | None:
+def read(path: Path) -> Program | None:
+    """The program in a file, unless that is missing or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
         return None
     checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-    return jax.export.deserialize(bytearray(content)) if hashlib.sha256(content).digest() == checksum else None
+    if hashlib.sha256(content).digest() != checksum:
+        return None
+    outline, _, exported = content.partition(b"\n")
+    return Program(jax.export.deserialize(bytearray(exported)).call, jax.tree.structure(_example(json.loads(outline))))
 
 
-def _write(path: Path, function: Callable[..., Any], *arguments: Any) -> jax.export.Exported:
-    program = jax.export.export(jax.jit(function))(*arguments)
-    content, draft = program.serialize(), path.with_suffix(f".{os.getpid()}")
+def write(path: Path, function: Callable[..., Any], leaves: Sequence[Any]) -> Program:
+    """Trace `function`, whose result is made of tuples, and keep it if the file can be written."""
+    results: list[Any] = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results.append(function(*leaves))
+        return jax.tree.leaves(results[0])
+
+    exported = jax.export.export(jax.jit(flat))(*leaves)
+    content = json.dumps(_outline(results[0])).encode() + b"\n" + exported.serialize()
+    draft = path.with_suffix(f".{os.getpid()}")
     with contextlib.suppress(OSError):  # the file only saves time
         path.parent.mkdir(parents=True, exist_ok=True)
         draft.write_bytes(hashlib.sha256(content).digest() + content)
         draft.replace(path)
-    return program
+    return Program(exported.call, jax.tree.structure(results[0]))
+
+
+def _outline(tree: Any) -> Any:
+    if isinstance(tree, tuple):
+        return [type(tree).__module__, type(tree).__name__, *map(_outline, tree)]
+    return None if tree is None else 0
+
+
+def _example(outline: Any) -> Any:
+    if not isinstance(outline, list):
+        return outline
+    module, name, *fields = outline
+    return getattr(getattr(sys.modules[module], name), "_make", tuple)(map(_example, fields))

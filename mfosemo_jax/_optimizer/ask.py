@@ -30,10 +30,19 @@ def _either(first: Any, this: Any, that: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, first), this, that)
 
 
-def _prepare(setup: Setup, state: State, keys: Array, wanted: Array | bool) -> tuple[State, Surrogate, Targets]:
-    state = fitting.refit(setup, state, wanted)
+def _prepare(setup: Setup, state: State, keys: Array) -> tuple[Surrogate, Targets]:
     surrogate = condition(setup, state, searching=True)
-    return state, surrogate, fronts.sample(setup, state, surrogate, keys)
+    return surrogate, fronts.sample(setup, state, surrogate, keys)
+
+
+def _modelled(setup: Setup, state: State) -> Bool[Array, ""]:
+    unmet = start.unmet(setup, state.rows)
+    return ~unmet.any() & jnp.all(state.rows.finite.sum(axis=0) >= min(2, len(unmet)))
+
+
+def needs_model(setup: Setup, state: State) -> Bool[Array, ""]:
+    """Whether there will be a query, and the model will choose it."""
+    return _modelled(setup, state) & (state.remaining >= setup.fidelities.costs[:, 0].sum()) & ~state.rows.used.all()
 
 
 def _decide(
@@ -102,14 +111,11 @@ def _retried(setup: Setup, state: State, decision: Decision) -> Proposal:
 def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
     rows, fidelities, keys = state.rows, setup.fidelities, jax.random.split(key, 4)
     unmet = start.unmet(setup, rows)
-    starting, number = unmet.any(), jnp.argmax(unmet)
-    modelled = ~starting & jnp.all(rows.finite.sum(axis=0) >= min(2, len(unmet)))
-    possible = (state.remaining >= fidelities.costs[:, 0].sum()) & ~rows.used.all()
-
-    fitted, surrogate, targets = _prepare(setup, state, keys, modelled & possible)
-    measured = functools.cache(lambda: measuring.measured_front(setup, fitted, surrogate, targets.region))
-    decision = _decide(setup, fitted, surrogate, targets, measured)
-    gains = learning = scoring.rule(setup, fitted, surrogate, targets)
+    starting, number, modelled = unmet.any(), jnp.argmax(unmet), _modelled(setup, state)
+    surrogate, targets = _prepare(setup, state, keys)
+    measured = functools.cache(lambda: measuring.measured_front(setup, state, surrogate, targets.region))
+    decision = _decide(setup, state, surrogate, targets, measured)
+    gains = learning = scoring.rule(setup, state, surrogate, targets)
     least: Any = 0.0
     if decision.measure is not False:
         front, shape = measured(), fidelities.costs.shape
@@ -121,7 +127,7 @@ def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
         gains = (
             adding if decision.measure is True else functools.partial(jax.lax.cond, decision.measure, adding, learning)
         )
-    best, ratio, varies = _maximize(setup, fitted, gains, decision, targets.pool, keys[2])
+    best, ratio, varies = _maximize(setup, state, gains, decision, targets.pool, keys[2])
     useful = varies & (ratio * setup.problem.full_cost > least)
     useful &= jnp.logical_not(decision.explore)
     if decision.retry is not None:
@@ -137,7 +143,7 @@ def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
         Status.OK.value,
     )
     active, first = status == Status.OK.value, (state.design[number], starting)
-    filled = filling.fill(setup, fitted, keys[3], wanted=active & ~useful, first=first, allowed=allowed, limit=limit)
+    filled = filling.fill(setup, state, keys[3], wanted=active & ~useful, first=first, allowed=allowed, limit=limit)
     # A run for measured designs explores by plan once nothing is left to gain.
     fell_back = (
         modelled & jnp.logical_not(decision.explore | decision.measure) & ~(varies & (decision.aim == "measured"))
@@ -146,15 +152,15 @@ def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
 
     proposal = _either(useful, best, filled)
     pool, gain = jnp.where(modelled & active, targets.pool, state.warm.pool), jnp.where(useful, ratio, jnp.nan)
-    warm = fitted.warm._replace(pool=pool, gain=jnp.where(active, gain, state.warm.gain))
-    return proposal._replace(status=jnp.where(active, proposal.status, status).astype(jnp.int32)), fitted._replace(
+    warm = state.warm._replace(pool=pool, gain=jnp.where(active, gain, state.warm.gain))
+    return proposal._replace(status=jnp.where(active, proposal.status, status).astype(jnp.int32)), state._replace(
         warm=warm
     )
 
 
 @compiled()
 def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart]:
-    """The next query in the unit cube, and what the one after it starts from."""
+    """The next query of a fitted state, in the unit cube, and what the one after it starts from."""
     proposal, state = _propose(setup, state, key)
     return proposal, state.warm
 
@@ -162,7 +168,7 @@ def propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, WarmStart
 @compiled()
 def ask(setup: Setup, state: State, key: Array) -> tuple[State, Query]:
     """Choose a query and record it as pending."""
-    proposal, state = _propose(setup, state, key)
+    proposal, state = _propose(setup, fitting.refit(setup, state, needs_model(setup, state)), key)
     real = proposal.status < Status.FULL.value
     x = jax.tree.map(lambda leaf: leaf[0], setup.encoding.decode(proposal.point[None]))
     cost = jnp.where(real, setup.fidelities.cost(proposal.fidelity, state.budget.dtype), 0)
@@ -179,7 +185,8 @@ def ask_batch(setup: Setup, size: int, state: State, key: Array) -> tuple[State,
 @compiled()
 def score(setup: Setup, state: State, designs: Any, key: Array) -> Float[Array, "n vectors"]:
     """The rule's gain per unit cost, for the sampled fronts that `ask` would use with this key."""
-    fitted, surrogate, targets = _prepare(setup, state, jax.random.split(key, 4), True)
+    state = fitting.refit(setup, state)
+    surrogate, targets = _prepare(setup, state, jax.random.split(key, 4))
     points = setup.encoding.encode(designs, state.budget.dtype)
-    gain, _ = scoring.discounted(setup, fitted, points, scoring.rule(setup, fitted, surrogate, targets)(points), 0.0)
-    return setup.fidelities.ratios(gain, scoring.prices(setup, fitted)(points)).T
+    gain, _ = scoring.discounted(setup, state, points, scoring.rule(setup, state, surrogate, targets)(points), 0.0)
+    return setup.fidelities.ratios(gain, scoring.prices(setup, state)(points)).T

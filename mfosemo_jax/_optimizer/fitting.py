@@ -16,7 +16,8 @@ from mfosemo_jax._optimizer.tracing import compiled
 from mfosemo_jax.models import Data
 from mfosemo_jax.models._scaling import warped
 
-_TURNS = 3
+# A fit may clear a suspect, as when it finds that the values want a logarithm. So the two take turns.
+TURNS = 3
 
 
 def first_parameters(setup: Setup, state: State) -> tuple[Any, Any]:
@@ -64,7 +65,8 @@ def outlying(setup: Setup, state: State) -> Float[Array, "outputs n"]:
     return output_data(setup, state, state.rows.finite).map(setup.method.screen.candidates)
 
 
-def _screened(setup: Setup, state: State, candidates: Array) -> State:
+def screened(setup: Setup, state: State, candidates: Array) -> State:
+    """The state with the suspects among the `candidates` marked."""
     method, rows, screen = setup.method, state.rows, setup.method.screen
     assert screen is not None
 
@@ -88,25 +90,35 @@ def _screened(setup: Setup, state: State, candidates: Array) -> State:
     return state._replace(rows=rows._replace(suspect=suspect, unverified=unverified))
 
 
+def effort(setup: Setup, state: State, eager: bool) -> Float[Array, ""]:
+    """The share of a full fit that the schedule asks for."""
+    return setup.method.refit(_counts(setup, state), state.warm.fitted, eager)
+
+
+def fitted(setup: Setup, state: State, effort: Array) -> State:
+    """The state after a fit of this share, which may be 0."""
+    return state._replace(
+        warm=_if(effort > 0, lambda warm: _fit(setup, state._replace(warm=warm), effort).warm, state.warm)
+    )
+
+
 def refit(setup: Setup, state: State, wanted: Bool[Array, ""] | bool = True, *, eager: bool = False) -> State:
     """The state with its suspects marked, and its parameters fitted to the other values if that is due."""
 
     def fit_if_due(state: State) -> tuple[Array, State]:
-        effort = jnp.where(wanted, setup.method.refit(_counts(setup, state), state.warm.fitted, eager), 0)
-        warm = _if(effort > 0, lambda warm: _fit(setup, state._replace(warm=warm), effort).warm, state.warm)
-        return effort > 0, state._replace(warm=warm)
+        share = jnp.where(wanted, effort(setup, state, eager), 0)
+        return share > 0, fitted(setup, state, share)
 
     if setup.method.screen is None:
         return fit_if_due(state)[1]
     candidates = outlying(setup, state)
 
-    # A fit may clear a suspect, as when it finds that the values want a logarithm. So the two take turns.
     def turn(carry: tuple[Any, Any, State]) -> tuple[Any, Any, State]:
-        fitted, state = fit_if_due(_screened(setup, carry[2], candidates))
-        return carry[0] + 1, fitted & state.rows.suspect.any(), state
+        due, state = fit_if_due(screened(setup, carry[2], candidates))
+        return carry[0] + 1, due & state.rows.suspect.any(), state
 
     return jax.lax.while_loop(
-        lambda carry: carry[1] & (carry[0] < _TURNS), turn, (jnp.int32(0), jnp.bool_(True), state)
+        lambda carry: carry[1] & (carry[0] < TURNS), turn, (jnp.int32(0), jnp.bool_(True), state)
     )[2]
 
 

@@ -73,16 +73,20 @@ def user_quantiles(setup: Setup, state: State, designs: Any, levels: Array, prob
     return units.to_user(setup, state.units, quantiles(setup, state, points, levels, probabilities))
 
 
+def correlations(surrogate: Surrogate) -> Float[Array, "outputs levels"]:
+    """The correlation, over the space, of each fidelity with the top one."""
+    return jnp.where(surrogate.setup.fidelities.exists, surrogate.correlation(), jnp.nan)
+
+
 @compiled()
 def correlation(setup: Setup, state: State) -> Float[Array, "outputs levels"]:
-    """The correlation, over the space, of each fidelity with the top one."""
-    return jnp.where(setup.fidelities.exists, condition(setup, state, searching=False).correlation(), jnp.nan)
+    """`correlations` of a state."""
+    return correlations(condition(setup, state, searching=False))
 
 
-@compiled()
-def leave_one_out(setup: Setup, state: State) -> Relative:
+def left_out(surrogate: Surrogate) -> Relative:
     """Each value's median, and the two ends of its 90% interval, by the other values: [3, n, outputs]."""
-    surrogate, sign = condition(setup, state, searching=False), units.signs(setup)
+    sign = units.signs(surrogate.setup)
 
     def one(posterior: Posterior, transform: Transform, sign: Array) -> Array:
         data, (mean, std) = posterior.data, posterior.leave_one_out()
@@ -97,7 +101,6 @@ def leave_one_out(setup: Setup, state: State) -> Relative:
     return Relative(values, jnp.take_along_axis(surrogate.data.origin, surrogate.data.level, axis=1, mode="clip").T)
 
 
-@compiled()
 def price_shares(setup: Setup, state: State) -> Float[Array, "outputs levels"]:
     """Each level's price as a share of its output's top price, by the cost model, along the sampled Pareto sets."""
     prices = scoring.prices(setup, state)(state.warm.pool).mean(axis=2)

@@ -1,7 +1,6 @@
 """Making a state: an empty one with its initial design, or one from evaluations that the host has kept."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,9 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax._optimizer import fitting, units
+from mfosemo_jax._optimizer.filling import Proposal
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, State, Units, WarmStart
 from mfosemo_jax._optimizer.tracing import compiled
+from mfosemo_jax._status import Status
 
 POOL = 64
 # With a known predicate, the design is the first feasible points among this many.
@@ -43,6 +44,23 @@ def unmet(setup: Setup, rows: Evaluations) -> Bool[Any, " initial"]:
     chosen = setup.schedule[1][:, :, None] == np.arange(setup.fidelities.levels)[None, None]
     counts = rows.counts(rows.bought, setup.fidelities.levels)
     return (counts[None] < np.cumsum(chosen, axis=0) * chosen).any(axis=(1, 2))
+
+
+def scheduled(setup: Setup, state: State) -> Proposal | None:
+    """The initial design's next query for a state of NumPy arrays, if that is new and affordable.
+
+    The problem must have no predicate.
+    """
+    rows, wanted = state.rows, unmet(setup, state.rows)
+    if not wanted.any() or rows.used.all():
+        return None
+    point, levels = state.design[np.argmax(wanted)], setup.schedule[1][np.argmax(wanted)]
+    same = np.all(np.abs(rows.point - point[None]) <= state.tolerance[None], axis=1)
+    known = np.any(same[:, None] & rows.bought & (rows.fidelity == levels[None]), axis=0)
+    cost = setup.fidelities.costs[np.arange(setup.outputs), levels].sum()
+    if known.all() or cost + rows.cost.sum() > state.budget:
+        return None
+    return Proposal(point, jnp.asarray(levels), jnp.asarray(np.int32(Status.OK)))
 
 
 def _blank(setup: Setup, capacity: int, dtype: DTypeLike) -> State:
@@ -94,13 +112,6 @@ def named_arrays(warm: WarmStart) -> dict[str, NDArray[Any]]:
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(warm)}
 
 
-@functools.lru_cache(maxsize=64)
-def _blank_on_host(setup: Setup, dtype: np.dtype) -> State:
-    """The host keeps designs in float64, so it tells them apart more finely."""
-    warm, tolerance = jax.device_get(_first_warm_start(setup)), setup.encoding.tolerance(np.float64)
-    return _blank(setup, 0, dtype)._replace(warm=warm, tolerance=tolerance)  # type: ignore[arg-type]
-
-
 def restore(
     setup: Setup,
     rows: Evaluations,
@@ -110,14 +121,17 @@ def restore(
     key: Array,
     budget: float,
     next_id: int,
+    call: Callable[..., Any],
 ) -> tuple[State, Units]:
     """A state for float64 `rows` in the user's units, and the float64 units that lead back to them.
 
     `arrays` are `named_arrays` of an earlier state. They only save time, so ones that do not fit are left unused.
-    `key` is the initial design's.
+    `key` is the initial design's, and `call(function, setup, ...)` runs a compiled function.
     """
     dtype = jnp.result_type(float)
-    state = _blank_on_host(setup, dtype)
+    # The host keeps designs in float64, so it tells them apart more finely.
+    tolerance: Any = setup.encoding.tolerance(np.float64)
+    state = _blank(setup, 0, dtype)._replace(warm=call(_first_warm_start, setup), tolerance=tolerance)
     first, warm = named_arrays(state.warm), state.warm
     if arrays is not None and all(name in arrays and arrays[name].shape == like.shape for name, like in first.items()):
         warm = jax.tree.unflatten(
@@ -125,7 +139,7 @@ def restore(
         )
     scaled, scales = units.stored(setup, rows, dtype)
     fields: dict[str, Any] = {
-        "design": design_points(setup, key) if unmet(setup, rows).any() else state.design,
+        "design": call(design_points, setup, key) if unmet(setup, rows).any() else state.design,
         "budget": np.float64(budget),
         "next_id": np.int32(next_id),
     }

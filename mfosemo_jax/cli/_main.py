@@ -1,5 +1,6 @@
 """The start of every command: its process settings, and how its errors are shown."""
 
+import functools
 import importlib
 import os
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mfosemo_jax._campaign import notices
 from mfosemo_jax._campaign.run import gpu
 from mfosemo_jax.cli._parser import build_parser
 
@@ -25,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _load_blas(solves=arguments.solves(arguments))
         from mfosemo_jax.cli._loading import apply_problem_file
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), notices.on_compiling(functools.cache(_say_compiling)):
             warnings.showwarning = _show_warning
             apply_problem_file(arguments)
             code = arguments.action(arguments)
@@ -70,6 +72,11 @@ def _load_blas(*, solves: bool) -> None:
         importlib.import_module("scipy.linalg" if solves else "numpy")  # JAX solves with SciPy's own copy
     finally:
         del os.environ["OPENBLAS_NUM_THREADS"]
+
+
+def _say_compiling() -> None:
+    if sys.stderr.isatty():
+        _complain("compiling for this problem, which later commands will not need to repeat.")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

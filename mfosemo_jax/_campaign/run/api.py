@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.external import problem_file
-from mfosemo_jax._campaign.progress import open_bar
+from mfosemo_jax._campaign.progress import open_bar, showing_compilation
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.run.loop import Loop
 from mfosemo_jax._campaign.run.recorder import Recorder
@@ -94,7 +94,7 @@ def run(
         opened = _open(problem, budget, seed, study, data, change_space, options)
         if stop is not None:
             opened._engine = opened._engine.with_policy(stop)
-        with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
+        with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar, showing_compilation(bar):
             loop = Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback)
             try:
                 status = loop.finish()

@@ -58,6 +58,8 @@ class Loop:
                 status = Status.STOPPED if self.stopped else self._fill()
                 if not self.in_flight and status >= Status.FULL:
                     return status
+                if self.in_flight and not self.told:
+                    self.study._engine.prepare(self.study.trials)
                 if self.in_flight:
                     self._after_result(self._record(self._wait()))
         except Exception as error:

@@ -23,7 +23,6 @@ def register(commands: Commands) -> None:
 
 def _ask(arguments: Namespace) -> int:
     from mfosemo_jax import _checks
-    from mfosemo_jax._campaign import programs
     from mfosemo_jax.cli import _sheets, _wording
     from mfosemo_jax.cli._studies import open_or_create, print_trial
 
@@ -31,7 +30,6 @@ def _ask(arguments: Namespace) -> int:
     if arguments.sheet is not None:
         _sheets.check_sheet(arguments.sheet)
     study = open_or_create(arguments)
-    study._engine.choose = programs.choose
     trials: list[mf.Trial] = []
     while len(trials) < count:
         with contextlib.redirect_stdout(sys.stderr):
