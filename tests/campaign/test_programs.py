@@ -1,17 +1,16 @@
-"""The lowered programs that `mfosemo ask` keeps on disk."""
+"""The lowered programs that the host keeps on disk."""
 
 import dataclasses
 import os
 
 import jax
-import numpy as np
 import optax
 import pytest
-from campaign_problems import BOWLS
+from campaign_problems import BOWLS, finish, start
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign import programs
-from mfosemo_jax._optimizer import ask
+from mfosemo_jax._campaign import compiling, notices, programs
+from mfosemo_jax._optimizer import start as first_design
 
 KEY = jax.random.key(0)
 
@@ -24,25 +23,19 @@ def cache(tmp_path):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
-def test_a_program_is_reused_unless_it_is_damaged(cache):
-    opt = mf.optimizer(BOWLS, capacity=64)
-    state = opt.init(KEY)
-    expected = ask.propose(opt._setup, state, KEY)[0].point
-
-    def file_after_asking():
-        assert (programs.choose(opt._setup, state, KEY)[0].point == expected).all()
-        (path,) = cache.iterdir()
-        return path, path.stat().st_ino
-
-    path, first = file_after_asking()
-    assert file_after_asking() == (path, first)
+def test_a_program_keeps_the_structure_of_its_result_unless_its_file_is_damaged(tmp_path):
+    path = tmp_path / "program"
+    programs.write(path, lambda x: (mf.Prediction(2 * x, None), (x + 1,)), [1.0])
+    program = programs.read(path)
+    found = jax.tree.unflatten(program.result, program.call(3.0))
+    assert found == ((6, None), (4,)) and isinstance(found[0], mf.Prediction)
     path.write_bytes(path.read_bytes()[:-1])
-    assert file_after_asking() != (path, first)
+    assert programs.read(path) is None
 
 
 def test_a_programs_name_changes_with_anything_that_it_depends_on():
     def name(problem=BOWLS, capacity=64, **options):
-        return programs._name(mf.optimizer(problem, **options)._setup, [np.zeros(capacity)])
+        return programs.path_for(mf.optimizer(problem, **options)._setup, [capacity])
 
     dearer = dataclasses.replace(BOWLS, objectives=[mf.Objective("near", [1, 20]), BOWLS.objectives[1]])
     tuned = mf.Method(policy=(mf.policy.Measure(share=0.3), *mf.Method().policy[1:]))
@@ -62,13 +55,35 @@ def test_a_programs_name_changes_with_anything_that_it_depends_on():
     ],
 )
 def test_users_code_is_never_kept(problem, options):
-    assert programs.can_keep(mf.optimizer(BOWLS)._setup) and not programs.can_keep(
-        mf.optimizer(problem, **options)._setup
-    )
+    assert programs.path_for(mf.optimizer(BOWLS)._setup, [])
+    assert programs.path_for(mf.optimizer(problem, **options)._setup, []) is None
 
 
-@pytest.mark.thorough
 def test_a_cache_that_cannot_be_written_only_costs_time(cache):
     cache.write_text("a file in the way")
-    opt = mf.optimizer(BOWLS, capacity=64)
-    assert programs.choose(opt._setup, opt.init(KEY), KEY)[0].status == mf.Status.OK
+    setup = mf.optimizer(BOWLS)._setup
+    assert (compiling.call(first_design.design_points, setup, KEY) == first_design.design_points(setup, KEY)).all()
+
+
+def test_the_first_design_waits_for_no_model_and_is_that_of_the_pure_functions(cache, tmp_path):
+    study, compiled = mf.Study(tmp_path / "study.db", BOWLS), []
+    with notices.on_compiling(lambda: compiled.append(1)):
+        trials = [study.ask() for _ in range(6)]
+    assert len(compiled) == 2 and sum(path.stat().st_size for path in cache.iterdir()) < 100_000
+    state = mf.optimizer(BOWLS).init(KEY)
+    assert [trial.x.tolist() for trial in trials] == state.design.tolist()
+    assert [trial.fidelity.tolist() for trial in trials] == [[0, 0]] * 5 + [[1, 1]]
+
+
+def test_a_later_process_traces_nothing_and_buys_the_same():
+    here = mf.run(BOWLS, 8)
+    here.summary()
+    assert finish(start(__file__))[0].strip() == str([trial.x.tolist() for trial in here.trials])
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    with notices.on_compiling(lambda: print("traced")):
+        result = mf.run(BOWLS, 8)
+        result.summary()
+    print([trial.x.tolist() for trial in result.trials])

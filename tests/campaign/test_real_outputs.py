@@ -173,3 +173,21 @@ def test_a_study_keeps_its_method(tmp_path):
     mf.Study(tmp_path / "own.db", BOWLS, method=mf.Method(policy=lazy))
     with pytest.raises(ValueError, match="uses your own method, lazy"):
         mf.Study(tmp_path / "own.db").ask()
+
+
+@pytest.mark.parametrize("cheap_sees_it", [True, False])
+def test_an_extreme_value_is_believed_if_the_cheap_fidelity_sees_it_too(tmp_path, cheap_sees_it):
+    def exact(x):
+        return (6 * x - 2) ** 2 * np.sin(12 * x - 4)
+
+    def cheap(x):
+        return exact(x) / 2 + 10 * (x - 0.5) - 5 if cheap_sees_it else exact(min(x, 0.9)) / 2
+
+    study = mf.Study(tmp_path / "study.db", BOWLS)
+    for level, function, xs in ((0, cheap, np.linspace(0, 1, 11)), (1, exact, [0, 0.4, 0.6, 1])):
+        for x in xs:
+            study.observe([x, 0.5], [level, level], [100 + function(x), x])
+    result, grid = study.result(), np.linspace(0, 1, 50)
+    assert result.suspects == (() if cheap_sees_it else ((14, "near"),))
+    if cheap_sees_it:
+        assert np.std(result.predict(np.c_[grid, 0 * grid + 0.5]).mean[:, 0] - exact(grid)) < 0.5
