@@ -19,11 +19,12 @@ from mfosemo_jax._optimizer.surrogate import Surrogate, condition
 from mfosemo_jax._optimizer.tracing import compiled
 from mfosemo_jax._status import Status
 from mfosemo_jax.acquisition._maximize import Scored, keep_best
+from mfosemo_jax.models._outliers import NEARBY
 from mfosemo_jax.policy import Decision, Situation
 
 _LISTED_BATCH = 128
 # A design is tried again this share of each range away: a true optimum holds there, and a solver's mishap seldom does.
-_RETRY_STEP, _NEARBY = 2e-3, 5e-3
+_RETRY_STEP = 0.4 * NEARBY
 
 
 def _either(first: Any, this: Any, that: Any) -> Any:
@@ -62,7 +63,7 @@ def _decide(
         measured=measuring.count_measured(setup, state),
         correlation=surrogate.correlation(),
         unverified=rows.unverified & in_space[:, None],
-        unpaired=measuring.unpaired(setup, state, _NEARBY) & in_space,
+        unpaired=measuring.unpaired(setup, state, NEARBY) & in_space,
         prices=scoring.prices(setup, state)(targets.points).mean(axis=2),
         belief=functools.cache(lambda: scoring.belief(surrogate, targets, targets.points)),
         improvement=functools.cache(lambda: measured().improvement(targets.points) / (measured().held.sum() + 1e-12)),
@@ -104,7 +105,7 @@ def _retried(setup: Setup, state: State, decision: Decision) -> Proposal:
     point = state.rows.point[decision.retry]
     if not setup.encoding.is_table:
         near, admitted = setup.snapped(point[None] + jnp.where(point < 0.5, _RETRY_STEP, -_RETRY_STEP)[None])
-        point = jnp.where(admitted[0] & (jnp.abs(near[0] - point).max() < _NEARBY), near[0], point)
+        point = jnp.where(admitted[0] & (jnp.abs(near[0] - point).max() < NEARBY), near[0], point)
     return Proposal(point, jnp.argmax(decision.allowed, axis=1).astype(jnp.int32), jnp.int32(Status.OK))
 
 

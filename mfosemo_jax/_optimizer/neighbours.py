@@ -1,6 +1,7 @@
 """What earlier evaluations say about a point without a model: is it new, is it far from them, will it fail?"""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax.models import _rows
+from mfosemo_jax.models._outliers import NEARBY
 
 Points = Float[Array, "c d"]
 
@@ -87,9 +89,13 @@ def completion(setup: Setup, state: State) -> Callable[[Points], Float[Array, " 
     # Where the top fidelity alone fails, the successes of the others say nothing about it.
     alone = ~jnp.any(rows.failed & ~at_top)
     telling = jnp.all(at_top | ~rows.failed.any(axis=0)[None], axis=1) | failed | ~alone
-    # A cheap failure says nothing where the top fidelity has worked.
-    worked = at_same_design(state, points)((rows.usable & at_top).all(axis=1)) > 0
-    refuted = failed & ~at_top.all(axis=1) & worked
+    # A failure says nothing about a design at which the top fidelity has worked, or a hair's breadth from one.
+    worked = (rows.usable & at_top).all(axis=1).astype(points.dtype)
+
+    def retried(index: Any) -> Array:
+        return worked @ matches(state, points[index], NEARBY) > 0
+
+    refuted = _rows.for_marked(retried, failed) if _rows.is_long(failed) else failed & retried(...)
     chance = setup.method.risk.chance(setup.features(points), failed, told & telling & ~refuted)
     return lambda points: chance(setup.features(points))
 

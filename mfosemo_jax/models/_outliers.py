@@ -14,7 +14,7 @@ from mfosemo_jax.models._protocols import Transform
 from mfosemo_jax.models._scaling import level_offsets
 
 _LEAST_INNER = 3  # distinct values that a gap is measured against
-_NEARBY = 5e-3  # a value within this distance in every input has tested a suspect
+NEARBY = 5e-3  # designs within this share of each input's range are one design, tried twice
 
 
 class Verdict(NamedTuple):
@@ -157,4 +157,4 @@ def _peers(data: Data, side: Array, error: Array, rows: Any) -> tuple[Array, Arr
     witnesses = jnp.stack([peers, data.mask[None] & ~same_level & (value[rows][:, None] != value[None])])
     nearest = jnp.argmin(jnp.where(witnesses, distances[None], jnp.inf), axis=2)
     alike = witnesses.any(axis=2) & (side[rows][None] * (error[nearest] - error[rows][None] / 3) > 0)
-    return alike.any(axis=0), jnp.any(attempted & (distances < _NEARBY), axis=1)
+    return alike.any(axis=0), jnp.any(attempted & (distances < NEARBY), axis=1)
