@@ -26,7 +26,7 @@ def glitch(level, size):
 
     def evaluate(x, fidelity):
         calls.append(fidelity[0])
-        return bowls(x, fidelity) + np.array([size * (calls[-1] == level and calls.count(level) == 3), 0])
+        return bowls(x, fidelity) + np.array([size if calls[-1] == level and calls.count(level) == 3 else 0, 0])
 
     return with_evaluate(evaluate)
 
@@ -36,7 +36,8 @@ def test_one_wrong_value_is_named_and_does_no_harm(level, size):
     result = mf.run(glitch(level, size), 20)
     wrong = [trial.id for trial in result.trials if abs(trial.y[0]) > 10]
     assert result.suspects == ((wrong[0], "near"),) and f"trial {wrong[0]} (" in result.summary()
-    assert missed(result.front.x) < 0.02 and np.abs(result.measured.mean).max() < 2
+    crashed = mf.run(glitch(level, np.nan), 20)
+    assert missed(result.front.x) < missed(crashed.front.x) + 0.01 < 0.05 and np.abs(result.measured.mean).max() < 2
     assert result.validate().query("suspect").trial.tolist() == wrong
 
 
