@@ -6,13 +6,13 @@ CANDIDATES = 1_000_000
 LINEAR = 256
 OUTPUTS = 32
 FIDELITIES = 16
-CAPACITY = 8192
+CAPACITY = 65_536
 # An import reads no further. It is more than a study holds, because rows may be skipped.
-TABLE_ROWS = 2 * CAPACITY
+TABLE_ROWS = 70_000
 SAMPLES = 1024
 FRONT_SIZE = 16384
 LISTED_VECTORS = 2**20
-# Outputs x fidelities x capacity²: the entries of all kernel matrices. 2**30 is 4 GiB in float32.
+# (Outputs x fidelities + features) x (exact rows)²: the entries of all kernel matrices. 4 GiB in float32.
 KERNEL_ENTRIES = 2**30
 
 

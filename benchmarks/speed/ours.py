@@ -12,7 +12,8 @@ import numpy as np
 import mfosemo_jax as mf
 from benchmarks.speed import data
 from benchmarks.speed.suite import OBSERVATIONS
-from mfosemo_jax._campaign.engine import capacity_for, key_for
+from mfosemo_jax._campaign.capacity import capacity_for
+from mfosemo_jax._campaign.engine import key_for
 
 _STEP_SECONDS = 1.5
 _SINGLE_RUNS = 16

@@ -103,7 +103,10 @@ def source_lines(found: Sequence[Source]) -> list[str]:
 
 
 def _rank_correlation(first: NDArray[np.float64], second: NDArray[np.float64]) -> float:
-    ranks = [np.sign(column[:, None] - column[None]).sum(axis=1) for column in (first, second)]
+    ranks = [
+        np.add(*(np.searchsorted(np.sort(column), column, side) for side in ("left", "right"))) - float(len(column))
+        for column in (first, second)
+    ]
     return float(ranks[0] @ ranks[1] / (np.linalg.norm(ranks[0]) * np.linalg.norm(ranks[1]) or 1))
 
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._campaign import compiling, conversion, programs
-from mfosemo_jax._campaign.capacity import for_model
+from mfosemo_jax._campaign.capacity import capacity_for, check_room
 from mfosemo_jax._campaign.fitted import Fitted
 from mfosemo_jax._campaign.measured import measured_front
 from mfosemo_jax._campaign.trial import Trial
@@ -27,10 +27,9 @@ from mfosemo_jax._optimizer.state import State, Units, WarmStart, check_capacity
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import shown_fidelity
 from mfosemo_jax._status import Status
+from mfosemo_jax.models import GP, SparseGP
 
 Stored = dict[str, NDArray[Any]] | None
-
-_LEAST_CAPACITY = 64
 
 
 class Proposal(NamedTuple):
@@ -43,12 +42,8 @@ class Proposal(NamedTuple):
     warm_start: dict[str, NDArray[Any]]
 
 
-def capacity_for(count: int) -> int:
-    """The first of 64, 128, 192, 256, 384, 512, ... that holds `count` rows. Each costs one compilation."""
-    capacity = _LEAST_CAPACITY
-    while capacity < count:
-        capacity += max(_LEAST_CAPACITY, 2 ** (capacity.bit_length() - 2))
-    return capacity
+def _count(trials: Sequence[Trial]) -> int:
+    return sum(trial.status != "cancelled" for trial in trials)
 
 
 def check_seed(seed: Any) -> int:
@@ -100,8 +95,11 @@ class Engine:
 
     def with_policy(self, policy: Any) -> "Engine":
         """The same engine with one more policy at the end of its chain."""
-        method, other = self.optimizer.method, copy.copy(self)
-        method = dataclasses.replace(method, policy=(*method.policy, policy))
+        method = self.optimizer.method
+        return self._with(dataclasses.replace(method, policy=(*method.policy, policy)))
+
+    def _with(self, method: Any) -> "Engine":
+        other = copy.copy(self)
         other.optimizer = factories.build(self.problem, None, method)
         other.setup = other.optimizer._setup
         return other
@@ -112,10 +110,23 @@ class Engine:
         needed = math.fsum(self.problem.cost(fidelity) for fidelity in self.setup.schedule[1][unmet])
         arguments.budget(_checks.number("budget", budget), needed)
 
+    def _capacity(self, count: int) -> int:
+        """Room for `count` evaluations and, short of the limit, one more."""
+        return capacity_for(count + (count < _limits.CAPACITY), self.optimizer.method.model)
+
+    def _reader(self, trials: Sequence[Trial]) -> "Engine":
+        """This engine, or for results that are too large for its exact GP, one with a sparse GP."""
+        method = self.optimizer.method
+        try:
+            check_capacity(self.setup, self._capacity(_count(trials)))
+        except ValueError:
+            if type(method.model) is GP:
+                return self._with(dataclasses.replace(method, model=SparseGP(**vars(method.model))))
+        return self
+
     def _load(self, trials: Sequence[Trial], warm_start: Stored, budget: float = math.inf) -> tuple[State, Units]:
         rows = conversion.evaluations(self.setup, trials)
-        capacity = capacity_for(min(len(rows.used) + 1, max(len(rows.used), _limits.CAPACITY)))
-        check_capacity(self.setup, capacity)
+        capacity = self._capacity(len(rows.used))
         key = key_for(self.seed, 0)
         return start.restore(
             self.setup,
@@ -162,6 +173,8 @@ class Engine:
     def propose(self, trials: Sequence[Trial], warm_start: Stored, budget: float = math.inf) -> Proposal:
         """The next evaluation. Pending trials count against the budget."""
         spent, allowance = math.fsum(trial.cost for trial in trials if trial.status != "cancelled"), budget
+        check_room(_count(trials), 1)
+        check_capacity(self.setup, self._capacity(_count(trials)))
         while True:
             state, _ = self._load(trials, warm_start, allowance)
             chosen, kept = self._choose(state, key_for(self.seed, len(trials) + 1))
@@ -169,26 +182,19 @@ class Engine:
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break
             allowance *= 1 - 32 * float(np.finfo(state.budget.dtype).eps)  # only rounding let that query through
-        if status == Status.FULL:
-            check_capacity(self.setup, len(state.rows.used) + 1)
         x = conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
         return Proposal(x, chosen.fidelity.astype(np.int64), cost, status, start.named_arrays(kept))
 
     def fitted(self, trials: Sequence[Trial], warm_start: Stored) -> Fitted:
         """The model of the trials."""
-        modelled = for_model(self.problem, trials)
-        state, scales = self._load(modelled, warm_start)
-        return Fitted(
-            self.setup,
-            self._refit(state, reading=True),
-            scales,
-            modelled,
-            key_for(self.seed, len(trials) + 1),
-        )
+        reader = self._reader(trials)
+        state, scales = reader._load(trials, warm_start)
+        key = key_for(self.seed, len(trials) + 1)
+        return Fitted(reader.setup, reader._refit(state, reading=True), scales, trials, key)
 
     def has_outliers(self, trials: Sequence[Trial]) -> bool:
         """Whether any value could be suspect. Finding that out needs no model."""
-        return bool(self._candidates(self._load(for_model(self.problem, trials), None)[0]).any())
+        return bool(self._candidates(self._load(trials, None)[0]).any())
 
     def history(self, trials: Sequence[Trial]) -> History:
         """The told trials as arrays."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks, pareto
-from mfosemo_jax._campaign import assessment, capacity, overview, picking, summary, values
+from mfosemo_jax._campaign import assessment, overview, picking, summary, values
 from mfosemo_jax._campaign.study.layout import WarmStart
 from mfosemo_jax._campaign.tables import export
 from mfosemo_jax._campaign.trial import Trial
@@ -48,7 +48,6 @@ class Result:
         self._warm_start = warm_start
         self.trials = tuple(trials)
         self.status = Status(status)
-        self._modelled: Sequence[Trial] = self.trials
 
     @property
     def problem(self) -> Problem:
@@ -83,7 +82,7 @@ class Result:
     @functools.cached_property
     def suspects(self) -> tuple[tuple[int, str], ...]:
         """The trial id and output name of each value that looks like a penalty or a mistake, and is left out."""
-        if not self._engine.has_outliers(self._modelled):
+        if not self._engine.has_outliers(self.trials):
             return ()
         rows = self._model.rows()
         return tuple((int(rows.id[row]), self.problem.outputs[index].name) for row, index in np.argwhere(rows.suspect))
@@ -175,7 +174,7 @@ class Result:
 
     @functools.cached_property
     def _model(self) -> "Fitted":
-        return self._engine.fitted(self._modelled, self._warm_start)
+        return self._engine.fitted(self.trials, self._warm_start)
 
     @functools.cached_property
     def _checks(self) -> list[assessment.Check]:
@@ -188,14 +187,6 @@ class Result:
     def _volume(self, y: ArrayLike) -> float:
         maximize = [bool(objective.maximize) for objective in self.problem.objectives]
         return pareto.hypervolume(y, self.reference, maximize)
-
-    def _bounded(self) -> "Result":
-        """This result with a model of bounded cost: that of a large study sees only a sample of its trials."""
-        if len(self._modelled) < capacity.SAMPLE:
-            return self
-        bounded = type(self)(self._engine, self.trials, self._warm_start, self.status)
-        bounded._modelled = capacity.sample(self.problem, self.trials)
-        return bounded
 
     def _after(self, count: int) -> "Result":
         """The result of the first `count` trials. Its model starts afresh, but its suspects are known."""

@@ -57,7 +57,7 @@ def optimizer(
         return build(problem, capacity, method)
     if not 0 <= _checks.number("confirm", confirm) < 1:
         raise ValueError(f"confirm is a share of the budget, at least 0 and below 1, not {confirm}.")
-    model = models.GP(models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)]))
+    model = models.SparseGP(models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)]))
     spending = _AIMS[aim_for(problem, acquisition, aim)]
     chain = (spending, *([policy.Confirm(float(confirm))] if confirm else []), policy.Explore(), policy.Verify())
     return build(problem, capacity, Method(model=model, acquisition=acquisition, policy=chain, samples=samples))  # type: ignore[arg-type]

@@ -53,7 +53,7 @@ class Method:
     """
 
     warp: models.Warp = dataclasses.field(default_factory=models.LearnedWarp)
-    model: models.Model = dataclasses.field(default_factory=models.GP)
+    model: models.Model = dataclasses.field(default_factory=models.SparseGP)
     refit: policies.Refit = dataclasses.field(default_factory=policies.OnGrowth)
     design: policies.Design = dataclasses.field(default_factory=policies.NestedSobol)
     solver: Solver = dataclasses.field(default_factory=DirectionSolver)

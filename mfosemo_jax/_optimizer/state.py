@@ -1,5 +1,6 @@
 """The optimiser's state: a pytree of arrays whose shapes depend only on the setup and the capacity."""
 
+import math
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfosemo_jax import _limits
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax.models import GP, SparseGP
 
 
 class Evaluations(NamedTuple):
@@ -127,9 +129,14 @@ class State(NamedTuple):
 
 
 def check_capacity(setup: Setup, capacity: int) -> None:
-    """Refuse a capacity whose kernel matrices would not fit in memory."""
+    """Refuse a capacity that is past the limit, or at which a GP's kernel matrices would not fit in memory."""
     _limits.check("evaluations (capacity)", capacity, _limits.CAPACITY)
-    matrices = setup.outputs * setup.fidelities.levels + setup.encoding.feature_count
-    _limits.check(
-        "kernel entries, (outputs × fidelities + features) × capacity²", matrices * capacity**2, _limits.KERNEL_ENTRIES
-    )
+    if isinstance(model := setup.method.model, GP):
+        exact = min(capacity, model.inducing) if isinstance(model, SparseGP) else capacity
+        matrices = setup.outputs * setup.fidelities.levels + setup.encoding.feature_count
+        if matrices * exact**2 > _limits.KERNEL_ENTRIES:
+            raise ValueError(
+                f"Too many kernel entries: the model would treat {exact:,} evaluations exactly, and for this problem "
+                f"the limit is {math.isqrt(_limits.KERNEL_ENTRIES // matrices):,}. The default model, "
+                f"models.SparseGP(), holds {_limits.CAPACITY:,}."
+            )

@@ -22,7 +22,7 @@ def save_report(results: Result | Sequence[Result], directory: str | os.PathLike
 
     Of several results, the front and the fidelities show the first. Returns the paths.
     """
-    runs = [run._bounded() for run in _common.many_results(results)]
+    runs = _common.many_results(results)
     _common.one_result(runs[0])
     folder = Path(directory).expanduser()
     if folder.exists() and not folder.is_dir():

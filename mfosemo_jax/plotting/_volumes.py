@@ -40,7 +40,7 @@ def volumes_by_cost(
         seen = np.cumsum([0, *map(np.any, news)])[counts]
         for stage in np.unique(seen[seen > 0]):
             early = run._after(int(counts[seen == stage].max()))
-            found = early._bounded().front if predicted else early._measured(corner)
+            found = early.front if predicted else early._measured(corner)
             y = found.mean if truth is None or not len(found.mean) else _true_values(truth, found)
             row[seen == stage] = _volume(problem, np.asarray(y), corner)
     return costs, volumes

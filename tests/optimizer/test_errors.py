@@ -67,7 +67,7 @@ MISTAKES = {
     "Too many objectives": lambda _: mf.Problem(PROBLEM.space, objectives(33)),
     "Too many fidelities": lambda _: mf.Objective("f", range(1, 18)),
     "Too many evaluations": lambda state: OPT.grow(state, 10**9),
-    "Too many kernel entries": lambda _: mf.optimizer(mf.Problem(PROBLEM.space, objectives(30)), capacity=8000),
+    "Too many kernel entries": lambda _: mf.paper_optimizer(mf.Problem(PROBLEM.space, objectives(30)), capacity=8000),
 }
 
 

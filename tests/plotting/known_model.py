@@ -51,7 +51,7 @@ class KnownModel(mf.Result):
 
     def validate(self):
         rows, rng = [], np.random.default_rng(2)
-        for trial in self._modelled:
+        for trial in self.trials:
             for output, level, y in zip(self.problem.outputs, trial.fidelity, trial.y, strict=True):
                 suspect = (trial.id, output.name) in self.suspects
                 guess = y / 50 if suspect else y * rng.normal(1, 0.025)

@@ -80,12 +80,10 @@ def test_sources_failures_and_suspects(record):
     assert [(row["trial"], row["output"]) for row in record["suspects"]] == [(4, "mass")]
 
 
-def test_5000_trials_are_all_shown_and_the_model_sees_a_sample():
+def test_5000_trials_are_all_shown_and_validated():
     record = describe(known_model(2, 5000))
     assert sum(len(design["trials"]) for design in record["designs"]) == 4998
-    modelled = {row["trial"] for row in record["validation"]}
-    assert len(modelled) <= 511 and "a sample of 511 of the 5,000 trials" in record["notes"][-1]
-    assert all(set(design["trials"]) <= modelled for design in record["designs"] if design["kind"] == "measured")
+    assert len({row["trial"] for row in record["validation"]}) == 4998
     assert len(record["progress"]["cost"]) <= 41
 
 

@@ -214,7 +214,7 @@ class TrialLog:
     def add(self, trial: Trial) -> Trial:
         """Add a trial under the next id."""
         with self.transaction(write=True) as tables:
-            capacity.check_room(self.problem, tables.evaluations(), 1)
+            capacity.check_room(tables.evaluations(), 1)
             trial = dataclasses.replace(trial, id=tables.count())
             tables.save(self.problem, trial)
         return trial

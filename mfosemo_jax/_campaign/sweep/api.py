@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign import methods, values
-from mfosemo_jax._campaign.engine import Engine, capacity_for, check_seed, key_for
+from mfosemo_jax._campaign.capacity import capacity_for
+from mfosemo_jax._campaign.engine import Engine, check_seed, key_for
 from mfosemo_jax._campaign.progress import open_bar, show_spent
 from mfosemo_jax._campaign.sweep.devices import Devices, bytes_per_seed
 from mfosemo_jax._campaign.sweep.result import SweepResult, failures, spent, take
@@ -158,7 +159,7 @@ def _rounds(optimizer: Optimizer, runs: _Run, budget: float, shared: Devices, ch
 
 def _grown(setup: Setup, runs: _Run) -> _Run | None:
     """The runs at the next capacity, unless none needs it or it is past the limits."""
-    full, capacity = runs.status == Status.FULL, capacity_for(runs.state.rows.used.shape[1] + 1)
+    full, capacity = runs.status == Status.FULL, capacity_for(runs.state.rows.used.shape[1] + 1, setup.method.model)
     if not full.any():
         return None
     try:

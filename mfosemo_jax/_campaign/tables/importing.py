@@ -52,7 +52,7 @@ def read_table(
         try:
             readings = sheets.read(table, search, encoding, sheet)
         except sheets.TooLongError as error:
-            raise ValueError(f"{error} {capacity.explanation(problem)}") from None
+            raise ValueError(f"{error} {capacity.explanation()}") from None
         found, rows = _one_reading(problem, readings, given, decimal, percent)
     return Table(source, found, rows, list(_far_outside(problem, rows)))
 

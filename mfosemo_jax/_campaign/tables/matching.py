@@ -47,7 +47,7 @@ def decide(
         decisions = matcher.decide()
         added = [decision.trial for decision in decisions if decision.action == "added"]
         if count := sum(trial is not None and trial.status != "cancelled" for trial in added):
-            capacity.check_room(problem, sum(trial.status != "cancelled" for trial in trials), count)
+            capacity.check_room(sum(trial.status != "cancelled" for trial in trials), count)
     return Decisions(decisions, matcher.doubts)
 
 

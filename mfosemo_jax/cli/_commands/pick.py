@@ -34,7 +34,7 @@ def _pick(arguments: Namespace) -> int:
     from mfosemo_jax.cli._studies import inputs_by_name, measured_result, open_existing
 
     limits = {"at_most": _limits("--at-most", arguments.at_most), "at_least": _limits("--at-least", arguments.at_least)}
-    result = measured_result(open_existing(arguments))._bounded()
+    result = measured_result(open_existing(arguments))
     picked = result.pick(arguments.best, predicted=arguments.predicted, **limits)
     if arguments.json:
         print(json.dumps({**vars(picked), "x": inputs_by_name(result.problem, picked.x)}, default=label))

@@ -14,14 +14,11 @@ def register(commands: Commands) -> None:
 
 
 def _report(arguments: Namespace) -> int:
-    from mfosemo_jax.cli import _wording
     from mfosemo_jax.cli._pictures import save_plots
     from mfosemo_jax.cli._studies import measured_result, open_existing
 
     study = open_existing(arguments)
-    result = measured_result(study)._bounded()
-    if len(result._modelled) < len(result.trials):
-        _wording.note(f"predictions rest on a sample of {len(result._modelled)} of the {len(result.trials)} trials.")
+    result = measured_result(study)
     print(result.summary())
     save_plots(result, Path(arguments.directory or study.path.with_name(f"{study.path.stem}-report")))
     return 0

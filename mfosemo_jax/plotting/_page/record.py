@@ -19,7 +19,6 @@ _LONGEST_MESSAGE = 2000
 
 def describe(result: Result) -> dict[str, Any]:
     """The record of a result."""
-    result = result._bounded()
     problem = result.problem
     shown = designs.evaluated(result) + designs.predicted(result)
     anchors, validation = effects.anchors(result, shown), _validation(result)
@@ -90,11 +89,6 @@ def _notes(result: Result) -> list[str]:
         notes.append("No measured design is better than the reference point in every objective.")
     if result.suspects:
         notes.append("Some results are suspect. They are listed at the end of this page.")
-    if len(result._modelled) < len(result.trials):
-        notes.append(
-            f"Predictions, suspect results and correlations rest on a sample of {len(result._modelled):,} of the "
-            f"{len(result.trials):,} trials. Everything that was measured is shown."
-        )
     return notes
 
 
