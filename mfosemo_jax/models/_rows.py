@@ -87,13 +87,13 @@ def class_totals(table: Float[Array, "k n"], number: Int[Array, " n"]) -> Float[
 class Representatives(NamedTuple):
     """The chosen rows, which of those places are `filled`, and for every row the place of its group's nearest one."""
 
-    index: Int[Array, " count"]
+    row: Int[Array, " count"]
     filled: Bool[Array, " count"]
     nearest: Int[Array, " n"]
 
     def totals(self, values: Float[Array, " n"]) -> Float[Array, " count"]:
         """The sum over the rows that each one represents. Rows in no group must hold zero."""
-        return jnp.zeros(len(self.index), values.dtype).at[self.nearest].add(values)
+        return jnp.zeros(len(self.row), values.dtype).at[self.nearest].add(values)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -22,7 +22,7 @@ Table = Float[Array, "outputs levels c"]
 def _cells(x: Float[Array, "n d"], failed: Bool[Array, " n"], mask: Bool[Array, " n"]) -> tuple[Array, Array, Array]:
     """The centres, sizes and shares of failures of some cells. Failures, however few, get centres of their own."""
     chosen = _rows.representatives(x, jnp.stack([mask & failed, mask & ~failed]), _rows.BLOCK)
-    centres = x[chosen.index]
+    centres = x[chosen.row]
     chosen = chosen._replace(nearest=_rows.in_blocks(lambda block: _rows.nearest(block, centres, chosen.filled), x))
     sizes, failures = (chosen.totals(which.astype(x.dtype)) for which in (mask, mask & failed))
     return centres, sizes, failures / jnp.maximum(sizes, 1)

@@ -31,8 +31,8 @@ def choose(data: Data, count: int) -> Representatives:
     groups = jnp.concatenate([groups, (data.pending & ~data.mask)[None]])
     found = _rows.representatives(x, groups, count, jnp.append(periods, _PENDING_PERIOD))
     # Factorised last, pending rows leave the mean alone.
-    order = jnp.argsort(~(found.filled & data.mask[found.index]), stable=True)
-    return Representatives(found.index[order], found.filled[order], jnp.argsort(order)[found.nearest])
+    order = jnp.argsort(~(found.filled & data.mask[found.row]), stable=True)
+    return Representatives(found.row[order], found.filled[order], jnp.argsort(order)[found.nearest])
 
 
 def columns(data: Data) -> dict[str, Any]:
@@ -42,7 +42,7 @@ def columns(data: Data) -> dict[str, Any]:
 
 def take(data: Data, chosen: Representatives) -> Data:
     """The chosen rows."""
-    rows = data.replace(pending=None, **jax.tree.map(lambda column: column[chosen.index], columns(data)))
+    rows = data.replace(pending=None, **jax.tree.map(lambda column: column[chosen.row], columns(data)))
     mask = rows.mask & chosen.filled
     return rows.replace(mask=mask, y=jnp.where(mask, rows.y, 0))
 
@@ -84,7 +84,7 @@ def summarize(
 ) -> Summary:
     """Go through the data once. `gram` is the covariance of u, and `noise` the variance of its own rows around it."""
     inducing, identity = take(data, chosen), jnp.eye(len(gram), dtype=gram.dtype)
-    others = data.mask.at[jnp.where(chosen.filled, chosen.index, len(data.x))].set(False, mode="drop")
+    others = data.mask.at[jnp.where(chosen.filled, chosen.row, len(data.x))].set(False, mode="drop")
     whitener = whiten(jnp.where(inducing.mask[:, None] & inducing.mask[None], gram, identity))
 
     def add(totals: tuple[Array, Array], block: dict[str, Array]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:

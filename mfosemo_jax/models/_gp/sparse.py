@@ -147,7 +147,7 @@ class SparsePosterior(GPPosterior):
         carried = self._whitener @ (deviation[:, None] * inverse / deviation[None])
         precision = jnp.sum(carried**2, axis=0) + jnp.sum(inverse * summary.information, axis=1) / deviation**2
         slope = self._white @ carried - summary.shift / deviation
-        index = jnp.where(self._chosen.filled, self._chosen.index, len(data.x))
+        index = jnp.where(self._chosen.filled, self._chosen.row, len(data.x))
         error, variance = (
             column.at[index].set(new / precision, mode="drop") for column, new in ((error, slope), (variance, 1))
         )
