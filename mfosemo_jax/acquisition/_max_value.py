@@ -15,11 +15,24 @@ def tg(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
 
 
 def ni(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
-    """MF-OSEMO-NI: the entropy an observation loses when the top fidelity is truncated at the sampled maximum."""
+    """MF-OSEMO-NI: the entropy each fidelity loses when the top one is truncated at the sampled maximum.
+
+    As in the paper, these are entropies of the functions, without noise. At the top it is therefore TG's closed form.
+    """
     count = belief.objectives
     gamma = (belief.fronts.maxima.T[:, :, None] - belief.top_mean[None, :count]) / belief.top_std[None, :count]
-    gain = integrated_gain(*jnp.broadcast_arrays(gamma[:, :, None], belief.correlation[None, :count]))
+    gain = integrated_gain(*jnp.broadcast_arrays(gamma[:, :, None], _noiseless_correlation(belief)[None, :count]))
     return _with_constraints(belief, jnp.mean(gain, axis=0))
+
+
+def _noiseless_correlation(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
+    """Each fidelity's correlation with the top one, and exactly 1 for the fidelity that has the top one's moments.
+
+    Near data the variances are mostly rounding error, which the gain's infinite slope at 1 would magnify.
+    """
+    mean, std, slack = belief.top_mean[:, None], belief.top_std[:, None], 8 * jnp.finfo(belief.std.dtype).eps
+    is_top = jnp.abs(belief.mean - mean) + jnp.abs(belief.std - std) <= slack * (jnp.abs(mean) + std)
+    return jnp.where(is_top, 1, belief.correlation * (belief.observation_std / belief.std))
 
 
 def _with_constraints(belief: Belief, gain: Array) -> Array:

@@ -11,7 +11,11 @@ from mfosemo_jax.policy._designs import Schedule, _aligned, _SobolPoints
 
 @dataclasses.dataclass(frozen=True)
 class Sobol(_SobolPoints):
-    """Distinct Sobol points, as in the paper: `lower` at each lower fidelity and `top` at the top one."""
+    """Sobol points, as in the paper: each output gets `lower` at each lower fidelity and `top` at the top one.
+
+    Every query buys every output. So while one output works through more fidelities than another has, the queries
+    return to the same points, and the other sees no new ones. An output without a cheap fidelity sees them all.
+    """
 
     lower: int = 5
     top: int = 1
@@ -22,4 +26,6 @@ class Sobol(_SobolPoints):
 
     def schedule(self, top: NDArray[np.int32], inputs: int) -> Schedule:
         fidelity = _aligned([[*np.repeat(np.arange(level), self.lower), *[level] * self.top] for level in top])
-        return np.arange(len(fidelity), dtype=np.int32), fidelity
+        returns = self.lower * (top.max() - min(top[top > 0], default=0))
+        number = [query % self.lower if query < returns else query - returns for query in range(len(fidelity))]
+        return np.array(number, np.int32), fidelity
