@@ -30,16 +30,25 @@ def _parser() -> argparse.ArgumentParser:
         what.add_argument("--methods", nargs="+", choices=suite.OURS + suite.PEERS, metavar="NAME", help="%(choices)s")
         command.add_argument("--seeds", type=int, default=10, help="at most this many (default: %(default)s)")
         command.add_argument("--budget", type=int, choices=suite.CHECKPOINTS, default=30, help="in full evaluations")
+        command.add_argument(
+            "--evaluations",
+            type=int,
+            choices=(32, 64, *suite.CAPACITIES),
+            default=suite.MOST_EVALUATIONS,
+            help="end our runs after this many; a later call with more repeats the runs that it ended",
+        )
     run.add_argument("--again", action="store_true", help="also run what is stored, and replace it")
     report.add_argument("--images", type=Path, default=store.RESULTS.parents[2] / "docs" / "images")
+    report.add_argument("--write", type=Path, metavar="PAGE", help="also update the marked tables of this page")
     return parser
 
 
 def _jobs(options: argparse.Namespace) -> list[suite.Job]:
     if options.methods:
-        return suite.jobs(options.methods, options.problems or suite.SUITE, options.seeds, options.budget)
+        jobs = suite.jobs(options.methods, options.problems or suite.SUITE, options.seeds, options.budget)
+        return [job._replace(most=options.evaluations) for job in jobs]
     return [
-        job._replace(budget=min(job.budget, options.budget))
+        job._replace(budget=min(job.budget, options.budget), most=options.evaluations)
         for plan in options.plan
         for job in suite.PLANS[plan]
         if job.seed < options.seeds and job.problem in (options.problems or suite.PROBLEMS)
@@ -61,7 +70,7 @@ def _work(options: argparse.Namespace) -> int:
             print(name, runner.truth(name, load(name), options.results, again=True), flush=True)
     failures = 0
     for job in (job for job in jobs if job.problem in names):
-        if options.command == "rescore" and not runner.is_stored(job._replace(budget=1), options.results):
+        if options.command == "rescore" and not runner.has_run(job, options.results):
             continue
         if options.command == "run" and not options.again and runner.is_stored(job, options.results):
             continue
@@ -85,10 +94,12 @@ def main(arguments: list[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if options.command != "report":
         return _work(options)
-    from benchmarks.regret import curves, report, results
+    from benchmarks.regret import claims, curves, report, results
 
     stored = results.Results(options.results)
     print(report.markdown(stored))
+    if options.write:
+        options.write.write_text(claims.rewritten(options.write.read_text("utf-8"), stored), "utf-8")
     for path in curves.draw(stored, options.images):
         print(f"Wrote {path}", file=sys.stderr)
     return 0

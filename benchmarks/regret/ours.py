@@ -14,10 +14,7 @@ import mfosemo_jax as mf
 from benchmarks.regret import search, suite
 from benchmarks.regret.trajectory import Mean, Method, Trajectory
 
-_Make = Callable[[mf.Problem], mf.Optimizer]
-
-# Each capacity compiles anew. A run that fills the last one ends there, with the rest of its budget unspent.
-_CAPACITIES = (128, 256, suite.MOST_EVALUATIONS)
+_Make = Callable[[mf.Problem, int], mf.Optimizer]
 
 
 @functools.cache
@@ -51,28 +48,32 @@ def _mean(optimizer: mf.Optimizer, state: object) -> Mean:
     return mean
 
 
-def steps(optimizer: mf.Optimizer, problem: mf.Problem, seed: int, budget: float) -> Iterator[tuple[Any, Any, Any]]:
+def steps(
+    optimizer: mf.Optimizer, problem: mf.Problem, seed: int, budget: float, most: int = suite.MOST_EVALUATIONS
+) -> Iterator[tuple[Any, Any, Any]]:
     """Each state, with the design and the problem's fidelities bought from it. The last state has `None` for both."""
     first, keys = jax.random.split(jax.random.key(seed))
     state, capacity, count = optimizer.init(first, budget=budget * problem.full_cost), optimizer.capacity, 0
-    while True:
+    while count < most:
         later, info = optimizer.step(state, jax.random.fold_in(keys, count))
         status = mf.Status(int(info.status))
-        if status == mf.Status.FULL and capacity < _CAPACITIES[-1]:
-            capacity = _CAPACITIES[bisect.bisect_right(_CAPACITIES, capacity)]
+        if status == mf.Status.FULL and capacity < suite.CAPACITIES[-1]:
+            capacity = suite.CAPACITIES[bisect.bisect_right(suite.CAPACITIES, capacity)]
             state = optimizer.grow(state, capacity)
         elif status >= mf.Status.FULL:
-            yield state, None, None
-            return
+            break
         else:
             yield state, np.asarray(info.x), np.asarray(info.fidelity) + _levels_cut(problem, optimizer)
             state, count = later, count + 1
+    yield state, None, None
 
 
-def _search(make: _Make, problem: mf.Problem, seed: int, budget: float) -> tuple[Trajectory, dict[int, Mean]]:
-    optimizer = make(problem)
+def _search(
+    make: _Make, problem: mf.Problem, seed: int, budget: float, most: int = suite.MOST_EVALUATIONS
+) -> tuple[Trajectory, dict[int, Mean]]:
+    optimizer = make(problem, min(most, suite.CAPACITIES[0]))
     designs, fidelities, means, spent = [], [], {}, 0.0
-    for state, x, fidelity in steps(optimizer, problem, seed, budget):
+    for state, x, fidelity in steps(optimizer, problem, seed, budget, most):
         if x is None:
             means[len(designs)] = _mean(optimizer, state)
             break
@@ -86,24 +87,24 @@ def _search(make: _Make, problem: mf.Problem, seed: int, budget: float) -> tuple
 
 
 def _refit(make: _Make, problem: mf.Problem, data: Trajectory) -> Mean:
-    optimizer = make(problem)
+    optimizer = make(problem, suite.CAPACITIES[0])
     state = optimizer.init(jax.random.key(0))
     if len(data.x) > optimizer.capacity:
-        state = optimizer.grow(state, _CAPACITIES[bisect.bisect_left(_CAPACITIES, len(data.x))])
+        state = optimizer.grow(state, suite.CAPACITIES[bisect.bisect_left(suite.CAPACITIES, len(data.x))])
     for x, fidelity, y in zip(*data, strict=True):  # row by row, since each size of batch would compile
         state = optimizer.observe(state, x, fidelity - _levels_cut(problem, optimizer), y)
     return _mean(optimizer, state)
 
 
-def _make(name: str, problem: mf.Problem) -> mf.Optimizer:
+def _make(name: str, problem: mf.Problem, capacity: int) -> mf.Optimizer:
     if name == "default":
-        return mf.optimizer(problem)
+        return mf.optimizer(problem, capacity=capacity)
     if name == "default-top":
-        return mf.optimizer(cut_to_top(problem))
+        return mf.optimizer(cut_to_top(problem), capacity=capacity)
     if name in suite.RULES:
-        return mf.optimizer(problem, acquisition=name)
+        return mf.optimizer(problem, acquisition=name, capacity=capacity)
     _, rule, samples = name.split("-")
-    return mf.paper_optimizer(problem, acquisition=rule, samples=int(samples))
+    return mf.paper_optimizer(problem, acquisition=rule, capacity=capacity, samples=int(samples))
 
 
 METHODS = {

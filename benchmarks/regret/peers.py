@@ -1,4 +1,4 @@
-"""The peers' runs: BoTorch, Optuna, and designs that use no model."""
+"""The peers' runs: BoTorch, Optuna, SMS-EGO, SUR, and designs that use no model."""
 
 import functools
 import statistics
@@ -9,7 +9,8 @@ import torch
 from scipy.stats import qmc
 
 import mfosemo_jax as mf
-from benchmarks.regret import botorch_steps
+from benchmarks.regret import botorch_steps, front_criteria
+from benchmarks.regret.kriging import Kriging
 from benchmarks.regret.trajectory import Mean, Method, Trajectory, signs
 
 _Found = tuple[Trajectory, dict[int, Mean]]
@@ -73,6 +74,18 @@ def _top_fidelity(
     data = start if data is None or len(data.x) < len(start.x) else data
     while len(data.x) + 1 <= budget:
         data = data.then(Trajectory.buy(problem, step(*_for_botorch(problem, data))[None]))
+    return data, {}
+
+
+def _by_front(step: Callable, problem: mf.Problem, seed: int, budget: float) -> _Found:
+    """SMS-EGO or SUR, from the same start and with the same model as BoTorch's peers."""
+    if problem.constraints or isinstance(problem.space, mf.Candidates):
+        raise ValueError("SMS-EGO and SUR are written for a box without constraints.")
+    data, _ = _sobol(problem, seed, min(2 * (len(problem.space.names) + 1), budget))
+    while len(data.x) + 1 <= budget:
+        x, gains, _ = _for_botorch(problem, data)
+        chosen = step(Kriging(x, -gains), data.x, -gains, int(budget) - len(data.x) - 1, seed)
+        data = data.then(Trajectory.buy(problem, chosen[None]))
     return data, {}
 
 
@@ -165,6 +178,11 @@ def _default_mean(problem: mf.Problem, data: Trajectory, caution: float = 0) -> 
     return lambda x: mean(_unit(problem, x)) + shift * botorch_steps.posterior_std(model, _unit(problem, x))
 
 
+def _kriging_mean(problem: mf.Problem, data: Trajectory) -> Mean:
+    finite = np.isfinite(data.y).all(axis=1)
+    return Kriging(data.x[finite], data.y[finite]).mean
+
+
 def cautious_mean(problem: mf.Problem, data: Trajectory) -> Mean:
     """The mean of BoTorch's default GP, by which a constraint is met only where that is 95% probable, as in ours."""
     return _default_mean(problem, data, statistics.NormalDist().inv_cdf(0.95))
@@ -180,6 +198,8 @@ METHODS = {
     "qlognehvi": Method(qlognehvi, _default_mean),
     "parego": Method(functools.partial(_top_fidelity, botorch_steps.parego_step), _default_mean),
     "pesmo": Method(functools.partial(_top_fidelity, botorch_steps.pesmo_step), _default_mean),
+    "smsego": Method(functools.partial(_by_front, front_criteria.sms_ego_step), _kriging_mean),
+    "sur": Method(functools.partial(_by_front, front_criteria.sur_step), _kriging_mean),
     "mf-hvkg": Method(functools.partial(_multi_fidelity, botorch_steps.mf_hvkg_step), _multi_fidelity_mean),
     "momf": Method(functools.partial(_multi_fidelity, botorch_steps.momf_step), _multi_fidelity_mean),
     "optuna": Method(_optuna, _default_mean),

@@ -6,42 +6,29 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.regret import suite
+from benchmarks.regret import cells, claims, suite
 from benchmarks.regret.results import Results
 
 _LAST = suite.CHECKPOINTS[-1]
-_CONVERGED = 0.05
-_ABSENT = "not run"
 _MEASURES = {"mean": "posterior-mean Pareto set", "observed": "top-fidelity observations"}
 
 
 def _table(title: str, note: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
-    return "\n\n".join(filter(None, [f"### {title}", note, "\n".join(lines)]))
-
-
-def _digits(value: float) -> str:
-    return np.format_float_positional(value, precision=3 if value >= 10 else 2, fractional=False, trim="-")
-
-
-def _percent(share: float) -> str:
-    return _ABSENT if math.isnan(share) else f"{_digits(100 * share)}%"
-
-
-def _cell(values: Sequence[float] | np.ndarray) -> str:
-    return f"{_percent(np.median(values))} ({_percent(max(values))}; {len(values)})" if len(values) else _ABSENT
+    return "\n\n".join(filter(None, [f"### {title}", note, cells.table(header, rows)]))
 
 
 def _cost(cost: float) -> str:
-    return _ABSENT if math.isnan(cost) else f"> {_LAST}" if math.isinf(cost) else f"{cost:g}"
+    return cells.ABSENT if math.isnan(cost) else f"> {_LAST}" if math.isinf(cost) else f"{cost:g}"
 
 
 def _regret(results: Results, cost: int, measure: str) -> str:
     methods = [name for name in suite.OURS + suite.PEERS if name not in ("random", *suite.PAPER[2:])]
     methods = [name for name in methods if name != suite.default_rule()]
     problems = [name for name in (*suite.SUITE, suite.USELESS) if any(results.runs(name, each) for each in methods)]
-    rows = [[name, *(_cell(results.at(problem, name, cost, measure)) for problem in problems)] for name in methods]
-    kept = (row for row in rows if set(row[1:]) != {_ABSENT})
+    rows = [
+        [name, *(cells.spread(results.at(problem, name, cost, measure)) for problem in problems)] for name in methods
+    ]
+    kept = (row for row in rows if set(row[1:]) != {cells.ABSENT})
     return _table(f"Missed at cost {cost} by the {_MEASURES[measure]}", "", ["method", *problems], kept)
 
 
@@ -50,7 +37,7 @@ def _against_qlognehvi(results: Results) -> str:
     for problem in suite.SUITE:
         target = results.median(problem, "qlognehvi", _LAST)
         ours, theirs = (results.cost_to_reach(problem, method, target) for method in ("default", "qlognehvi"))
-        rows.append([problem, _cell(results.at(problem, "qlognehvi", _LAST)), _cost(ours), _cost(theirs)])
+        rows.append([problem, cells.spread(results.at(problem, "qlognehvi", _LAST)), _cost(ours), _cost(theirs)])
         costs += [] if math.isnan(ours) else [ours]
     if costs:
         mean = statistics.geometric_mean(min(cost, _LAST) for cost in costs)
@@ -65,10 +52,13 @@ def _against_qlognehvi(results: Results) -> str:
 def _against_multi_fidelity(results: Results) -> str:
     rows = []
     for problem in suite.SLOW_PEER_PROBLEMS:
-        row = [problem, _cell(results.at(problem, "default", 8))]
+        row = [problem, cells.spread(results.at(problem, "default", 8))]
         for peer in ("mf-hvkg", "momf"):
             ratio = results.median(problem, "default", 8) / results.median(problem, peer, 8)
-            row += [_cell(results.at(problem, peer, 8)), _ABSENT if math.isnan(ratio) else _digits(ratio)]
+            row += [
+                cells.spread(results.at(problem, peer, 8)),
+                cells.ABSENT if math.isnan(ratio) else cells.digits(ratio),
+            ]
         rows.append(row)
     header = ["problem", "default", "mf-hvkg", "ratio", "momf", "ratio"]
     return _table("Against the multi-fidelity peers at cost 8", "A ratio is our median over theirs.", header, rows)
@@ -79,57 +69,16 @@ def _rules(results: Results) -> str:
     for rule in suite.RULES:
         method = "default" if rule == suite.default_rule() else rule
         medians = [[results.median(problem, method, cost) for problem in suite.RULE_PROBLEMS] for cost in (12, 8)]
-        cells = [_cell(results.at(problem, method, 12)) for problem in suite.RULE_PROBLEMS]
-        rows.append([rule, *cells, *(_percent(math.prod(row) ** (1 / len(row))) for row in medians)])
+        found = [cells.spread(results.at(problem, method, 12)) for problem in suite.RULE_PROBLEMS]
+        rows.append([rule, *found, *(cells.percent(math.prod(row) ** (1 / len(row))) for row in medians)])
     header = ["rule", *suite.RULE_PROBLEMS, "geometric mean", "the same at cost 8"]
     return _table("Rules at cost 12, on the default model", "", header, rows)
-
-
-def _reduction(ours: float, baseline: float) -> str:
-    if math.isnan(ours) or math.isnan(baseline):
-        return _ABSENT
-    if math.isinf(ours):
-        return "unknown" if math.isinf(baseline) else "none"
-    return f"{'> ' if math.isinf(baseline) else ''}{1 - ours / min(baseline, _LAST):.0%}"
-
-
-def _cost_reduction(results: Results) -> str:
-    def converged(problem: str, methods: Sequence[str]) -> list[float]:
-        target = results.truth.get(problem, {}).get("floor", math.nan) + _CONVERGED
-        costs = [results.cost_to_reach(problem, method, target) for method in methods]
-        return [cost for cost in costs if not math.isnan(cost)] or [math.nan]
-
-    rows = []
-    for problem in suite.SUITE:
-        baseline = min(converged(problem, suite.TOP_FIDELITY_PEERS))
-        row = [problem, _cost(baseline)]
-        for methods in (suite.PAPER, ["default"]):
-            cost = max(converged(problem, methods))
-            row += [_cost(cost), _reduction(cost, baseline)]
-        rows.append(row)
-    note = (
-        f"A method has converged at the first checkpoint from which its median regret stays within {_CONVERGED:.0%} "
-        "of the true hypervolume above the scorer's floor. As in the paper, the slowest variant of MF-OSEMO that was "
-        "run meets the fastest single-fidelity peer that was run."
-    )
-    header = ["problem", "best peer (λ_B)", "worst paper variant (λ)", "reduction (Λ)", "default", "reduction"]
-    return _table("Cost reduction", note, header, rows)
-
-
-def _samples(results: Results) -> str:
-    rows = []
-    for problem in ("branin-currin", "zdt3"):
-        for rule in ("tg", "ni"):
-            cells = [_cell(results.at(problem, f"paper-{rule}-{samples}", 12)) for samples in (1, 10, 100)]
-            rows.append([problem, rule, *cells])
-    header = ["problem", "rule", "S = 1", "S = 10", "S = 100"]
-    return _table("The paper's optimiser at cost 12, by number of samples", "", header, rows)
 
 
 def _against_no_model(results: Results, problems: Sequence[str], peer: str) -> tuple[list[str], list[list[str]]]:
     columns = [(method, measure) for measure in _MEASURES for method in ("default", peer)]
     rows = [
-        [problem, str(cost), *(_cell(results.at(problem, method, cost, measure)) for method, measure in columns)]
+        [problem, str(cost), *(cells.spread(results.at(problem, method, cost, measure)) for method, measure in columns)]
         for problem in problems
         for cost in (12, _LAST)
     ]
@@ -138,7 +87,7 @@ def _against_no_model(results: Results, problems: Sequence[str], peer: str) -> t
 
 def _failures(results: Results) -> str:
     rows = [
-        [method, _cell([run["late_failures"] for run in results.runs("branin-currin-failing", method)])]
+        [method, cells.spread([run["late_failures"] for run in results.runs("branin-currin-failing", method)])]
         for method in ("default", "sobol")
     ]
     return _table("Share of the second half of the spend that failed", "", ["method", "branin-currin-failing"], rows)
@@ -152,7 +101,7 @@ def _unfinished(results: Results) -> str:
             if short := [run["spent"] for run in runs if run["spent"] < run["budget"] - 1]:
                 rows.append([problem, method, f"{len(short)} of {len(runs)}", f"{np.median(short):.3g}"])
     note = (
-        f"A run ends after {suite.MOST_EVALUATIONS} evaluations, or when nothing is left to buy. "
+        f"A run ends after at most {suite.MOST_EVALUATIONS} evaluations, or when nothing is left to buy. "
         "Its last score stands at the later checkpoints."
     )
     return _table("Runs that left budget unspent", note, ["problem", "method", "runs", "spent"], rows) if rows else ""
@@ -160,7 +109,7 @@ def _unfinished(results: Results) -> str:
 
 def _floors(results: Results) -> str:
     rows = [
-        [name, f"{entry['hypervolume']:.6g}", entry["source"], _percent(entry["floor"])]
+        [name, f"{entry['hypervolume']:.6g}", entry["source"], cells.percent(entry["floor"])]
         for name, entry in results.truth.items()
     ]
     note = "The floor is what the scorer misses when it is handed the true function as the mean."
@@ -177,8 +126,7 @@ def markdown(results: Results) -> str:
         _against_qlognehvi(results),
         _against_multi_fidelity(results),
         _rules(results),
-        _cost_reduction(results),
-        _samples(results),
+        *(f"### The paper's claims: {name}\n\n{table}" for name, table in claims.blocks(results).items()),
         _table("Measured tables", "", *_against_no_model(results, suite.TABLES, "random")),
         _table("Constraints and failures", "", *_against_no_model(results, suite.TROUBLED, "sobol")),
         _failures(results),

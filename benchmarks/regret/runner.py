@@ -3,6 +3,7 @@
 import functools
 import importlib
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,15 +33,39 @@ def truth(name: str, problem: mf.Problem, results: Path, again: bool = False) ->
     return store.read(path)[name]
 
 
+def _scores_of_shared_start(job: suite.Job, problem: mf.Problem, data: Trajectory, results: Path) -> dict[int, float]:
+    """The stored scores of the Sobol run, by count, for as long as a peer with the same model bought the same."""
+    record = store.read(store.runs_path(results, job.problem, "sobol")).get(str(job.seed))
+    if record is None or job.method == "sobol" or job.method not in suite.TOP_FIDELITY_PEERS:
+        return {}
+    sobol = Trajectory.decode(problem, record)
+    return {
+        count: missed
+        for count, missed in zip(record["evaluations"], record["mean"], strict=True)
+        if count <= len(data.x) and sobol.head(count).encode(problem) == data.head(count).encode(problem)
+    }
+
+
 def score(
-    problem: mf.Problem, method: Method, data: Trajectory, means: dict[int, Mean], budget: float, volume: float
+    problem: mf.Problem,
+    method: Method,
+    data: Trajectory,
+    means: dict[int, Mean],
+    budget: float,
+    volume: float,
+    known: Mapping[int, float] | None = None,
 ) -> dict[str, Any]:
-    """Both measures at each checkpoint within the budget, and where the money went."""
+    """Both measures at each checkpoint within the budget, and where the money went.
+
+    `known` holds scores of the mean, by the number of evaluations, that need not be computed again.
+    """
 
     @functools.cache
     def by_mean(count: int) -> float:
         if count == 0:
             return 1.0
+        if known and count in known:
+            return known[count]
         mean = means[count] if count in means else method.model(problem, data.head(count))
         return scorer.missed_by_mean(problem, mean, volume)
 
@@ -58,19 +83,30 @@ def score(
     }
 
 
+def has_run(job: suite.Job, results: Path) -> bool:
+    """Whether any run of the job's method, problem and seed is stored."""
+    return str(job.seed) in store.read(store.runs_path(results, job.problem, job.method))
+
+
 def is_stored(job: suite.Job, results: Path) -> bool:
-    """Whether the job has run, to at least its budget."""
-    runs = store.read(store.runs_path(results, job.problem, job.method))
-    return runs.get(str(job.seed), {}).get("budget", 0) >= job.budget
+    """Whether a run that goes at least as far as the job is stored. One that an earlier release made does not count."""
+    record = store.read(store.runs_path(results, job.problem, job.method)).get(str(job.seed))
+    if record is None or "release" in record:
+        return False
+    return record["budget"] >= job.budget and record.get("stopped_at", job.most) >= job.most
 
 
 def run(job: suite.Job, problem: mf.Problem, results: Path) -> dict[str, Any]:
     """Run, score and store a job."""
     method, volume = _method(job.method), truth(job.problem, problem, results)["hypervolume"]
     start = time.perf_counter()
-    data, means = method.search(problem, job.seed, job.budget)
+    limit = {} if job.method in suite.PEERS else {"most": job.most}
+    data, means = method.search(problem, job.seed, job.budget, **limit)
     record = {"budget": job.budget, "seconds": round(time.perf_counter() - start, 1)}
-    record |= score(problem, method, data, means, job.budget, volume) | data.encode(problem)
+    if len(data.x) == limit.get("most"):
+        record["stopped_at"] = job.most
+    known = _scores_of_shared_start(job, problem, data, results)
+    record |= score(problem, method, data, means, job.budget, volume, known) | data.encode(problem)
     store.put(store.runs_path(results, job.problem, job.method), str(job.seed), record)
     return record
 

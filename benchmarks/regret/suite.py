@@ -8,18 +8,23 @@ from typing import NamedTuple
 import mfosemo_jax as mf
 
 CHECKPOINTS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 30)
-MOST_EVALUATIONS = 512
+# Each capacity compiles anew. A run that fills the last one ends there, with the rest of its budget unspent.
+CAPACITIES = (128, 256, 512)
+MOST_EVALUATIONS = CAPACITIES[-1]
 FEW_OBJECTIVES = ("branin-currin", "shekel-park-park", "zdt3", "dtlz2", "rocket")
 SIX_OBJECTIVES = ("dtlz1", "dtlz2-6")
 SUITE = FEW_OBJECTIVES + SIX_OBJECTIVES
 SLOW_PEER_PROBLEMS = ("branin-currin", "zdt3", "dtlz2")
 RULE_PROBLEMS = ("branin-currin", "shekel-park-park", "zdt3", "dtlz2")
+PAPER_PROBLEMS = ("branin-currin", "shekel-park-park", "zdt3", "dtlz1", "rocket")
+SAMPLE_PROBLEMS = ("branin-currin", "zdt3")
 USELESS = "branin-currin-useless"
 TROUBLED = ("branin-currin-constrained", "branin-currin-failing")
 TABLES = ("nmt-sw-en", "nmt-so-en", "nmt-sw-en-bleu", "hls-aes", "hls-gemm", "hls-viterbi", "noc")
 PROBLEMS = (*SUITE, USELESS, *TROUBLED, *TABLES)
 
-TOP_FIDELITY_PEERS = ("qlognehvi", "parego", "pesmo", "optuna", "sobol")
+TOP_FIDELITY_PEERS = ("qlognehvi", "parego", "pesmo", "smsego", "sur", "optuna", "sobol")
+PAPER_BASELINES = ("qlognehvi", "parego", "pesmo", "smsego", "sur")  # qLogNEHVI stands in for EHI
 PEERS = (*TOP_FIDELITY_PEERS, "mf-hvkg", "momf", "random")
 RULES = ("blend", "front", "variance", "tg", "ni")
 PAPER = tuple(f"paper-{rule}-{samples}" for samples in (10, 1, 100) for rule in ("tg", "ni"))
@@ -27,12 +32,13 @@ OURS = ("default", "default-top", *RULES, *PAPER)
 
 
 class Job(NamedTuple):
-    """One run. `budget` is in full evaluations."""
+    """One run. `budget` is in full evaluations, and the run ends sooner if it has made `most` evaluations."""
 
     method: str
     problem: str
     seed: int
     budget: float
+    most: int = MOST_EVALUATIONS
 
 
 def jobs(methods: Sequence[str], problems: Sequence[str], seeds: int, budget: float = 30) -> list[Job]:
@@ -54,8 +60,12 @@ PLANS = {
     ],
     "default": jobs(["default"], PROBLEMS, 10),
     "rules": jobs(["default-top"], FEW_OBJECTIVES, 10) + jobs(RULES, RULE_PROBLEMS, 10, budget=12),
-    "paper": jobs(PAPER[:2], ("branin-currin", "shekel-park-park", "zdt3", "dtlz1", "rocket"), 10)
-    + jobs(PAPER[2:], ("branin-currin", "zdt3"), 10, budget=12),
+    "paper": [
+        *jobs(PAPER_BASELINES[3:], PAPER_PROBLEMS, 10),
+        *jobs(PAPER[:2], PAPER_PROBLEMS, 10),
+        *jobs(PAPER[2:], SAMPLE_PROBLEMS, 10, budget=12),
+        *jobs(PAPER_BASELINES[:3], PAPER_PROBLEMS, 10),
+    ],
 }
 
 

@@ -93,8 +93,9 @@ class Method(NamedTuple):
 
     Attributes:
         search: `(problem, seed, budget) -> (trajectory, means)`. `means` maps a number of evaluations to the mean
-            that the method held then; where it has no entry, `model` makes one.
+            that the method held then; where it has no entry, `model` makes one. Ours also take `most`, a limit on
+            the number of evaluations.
     """
 
-    search: Callable[[mf.Problem, int, float], tuple[Trajectory, dict[int, Mean]]]
+    search: Callable[..., tuple[Trajectory, dict[int, Mean]]]
     model: Callable[[mf.Problem, Trajectory], Mean]
