@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
     from mfosemo_jax._optimizer.method import Method
     from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
-    from mfosemo_jax._problem import Constraint, Objective, Problem
+    from mfosemo_jax._problem import SKIP, Constraint, FidelityRange, Objective, Problem
     from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Real, Space
     from mfosemo_jax._status import Status
 
@@ -35,18 +35,20 @@ _HOMES = {
     "_optimizer.factories": ("optimizer", "paper_optimizer"),
     "_optimizer.method": ("Method",),
     "_optimizer.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
-    "_problem": ("Constraint", "Objective", "Problem"),
+    "_problem": ("SKIP", "Constraint", "FidelityRange", "Objective", "Problem"),
     "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Real", "Space"),
     "_status": ("Status",),
 }
 _MODULES = ("acquisition", "models", "pareto", "plotting", "policy", "problems")
 
 __all__ = [
+    "SKIP",
     "Box",
     "Candidates",
     "Choice",
     "Constraint",
     "Diagnostics",
+    "FidelityRange",
     "Front",
     "History",
     "Info",

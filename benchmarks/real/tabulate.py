@@ -86,13 +86,17 @@ def _discharge(design: np.ndarray, model: str) -> tuple[float, float]:
     return joules / 3600 / mass, joules / seconds[-1] / mass
 
 
-def bend(heights: np.ndarray, mesh: str) -> tuple[float, float]:
-    """Mass (kg) and tip deflection (mm) of a steel plate, 600 mm long and 10 mm thick, with 1 kN across its tip."""
+def bend(heights: np.ndarray, mesh: str | int) -> tuple[float, float]:
+    """Mass (kg) and tip deflection (mm) of a steel plate, 600 mm long and 10 mm thick, with 1 kN across its tip.
+
+    `mesh` is a name, or the number of linear elements along the plate.
+    """
     import skfem
     from skfem.models.elasticity import linear_elasticity
 
     length, thickness, load, young, poisson = 600.0, 10.0, 1000.0, 210e3, 0.3
-    along, across, element = {"coarse": (8, 2, skfem.ElementQuad1()), "fine": (48, 6, skfem.ElementQuad2())}[mesh]
+    along = {"coarse": 8, "fine": 48}.get(mesh, mesh)
+    across, element = (6, skfem.ElementQuad2()) if mesh == "fine" else (along // 8 + 1, skfem.ElementQuad1())
     strip = skfem.MeshQuad.init_tensor(np.linspace(0, length, along + 1), np.linspace(-0.5, 0.5, across + 1))
     stations = np.linspace(0, length, len(heights))
     plate = strip.morphed(None, lambda p: p[1] * np.interp(p[0], stations, heights))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mfosemo_jax._campaign import summary
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
-from mfosemo_jax._problem.levels import fidelity_indices, shown_level
+from mfosemo_jax._problem.levels import fidelity_indices, shown_level, written
 
 if TYPE_CHECKING:
     from mfosemo_jax._campaign.fitted import Fitted
@@ -52,7 +52,7 @@ def checks(problem: Problem, model: "Fitted") -> list[Check]:
         Check(
             trial=int(rows.id[row]),
             output=problem.outputs[index].name,
-            fidelity=shown_level(problem.outputs[index], int(rows.fidelity[row, index])),
+            fidelity=written(problem.outputs[index], rows.stated[row, index]),
             observed=float(rows.y[row, index]),
             predicted=float(predicted[row, index]),
             lower=float(lower[row, index]),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations
-from mfosemo_jax._problem.levels import fidelity_indices
+from mfosemo_jax._problem import SKIP, levels
 from mfosemo_jax._space import layout_of
 
 
@@ -48,10 +48,13 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
         return np.array(rows, np.float64).reshape(-1, setup.outputs)
 
     y, unstated = table([trial.y for trial in kept]), np.full(setup.outputs, np.nan)
+    numbers = levels.fidelity_numbers(setup.problem, [trial.fidelity for trial in kept])
+    fidelity = levels.fidelity_indices(setup.problem, numbers) if setup.ladders.any else numbers
+    unmeasured = np.isnan(y) & np.array([trial.status == "complete" for trial in kept], bool)[:, None]
     return Evaluations(
         x=x,
         point=setup.encoding.encode(x, np.float64, np),
-        fidelity=fidelity_indices(setup.problem, [trial.fidelity for trial in kept]).astype(np.int32),
+        fidelity=fidelity.astype(np.int32),
         y=y,
         remainder=np.zeros_like(y),
         noise=table([unstated if trial.noise is None else trial.noise for trial in kept]),
@@ -59,7 +62,8 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
         id=np.array([trial.id for trial in kept], np.int32),
         used=np.ones(len(kept), bool),
         told=np.array([trial.status != "pending" for trial in kept], bool),
-        skipped=np.isnan(y) & np.array([trial.status == "complete" for trial in kept], bool)[:, None],
+        skipped=unmeasured | (fidelity == SKIP),
         suspect=np.zeros(y.shape, bool),
         unverified=np.zeros(y.shape, bool),
+        setting=numbers.astype(setup.ladders.dtype(np.float64)) if setup.ladders.any else None,
     )

@@ -25,7 +25,7 @@ from mfosemo_jax._optimizer import arguments, ask, factories, fitting, stages, s
 from mfosemo_jax._optimizer.records import Front, History
 from mfosemo_jax._optimizer.state import State, Units, WarmStart, check_capacity
 from mfosemo_jax._problem import Problem
-from mfosemo_jax._problem.levels import shown_fidelity
+from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._status import Status
 from mfosemo_jax.models import GP, SparseGP
 
@@ -36,7 +36,7 @@ class Proposal(NamedTuple):
     """The next evaluation, unless `status >= Status.FULL`, and the warm start to pass to the next call."""
 
     x: Any
-    fidelity: NDArray[np.int64]
+    fidelity: tuple[Any, ...]
     cost: float
     status: Status
     warm_start: dict[str, NDArray[Any]]
@@ -107,8 +107,7 @@ class Engine:
     def check_budget(self, trials: Sequence[Trial], budget: float) -> None:
         """Refuse a budget that does not pay for what the initial design still needs."""
         unmet = start.unmet(self.setup, conversion.evaluations(self.setup, trials))
-        needed = math.fsum(self.problem.cost(fidelity) for fidelity in self.setup.schedule[1][unmet])
-        arguments.budget(_checks.number("budget", budget), needed)
+        arguments.budget(_checks.number("budget", budget), self.setup.initial_cost(unmet))
 
     def _capacity(self, count: int) -> int:
         """Room for `count` evaluations and, short of the limit, one more."""
@@ -178,12 +177,13 @@ class Engine:
         while True:
             state, _ = self._load(trials, warm_start, allowance)
             chosen, kept = self._choose(state, key_for(self.seed, len(trials) + 1))
-            status, cost = Status(int(chosen.status)), self.problem.cost(chosen.fidelity)
+            status, fidelity = Status(int(chosen.status)), at_levels(self.problem, chosen.fidelity.tolist())
+            cost = self.problem.cost(fidelity) if status < Status.FULL else 0.0
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break
             allowance *= 1 - 32 * float(np.finfo(state.budget.dtype).eps)  # only rounding let that query through
         x = conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
-        return Proposal(x, chosen.fidelity.astype(np.int64), cost, status, start.named_arrays(kept))
+        return Proposal(x, fidelity, cost, status, start.named_arrays(kept))
 
     def fitted(self, trials: Sequence[Trial], warm_start: Stored) -> Fitted:
         """The model of the trials."""
@@ -199,7 +199,7 @@ class Engine:
     def history(self, trials: Sequence[Trial]) -> History:
         """The told trials as arrays."""
         rows = conversion.evaluations(self.setup, [trial for trial in trials if trial.status in ("complete", "failed")])
-        fidelity: Any = shown_fidelity(self.problem, rows.fidelity)
+        fidelity: Any = shown_fidelity(self.problem, rows.stated)
         return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.told)
 
     def measured_front(

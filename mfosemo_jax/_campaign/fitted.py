@@ -49,15 +49,13 @@ class Fitted:
 
     def predict(self, xs: Any, fidelity: Any) -> Prediction:
         """The posterior at designs in the host's format."""
-        points, count = self._points(xs)
-        found = compiling.call(
-            predict.summary, self.setup, self.state, points, arguments.levels(self.setup.problem, fidelity)
-        )
+        (points, count), levels = self._points(xs), arguments.levels(self.setup, fidelity, self.state.budget.dtype)
+        found = compiling.call(predict.summary, self.setup, self.state, points, levels)
         return Prediction(*(table[:count] for table in found.to_user(self.setup, self.scales)))
 
     def quantiles(self, xs: Any, probabilities: Any, fidelity: Any) -> NDArray[np.float64]:
         """The posterior's quantiles [probabilities, designs, outputs]."""
-        (points, count), levels = self._points(xs), arguments.levels(self.setup.problem, fidelity)
+        (points, count), levels = self._points(xs), arguments.levels(self.setup, fidelity, self.state.budget.dtype)
         wanted = np.asarray(arguments.probabilities(probabilities), points.dtype)
         found = compiling.call(predict.quantiles, self.setup, self.state, points, levels, wanted)
         return units.to_user(self.setup, self.scales, found)[:, :count]

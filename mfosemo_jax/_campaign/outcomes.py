@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import Problem, levels
 
 WITHDRAWN = "Its values were withdrawn."
 
 
-def check_noise(problem: Problem, noise: Any) -> NDArray[np.float64] | None:
+def check_noise(problem: Problem, noise: Any, fidelity: Any = None) -> NDArray[np.float64] | None:
     """One standard error per output, with NaN where none is stated, or `None` if none is. Names may be left out."""
     if noise is None:
         return None
     try:
-        errors = values.check_values(problem, _completed(problem, noise, values.no_values(problem)))
+        errors = values.check_values(problem, _completed(problem, noise, values.no_values(problem)), fidelity)
     except (TypeError, ValueError) as error:
         raise type(error)(f"noise: {str(error).removeprefix('y ')}") from None
     for output, number in zip(problem.outputs, errors.tolist(), strict=True):
@@ -37,7 +37,7 @@ def told(
     noise: NDArray[np.float64] | None = None,
 ) -> Trial:
     """A trial with its outcome. It has failed if any value is not finite."""
-    cause = values.not_finite_message(problem, y)
+    cause = values.not_finite_message(problem, y, trial.fidelity)
     return dataclasses.replace(
         trial,
         status="failed" if cause else "complete",
@@ -52,16 +52,21 @@ def observed(problem: Problem, trial: Trial) -> Trial:
     """Old data has failed if it holds an infinity or no value at all. Otherwise NaN was just not measured."""
     if (values.has_values(trial) or trial.message == WITHDRAWN) and not np.isinf(trial.y).any():
         return trial
-    message = trial.message or values.not_finite_message(problem, trial.y)
+    message = trial.message or values.not_finite_message(problem, trial.y, trial.fidelity)
     return dataclasses.replace(trial, status="failed", message=message)
+
+
+def at_fidelity(problem: Problem, trial: Trial, fidelity: Any) -> Trial:
+    """A trial that was really run at another fidelity. A nominal cost follows it."""
+    nominal = trial.cost == problem.cost(trial.fidelity)
+    y = np.where(levels.skipped(problem, fidelity), np.nan, trial.y)
+    return dataclasses.replace(trial, fidelity=fidelity, y=y, cost=problem.cost(fidelity) if nominal else trial.cost)
 
 
 def amended(problem: Problem, trial: Trial, y: Any, fidelity: Any, cost: float | None, noise: Any) -> Trial:
     """A told trial with corrections, as `Study.amend` describes them. `fidelity` and `cost` have been checked."""
     if fidelity is not None:
-        if cost is None and trial.cost == problem.cost(trial.fidelity):
-            cost = problem.cost(fidelity)
-        trial = dataclasses.replace(trial, fidelity=fidelity)
+        trial = at_fidelity(problem, trial, fidelity)
     if cost is not None:
         trial = dataclasses.replace(trial, cost=cost)
     if noise is not None:
@@ -70,7 +75,9 @@ def amended(problem: Problem, trial: Trial, y: Any, fidelity: Any, cost: float |
     if y is ...:
         return trial
     given = [None] * len(trial.y) if y is None else _completed(problem, y, trial.y)
-    new = values.check_values(problem, given)
+    new, skipped = values.check_values(problem, given, trial.fidelity), levels.skipped(problem, trial.fidelity)
+    if isinstance(given, list | tuple) and len(given) < len(new):
+        given = _completed(problem, dict(zip(values.wanted_names(problem, trial.fidelity), given, strict=True)), new)
     if isinstance(given, Mapping):
         given = [given[output.name] for output in problem.outputs]
     withdrawn = np.array([value is None for value in given] if isinstance(given, list | tuple) else False)
@@ -78,8 +85,10 @@ def amended(problem: Problem, trial: Trial, y: Any, fidelity: Any, cost: float |
     errors = None if trial.noise is None else check_noise(problem, np.where(withdrawn, np.nan, trial.noise))
     trial = dataclasses.replace(trial, y=new, noise=errors)
     if broke.any():
-        return dataclasses.replace(trial, status="failed", message=values.not_finite_message(problem, new))
-    if trial.status == "failed" and not np.isfinite(new).all():
+        return dataclasses.replace(
+            trial, status="failed", message=values.not_finite_message(problem, new, trial.fidelity)
+        )
+    if trial.status == "failed" and not (np.isfinite(new) | skipped).all():
         return trial
     return dataclasses.replace(trial, status="complete", message="" if values.has_values(trial) else WITHDRAWN)
 

@@ -84,7 +84,7 @@ def top_values(result: "Result", trial: Trial) -> NDArray[np.bool_]:
     """Which of a trial's values count for the measured front."""
     problem = result.problem
     trusted = [(trial.id, output.name) not in result.suspects for output in problem.outputs]
-    return (levels.fidelity_indices(problem, trial.fidelity) == problem.top_fidelity) & np.isfinite(trial.y) & trusted
+    return levels.at_top(problem, trial.fidelity) & np.isfinite(trial.y) & trusted
 
 
 def front_numbers(problem: Problem, front: "Front") -> list[tuple[Any, ...]]:

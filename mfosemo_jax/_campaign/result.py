@@ -14,6 +14,7 @@ from mfosemo_jax._campaign.study.layout import WarmStart
 from mfosemo_jax._campaign.tables import export
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem.levels import top_levels
 from mfosemo_jax._status import Status
 
 if TYPE_CHECKING:
@@ -117,7 +118,10 @@ class Result:
 
     @property
     def spend(self) -> dict[str, NDArray[np.float64]]:
-        """For each output's name, the cost spent on each of its fidelities. It adds up to `cost`."""
+        """For each output's name, the cost spent on each of its fidelities. It adds up to `cost`.
+
+        A range has an entry for each of its `rungs`, which takes in the values nearest to it.
+        """
         return summary.spend(self.problem, self.trials)
 
     @functools.cached_property
@@ -182,7 +186,7 @@ class Result:
 
     @functools.cached_property
     def _sources(self) -> list[assessment.Source]:
-        return assessment.sources(self.problem, self.trials, self._model) if any(self.problem.top_fidelity) else []
+        return assessment.sources(self.problem, self.trials, self._model) if any(top_levels(self.problem)) else []
 
     def _volume(self, y: ArrayLike) -> float:
         maximize = [bool(objective.maximize) for objective in self.problem.objectives]

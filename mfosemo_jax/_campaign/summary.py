@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._problem import Problem, output_costs
-from mfosemo_jax._problem.levels import fidelity_indices
+from mfosemo_jax._problem import SKIP, Output, Problem
+from mfosemo_jax._problem.levels import fidelity_indices, fidelity_numbers, level_numbers
+from mfosemo_jax._problem.problem import bill
 from mfosemo_jax._space.text import printable
 
 
@@ -21,12 +22,10 @@ def headline(message: str) -> str:
 
 def spend(problem: Problem, trials: Sequence[Trial]) -> dict[str, NDArray[np.float64]]:
     """The cost of the told trials by output and fidelity. Outputs split a bill as they split the nominal one."""
-    nominal = output_costs(problem)
-    totals = [np.zeros(len(costs)) for costs in nominal]
+    totals = [np.zeros(len(output.costs)) for output in problem.outputs]
     for trial in trials:
         if trial.status in ("complete", "failed"):
-            levels = fidelity_indices(problem, trial.fidelity)
-            shares = [costs[level] for costs, level in zip(nominal, levels, strict=True)]
+            levels, shares = fidelity_indices(problem, trial.fidelity), bill(problem, trial.fidelity)
             for total, level, share in zip(totals, levels, shares, strict=True):
                 total[level] += trial.cost * share / sum(shares)
     return {output.name: total for output, total in zip(problem.outputs, totals, strict=True)}
@@ -48,12 +47,25 @@ def trial_lines(problem: Problem, trials: Sequence[Trial]) -> list[str]:
     if problem.coupled:
         spent = [("all outputs", np.sum([costs for _, costs in spent], axis=0))]
     lines.append("  spend per fidelity (evaluations):")
-    for index, (name, costs) in enumerate(spent):
-        used = Counter(fidelity_indices(problem, [trial.fidelity for trial in told])[:, index].tolist())
-        labels = problem.outputs[index].levels or [f"fidelity {level}" for level in range(len(costs))]
-        parts = (f"{printable(labels[level])}: {cost:.4g} ({used[level]})" for level, cost in enumerate(costs))
+    numbers = fidelity_numbers(problem, [trial.fidelity for trial in told])
+    for output, (name, costs), values_used, used in zip(
+        problem.outputs, spent, numbers.T, fidelity_indices(problem, numbers).T, strict=False
+    ):
+        parts = [
+            f"{_label(output, level, values_used[used == level])}: {cost:.4g} ({np.sum(used == level)})"
+            for level, cost in enumerate(costs)
+        ]
+        parts += [f"skipped ({np.sum(used == SKIP)})"] * problem.decoupled
         lines.append(f"    {printable(name)}: {', '.join(parts)}")
     return lines
+
+
+def _label(output: Output, level: int, used: NDArray[Any]) -> str:
+    """A level in words. A rung of a range stands for the values that were used around it."""
+    if len(set(used.tolist())) > 1:
+        return f"fidelity {used.min():.10g} to {used.max():.10g}"
+    number = used[0] if len(used) else level_numbers(output)[level]
+    return printable(output.levels[level]) if output.levels else f"fidelity {number:.10g}"
 
 
 def table_lines(columns: Mapping[str, Sequence[Any]], order: NDArray[np.float64], rows: int) -> list[str]:

@@ -13,7 +13,7 @@ class Trial:
 
     Attributes:
         x: An array for a `Box` or `Candidates`. For a `Space`, a dict of floats, ints and choice values.
-        fidelity: One level per output.
+        fidelity: For each output a level, a value of its range, or `SKIP`.
         cost: What the budget is charged: the measured cost if one was told, otherwise the nominal one.
         status: `"failed"` trials keep their finite values. In a `"complete"` one, NaN is a value never measured.
         y: One value per output, all NaN until told.
@@ -23,7 +23,7 @@ class Trial:
 
     id: int
     x: Any
-    fidelity: NDArray[np.int64]
+    fidelity: NDArray[Any]
     cost: float
     status: Literal["pending", "complete", "failed", "cancelled"]
     y: NDArray[np.float64]

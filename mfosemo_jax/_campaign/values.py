@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._space import layout_of
 
 _LONGEST_MESSAGE = 30_000  # fits one cell of a spreadsheet
@@ -35,12 +35,25 @@ def check_design(problem: Problem, x: Any) -> Any:
     return layout.unflatten(layout.checked(dict(zip(names, _in_order("x", x, names), strict=True))))
 
 
-def check_values(problem: Problem, y: Any) -> NDArray[np.float64]:
-    """Return one float64 per output, from a sequence in their order or a mapping by name. `None` is NaN."""
-    names = [output.name for output in problem.outputs]
-    numbers = []
-    for name, value in zip(names, _in_order("y", y, names), strict=True):
-        if value is None:
+def wanted_names(problem: Problem, fidelity: Any = None) -> list[str]:
+    """The names of the outputs that a fidelity vector does not skip."""
+    skips = [False] * len(problem.outputs) if fidelity is None else levels.skipped(problem, fidelity)
+    return [output.name for output, skip in zip(problem.outputs, skips, strict=True) if not skip]
+
+
+def check_values(problem: Problem, y: Any, fidelity: Any = None) -> NDArray[np.float64]:
+    """Return one float64 per output, from a sequence in their order or a mapping by name. `None` is NaN.
+
+    The outputs that `fidelity` skips may be left out, and are NaN whatever is given for them.
+    """
+    names, wanted = [output.name for output in problem.outputs], wanted_names(problem, fidelity)
+    if wanted != names and isinstance(y, Mapping):
+        y = {**dict.fromkeys(set(names) - set(wanted)), **y}
+    count = len(y) if isinstance(y, list | tuple | Mapping) else np.size(y)
+    expected = wanted if count == len(wanted) else names
+    given, numbers = dict(zip(expected, _in_order("y", y, expected), strict=True)), []
+    for name in names:
+        if name not in wanted or (value := given[name]) is None:
             value = math.nan
         try:
             if isinstance(value, str | bytes) or np.iscomplexobj(value):  # NumPy would convert these
@@ -86,10 +99,11 @@ def has_values(trial: Trial) -> bool:
     return bool(np.isfinite(trial.y).any())
 
 
-def not_finite_message(problem: Problem, y: NDArray[np.float64]) -> str:
+def not_finite_message(problem: Problem, y: NDArray[np.float64], fidelity: Any = None) -> str:
     """Name the values that mark a failure. Empty if there are none."""
-    pairs = zip(problem.outputs, y.tolist(), strict=True)
-    bad = ", ".join(f"{output.name} = {value}" for output, value in pairs if not math.isfinite(value))
+    by_name = {output.name: value for output, value in zip(problem.outputs, y.tolist(), strict=True)}
+    wanted = wanted_names(problem, fidelity)
+    bad = ", ".join(f"{name} = {by_name[name]}" for name in wanted if not math.isfinite(by_name[name]))
     return f"Not finite: {bad}." if bad else ""
 
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from numpy.typing import NDArray
 
 from mfosemo_jax import _limits
-from mfosemo_jax._problem import Problem, output_costs
+from mfosemo_jax._problem import SKIP, Problem, output_costs
+from mfosemo_jax._problem.levels import top_levels
 
 # Up to this many vectors are scored at once. Past it, Dinkelbach's iteration finds the best without listing them.
 _AT_ONCE = 256
@@ -31,13 +32,15 @@ class Fidelities:
     """What can be bought at a design. Tables are [outputs, levels], padded where an output has fewer levels."""
 
     def __init__(self, problem: Problem) -> None:
-        self.coupled = problem.coupled
-        self.top = np.array(problem.top_fidelity, np.int32)
+        self.coupled, self.decoupled = problem.coupled, problem.decoupled
+        self.top = np.array(top_levels(problem), np.int32)
         self.levels = int(self.top.max()) + 1
         self.exists = np.arange(self.levels)[None] <= self.top[:, None]
         self.is_top = np.arange(self.levels)[None] == self.top[:, None]
         self.costs = np.array([costs + costs[-1:] * (self.levels - len(costs)) for costs in output_costs(problem)])
-        self.size = self.levels if self.coupled else math.prod((self.top + 1).tolist())
+        choices = (self.top + 1 + self.decoupled).tolist()  # SKIP is one more, but not for all outputs at once
+        self.size = self.levels if self.coupled else math.prod(choices) - self.decoupled
+        self.least_cost = self.costs[:, 0].min() if self.decoupled else self.costs[:, 0].sum()
 
     @functools.cached_property
     def vectors(self) -> NDArray[np.int32]:
@@ -46,7 +49,8 @@ class Fidelities:
         if self.coupled:
             listed = np.repeat(np.arange(self.levels, dtype=np.int32)[:, None], len(self.top), axis=1)
         else:
-            listed = np.indices(tuple(self.top + 1), np.int32).reshape(len(self.top), -1).T
+            listed = np.indices(tuple(self.top + 1 + self.decoupled), np.int32).reshape(len(self.top), -1).T
+            listed = listed[1:] + np.int32(SKIP) if self.decoupled else listed
         listed.flags.writeable = False
         return listed
 
@@ -61,13 +65,20 @@ class Fidelities:
         chosen = jax.nn.one_hot(fidelity, self.levels, dtype=dtype)
         return jnp.sum(chosen * jnp.broadcast_to(self.costs.astype(dtype), chosen.shape), axis=(-2, -1))
 
+    def declared(self, fidelity: Int[NDArray, "*batch outputs"]) -> Float[NDArray, "*batch"]:
+        """`cost` on the host, in float64."""
+        return np.sum(self.costs[np.arange(len(self.top)), fidelity] * (fidelity != SKIP), axis=-1)
+
     def cheapest(self, allowed: Bool[Array, "outputs levels"], dtype: np.dtype) -> Float[Array, ""]:
         """The least that a vector of allowed fidelities costs; infinity if there is none."""
         allowed = jnp.broadcast_to(allowed.all(axis=0, keepdims=True), allowed.shape) if self.coupled else allowed
-        return jnp.sum(jnp.min(jnp.where(allowed & self.exists, self.costs.astype(dtype), jnp.inf), axis=1))
+        each = jnp.min(jnp.where(allowed & self.exists, self.costs.astype(dtype), jnp.inf), axis=1)
+        return each.min() if self.decoupled else each.sum()
 
     def ratios(self, gain: _Table, prices: _Table) -> Float[Array, "vectors c"]:
         """Gain per unit cost of every vector: the paper's α."""
+        if self.decoupled:  # SKIP indexes the last column
+            gain, prices = (jnp.pad(table, [(0, 0), (0, 1), (0, 0)]) for table in (gain, prices))
         return _total(gain, self.vectors) / _total(prices, self.vectors)
 
     def best(
@@ -78,6 +89,8 @@ class Fidelities:
         Only vectors of `allowed` levels count, whose declared cost is at most `limit`.
         """
         prices = jnp.asarray(self.costs[:, :, None], gain.dtype) if prices is None else prices
+        if self.decoupled:
+            return self._best_alone(gain, prices, allowed & self.exists & (self.costs.astype(gain.dtype) <= limit))
         if self.size <= _AT_ONCE:
             return self._among(self.vectors, gain, prices, allowed, limit)
         found, limited = self._dinkelbach(gain, prices, allowed & self.exists, limit)
@@ -90,6 +103,20 @@ class Fidelities:
             return jnp.maximum(ratio, best[0]), jnp.where((ratio > best[0])[:, None], vector, best[1])
 
         return jax.lax.fori_loop(0, limited * len(chunks), search, found)
+
+    def bundle(self, wanted: Bool[Array, "outputs levels c"], limit: Array) -> _Best:
+        """Each output at its lowest wanted level, as far as `limit` pays for them in turn, and how many that are."""
+        level = jnp.argmax(wanted, axis=1).astype(jnp.int32)
+        costs = jnp.min(jnp.where(wanted, self.costs.astype(limit.dtype)[:, :, None], jnp.inf), axis=1)
+        offered = (costs <= limit) & wanted.any(axis=1)
+        bought = offered & (jnp.cumsum(jnp.where(offered, costs, 0), axis=0) <= limit)
+        return bought.sum(axis=0).astype(limit.dtype), jnp.where(bought, level, SKIP).T
+
+    def _best_alone(self, gain: Array, prices: Array, allowed: Array) -> _Best:
+        """A ratio of sums never exceeds the largest ratio of its terms, so the best vector buys one output alone."""
+        ratios = jnp.where(allowed[:, :, None], gain / prices, 0).reshape(-1, gain.shape[2])
+        output, level = jnp.divmod(jnp.argmax(ratios, axis=0).astype(jnp.int32), self.levels)
+        return ratios.max(axis=0), jnp.where(output[:, None] == np.arange(len(self.top))[None], level[:, None], SKIP)
 
     def _among(self, vectors: Array | NDArray, gain: Array, prices: Array, allowed: Array, limit: Array) -> _Best:
         declared = jnp.where(allowed, self.costs.astype(gain.dtype), jnp.nan)[:, :, None]

@@ -18,7 +18,7 @@ from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Pr
 from mfosemo_jax._optimizer.setup import Setup, setup_for
 from mfosemo_jax._optimizer.state import State, check_capacity
 from mfosemo_jax._optimizer.tracing import Snapshot
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._status import Status
 
 
@@ -60,14 +60,14 @@ class Optimizer:
         return self._setup.method
 
     @property
-    def fidelity_vectors(self) -> NDArray[np.int32]:
+    def fidelity_vectors(self) -> NDArray[Any]:
         """Every fidelity vector, one per row: the columns of `score`."""
-        return self._setup.fidelities.vectors
+        return self._setup.ladders.stated(self._setup.fidelities.vectors, np.float64, np)
 
     @property
     def initial_cost(self) -> float:
         """The cost of the initial design."""
-        return math.fsum(self.problem.cost(fidelity) for fidelity in self._setup.schedule[1])
+        return self._setup.initial_cost()
 
     def init(self, key: Array, budget: float = math.inf) -> State:
         """A state with no evaluations. Its queries never take the cost, pending ones included, past `budget`."""
@@ -83,12 +83,15 @@ class Optimizer:
         """Choose `size` evaluations to run at once. The query's fields gain a leading axis."""
         return ask.ask_batch(self._setup, _checks.integer("size", size, 1), self._state(state), arguments.key(key))
 
-    def tell(self, state: State, query: Query, y: Any, cost: Any = None, *, noise: Any = None) -> State:
+    def tell(
+        self, state: State, query: Query, y: Any, cost: Any = None, *, noise: Any = None, fidelity: Any = None
+    ) -> State:
         """Record the values of a query, or of a batch.
 
         `cost` is the measured cost, in the budget's units. `noise` holds the values' own standard errors, or NaN.
+        `fidelity` is the one that was really used, if that is not the query's.
         """
-        query, values, cost = arguments.told(self._setup, self._state(state), query, y, cost, noise)
+        query, values, cost = arguments.told(self._setup, self._state(state), query, y, cost, noise, fidelity)
         record = tell.tell if values.y.ndim == 1 else tell.tell_batch
         return arguments.stored(state, record(self._setup, state, query, values, cost))
 
@@ -118,11 +121,14 @@ class Optimizer:
     def predict(self, state: State, xs: Any, fidelity: Any = None) -> Prediction:
         """The posterior at designs `xs`, at one fidelity vector: by default the top one."""
         designs = self._setup.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
-        return predict.predict(self._setup, self.fit(state), designs, arguments.levels(self.problem, fidelity))
+        return predict.predict(
+            self._setup, self.fit(state), designs, arguments.levels(self._setup, fidelity, state.budget.dtype)
+        )
 
     def quantiles(self, state: State, xs: Any, probabilities: Any, fidelity: Any = None) -> Float[Array, "q n outputs"]:
         """The values below which each output lies with these probabilities: `[0.05, 0.95]` gives 90% intervals."""
-        dtype, levels = self._state(state).budget.dtype, arguments.levels(self.problem, fidelity)
+        dtype = self._state(state).budget.dtype
+        levels = arguments.levels(self._setup, fidelity, dtype)
         designs = self._setup.encoding.as_design("xs", xs, dtype, batched=True)
         wanted = jnp.asarray(arguments.probabilities(probabilities), dtype)
         return predict.user_quantiles(self._setup, self.fit(state), designs, levels, wanted)
@@ -182,6 +188,9 @@ def _step(setup: Setup, evaluate: Snapshot, state: State, key: Array) -> tuple[S
     state, query = ask.ask(setup, state, key)
     real, nothing = query.status < Status.FULL.value, jnp.full(setup.outputs, jnp.nan, query.cost.dtype)
     y = jax.lax.cond(real, lambda: arguments.evaluated(evaluate, query), lambda: nothing)
-    status = jnp.where(real & ~jnp.isfinite(y).all(), Status.FAILED.value, query.status)
+    fine = jnp.isfinite(y)
+    if setup.problem.decoupled:
+        y, fine = jnp.where(query.fidelity == SKIP, jnp.nan, y), fine | (query.fidelity == SKIP)
+    status = jnp.where(real & ~fine.all(), Status.FAILED.value, query.status)
     told = tell.tell(setup, state, query, tell.Values.exact(y), query.cost)
     return told, Info(query.x, query.fidelity, y, query.cost, status)

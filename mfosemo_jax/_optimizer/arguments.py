@@ -13,9 +13,9 @@ from mfosemo_jax._optimizer import units
 from mfosemo_jax._optimizer.records import Query
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
-from mfosemo_jax._optimizer.tell import Values
+from mfosemo_jax._optimizer.tell import Values, declared_cost
 from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot
-from mfosemo_jax._problem import Problem, check_fidelity
+from mfosemo_jax._problem import SKIP, Problem, check_fidelity
 from mfosemo_jax._status import Status
 
 
@@ -68,11 +68,22 @@ def probabilities(value: Any) -> Any:
     return value
 
 
-def levels(problem: Problem, fidelity: Any) -> Any:
-    """One fidelity vector, by default the top one."""
-    if traced(fidelity):
-        return jnp.asarray(fidelity, jnp.int32)
-    return np.array(check_fidelity(problem, problem.top_fidelity if fidelity is None else fidelity), np.int32)
+def fidelities(setup: Setup, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """Fidelity vectors as numbers. One vector may stand for all."""
+    found = jnp.asarray(given) if traced(given) else np.asarray(given, object)
+    if found.shape not in (shape, shape[-1:]):
+        raise ValueError(f"fidelity must have shape {shape}, one per objective and constraint, not {found.shape}.")
+    if traced(given):
+        return jnp.broadcast_to(found.astype(setup.ladders.dtype(dtype)), shape)
+    numbers = np.array([check_fidelity(setup.problem, vector) for vector in found.reshape(-1, setup.outputs)])
+    return np.broadcast_to(numbers.reshape(found.shape).astype(setup.ladders.dtype(dtype)), shape)
+
+
+def levels(setup: Setup, given: Any, dtype: np.dtype) -> Any:
+    """One fidelity vector to predict at, by default the top one. That also stands in for `SKIP`."""
+    top = np.array(setup.problem.top_fidelity, setup.ladders.dtype(dtype))
+    found = top if given is None else fidelities(setup, given, top.shape, dtype)
+    return (jnp if traced(found) else np).where(found == SKIP, top, found) if setup.problem.decoupled else found
 
 
 def _table(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
@@ -105,11 +116,16 @@ def _costs(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.broadcast_to(jnp.asarray(given, dtype), shape)
 
 
-def told(setup: Setup, current: State, query: Any, y: Any, cost: Any, noise: Any) -> tuple[Query, Values, Array]:
+def told(
+    setup: Setup, current: State, query: Any, y: Any, cost: Any, noise: Any, fidelity: Any
+) -> tuple[Query, Values, Array]:
     """The arguments of `tell`."""
     if not isinstance(query, Query):
         raise TypeError(f"query must come from ask, not be a {type(query).__name__}. Use observe for other data.")
     dtype, batch = current.budget.dtype, jnp.shape(query.id)
+    if fidelity is not None:
+        used = jnp.asarray(fidelities(setup, fidelity, (*batch, setup.outputs), dtype))
+        query = query._replace(fidelity=used, cost=declared_cost(setup, used, dtype))
     cost = query.cost if cost is None else _costs(cost, batch, dtype)
     return query, _values(y, noise, (*batch, setup.outputs), dtype), cost
 
@@ -125,13 +141,7 @@ def observed(
     if not traced(designs) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(designs)):
         raise ValueError("x must be finite.")
     shape = (count, setup.outputs) if batched else (setup.outputs,)
-    levels = jnp.asarray(fidelity) if traced(fidelity) else np.asarray(fidelity)
-    if levels.shape not in (shape, shape[-1:]):
-        raise ValueError(f"fidelity must have shape {shape}, one per objective and constraint, not {levels.shape}.")
-    if not traced(levels):
-        given = np.asarray(fidelity, object).reshape(-1, setup.outputs)
-        levels = np.array([check_fidelity(setup.problem, vector) for vector in given]).reshape(levels.shape)
-    rows = jnp.broadcast_to(jnp.asarray(levels, jnp.int32), (count, setup.outputs))
+    rows = jnp.asarray(fidelities(setup, fidelity, shape, dtype)).reshape(count, setup.outputs)
     values = Values(*(table.reshape(rows.shape) for table in _values(y, noise, shape, dtype)))
     return designs, rows, values, _costs(cost, (count,), dtype)
 
@@ -147,8 +157,9 @@ def simulator(setup: Setup, problem: Problem) -> Snapshot:
     """The problem's `evaluate` as it traces now."""
     if problem.evaluate is None:
         raise ValueError("step needs Problem(evaluate=...). Without it, use ask and tell.")
+    fidelity = jax.ShapeDtypeStruct((setup.outputs,), setup.ladders.dtype(jnp.result_type(float)))
     try:
-        return Snapshot(problem.evaluate, setup.example_design(), jax.ShapeDtypeStruct((setup.outputs,), jnp.int32))
+        return Snapshot(problem.evaluate, setup.example_design(), fidelity)
     except NOT_TRACEABLE as error:
         raise TypeError(
             "step and sweep compile evaluate, so it must be written with jax.numpy and without `if` on its arguments. "

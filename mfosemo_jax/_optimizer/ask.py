@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mfosemo_jax._optimizer import filling, fitting, fronts, measuring, scoring, start, tell
+from mfosemo_jax._optimizer import filling, fitting, fronts, measuring, scoring, skipping, start, tell
 from mfosemo_jax._optimizer.filling import Proposal
 from mfosemo_jax._optimizer.fronts import Targets
 from mfosemo_jax._optimizer.measuring import MeasuredFront
@@ -43,7 +43,7 @@ def _modelled(setup: Setup, state: State) -> Bool[Array, ""]:
 
 def needs_model(setup: Setup, state: State) -> Bool[Array, ""]:
     """Whether there will be a query, and the model will choose it."""
-    return _modelled(setup, state) & (state.remaining >= setup.fidelities.costs[:, 0].sum()) & ~state.rows.used.all()
+    return _modelled(setup, state) & (state.remaining >= setup.fidelities.least_cost) & ~state.rows.used.all()
 
 
 def _decide(
@@ -68,6 +68,8 @@ def _decide(
         belief=functools.cache(lambda: scoring.belief(surrogate, targets, targets.points)),
         improvement=functools.cache(lambda: measured().improvement(targets.points) / (measured().held.sum() + 1e-12)),
     )
+    if fidelities.decoupled:
+        situation = skipping.described(setup, state, situation, NEARBY)
     for policy in setup.method.policy:
         decision = policy(situation, decision)
         if not isinstance(decision, Decision):
@@ -85,9 +87,14 @@ def _maximize(
     """The query with the most gain per cost, that ratio, and whether the gains told designs apart."""
     prices = scoring.prices(setup, state)
 
+    in_turn = setup.fidelities.decoupled and decision.measure is not False
+
     def score(points: Array, admitted: Array) -> Scored:
         gain, varies = scoring.discounted(setup, state, points, gains(points), decision.spacing)
         ratio, vectors = setup.fidelities.best(gain, decision.allowed, decision.limit, prices(points))
+        if in_turn:
+            completing = skipping.completion(setup, state, points, gain, prices(points), decision)
+            ratio, vectors = _either(decision.measure, completing, (ratio, vectors))
         return points, jnp.where(admitted, ratio, 0), (vectors, jnp.broadcast_to(varies, ratio.shape))
 
     def listed(number: Array, _: Array) -> Scored:
@@ -97,6 +104,9 @@ def _maximize(
         found = keep_best(listed, seeds, setup.batches(_LISTED_BATCH), 1)
     else:
         found = setup.method.maximizer(lambda points: score(*setup.snapped(points)), seeds, key)
+        if in_turn:  # no search hits a design exactly
+            both = jax.tree.map(lambda *each: jnp.concatenate(each), found, score(*skipping.begun(setup, state)))
+            found = jax.tree.map(lambda leaf: leaf[jnp.argmax(both[1]), None], both)
     point, ratio, (vector, varies) = jax.tree.map(lambda leaf: leaf[0], found)
     return Proposal(point, vector, jnp.int32(Status.OK)), ratio, varies
 
@@ -106,6 +116,9 @@ def _retried(setup: Setup, state: State, decision: Decision) -> Proposal:
     if not setup.encoding.is_table:
         near, admitted = setup.snapped(point[None] + jnp.where(point < 0.5, _RETRY_STEP, -_RETRY_STEP)[None])
         point = jnp.where(admitted[0] & (jnp.abs(near[0] - point).max() < NEARBY), near[0], point)
+    if setup.fidelities.decoupled:
+        vectors = setup.fidelities.bundle(decision.allowed[:, :, None], decision.limit)[1]
+        return Proposal(point, vectors[0], jnp.int32(Status.OK))
     return Proposal(point, jnp.argmax(decision.allowed, axis=1).astype(jnp.int32), jnp.int32(Status.OK))
 
 
@@ -129,6 +142,8 @@ def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
             adding if decision.measure is True else functools.partial(jax.lax.cond, decision.measure, adding, learning)
         )
     best, ratio, varies = _maximize(setup, state, gains, decision, targets.pool, keys[2])
+    if fidelities.decoupled and decision.measure is not False:
+        best = _either(decision.measure, skipping.most_in_doubt(setup, surrogate, targets, best), best)
     useful = varies & (ratio * setup.problem.full_cost > least)
     useful &= jnp.logical_not(decision.explore)
     if decision.retry is not None:
@@ -137,9 +152,13 @@ def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
 
     # The initial design overrides the policies, and its query stands in when the model's is not worth buying.
     scheduled = jnp.asarray(setup.schedule[1])[number][:, None] == jnp.arange(fidelities.levels)[None]
+    scheduled = start.lacking(setup, rows)[number] if fidelities.decoupled else scheduled
     allowed, limit = _either(starting, (scheduled, state.remaining), (decision.allowed, decision.limit))
+    needed = fidelities.cheapest(allowed, limit.dtype)
+    if fidelities.decoupled:  # a part of a measurement that cannot be finished is worth nothing
+        needed = jnp.where(modelled & decision.measure & ~useful, setup.problem.full_cost, needed)
     status = jnp.select(
-        [fidelities.cheapest(allowed, limit.dtype) > limit, modelled & decision.stop, rows.used.all()],
+        [needed > limit, modelled & decision.stop, rows.used.all()],
         [Status.BUDGET_SPENT.value, Status.CONVERGED.value, Status.FULL.value],
         Status.OK.value,
     )
@@ -173,8 +192,9 @@ def ask(setup: Setup, state: State, key: Array) -> tuple[State, Query]:
     real = proposal.status < Status.FULL.value
     x = jax.tree.map(lambda leaf: leaf[0], setup.encoding.decode(proposal.point[None]))
     cost = jnp.where(real, setup.fidelities.cost(proposal.fidelity, state.budget.dtype), 0)
-    query = Query(x, proposal.fidelity, cost, proposal.status, jnp.where(real, state.next_id, -1))
-    return tell.reserve(state, query, proposal.point), query
+    fidelity = setup.ladders.stated(proposal.fidelity, cost.dtype)
+    query = Query(x, fidelity, cost, proposal.status, jnp.where(real, state.next_id, -1))
+    return tell.reserve(setup, state, query, proposal.point), query
 
 
 @compiled(1)

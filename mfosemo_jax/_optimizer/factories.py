@@ -10,6 +10,7 @@ from mfosemo_jax._optimizer.setup import setup_for
 from mfosemo_jax._optimizer.state import check_capacity
 from mfosemo_jax._optimizer.tracing import is_built_in
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem.levels import top_levels
 from mfosemo_jax.acquisition import Rule
 
 _KERNELS: dict[str, models.Kernel] = {"matern52": models.Matern(), "squared_exponential": models.SquaredExponential()}
@@ -77,7 +78,7 @@ def paper_optimizer(
 def aim_for(problem: Problem, acquisition: Any, aim: Any) -> str:
     """The aim that these options choose."""
     if isinstance(aim, _Default) and acquisition != _BLEND and isinstance(problem, Problem):
-        return "measured" if any(problem.top_fidelity) else "predicted"
+        return "measured" if any(top_levels(problem)) else "predicted"
     return _checks.option("aim", aim, _AIMS)
 
 

@@ -54,7 +54,10 @@ def fill(
         points = jnp.concatenate([first[0][None], points])
         admitted = jnp.concatenate([first[1] & setup.admits(first[0][None]), admitted])
         novel = neighbours.novel(setup, state, points) & admitted[None, None]
-        ratio, vectors = jax.vmap(lambda tier: fidelities.best(novel.astype(dtype), tier, limit))(tiers)
+        if fidelities.decoupled:
+            ratio, vectors = jax.vmap(lambda tier: fidelities.bundle(novel & tier[:, :, None], limit))(tiers)
+        else:
+            ratio, vectors = jax.vmap(lambda tier: fidelities.best(novel.astype(dtype), tier, limit))(tiers)
         distance = jnp.sqrt(neighbours.squared_distances(setup, state, points).min(axis=0))
         remoteness = distance / (1 + distance) * (0.05 + 0.9 * neighbours.success(setup, state, points))
         merit = remoteness.at[0].set(1)[None] + jnp.array([[2], [0]], dtype)

@@ -90,10 +90,15 @@ def completion(setup: Setup, state: State) -> Callable[[Points], Float[Array, " 
     alone = ~jnp.any(rows.failed & ~at_top)
     telling = jnp.all(at_top | ~rows.failed.any(axis=0)[None], axis=1) | failed | ~alone
     # A failure says nothing about a design at which the top fidelity has worked, or a hair's breadth from one.
-    worked = (rows.usable & at_top).all(axis=1).astype(points.dtype)
+    worked = rows.usable & at_top
+    if setup.problem.decoupled:  # a row speaks only for the outputs that it bought
+        telling = failed | jnp.any(rows.bought & rows.failed.any(axis=0)[None] & (at_top | ~alone), axis=1)
+    else:
+        worked &= worked.all(axis=1, keepdims=True)
 
     def retried(index: Any) -> Array:
-        return worked @ matches(state, points[index], NEARBY) > 0
+        nearby = worked.T.astype(points.dtype) @ matches(state, points[index], NEARBY) > 0
+        return jnp.all(nearby.T | ~rows.failed[index], axis=1)
 
     refuted = _rows.for_marked(retried, failed) if _rows.is_long(failed) else failed & retried(...)
     chance = setup.method.risk.chance(setup.features(points), failed, told & telling & ~refuted)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Real
 
 from mfosemo_jax._optimizer import scoring, units
 from mfosemo_jax._optimizer.records import Diagnostics, Prediction
@@ -45,10 +45,10 @@ def _reported(surrogate: Surrogate, points: Array, levels: Array) -> tuple[Array
 
 
 @compiled()
-def summary(setup: Setup, state: State, points: Float[Any, "n d"], levels: Int[Any, " outputs"]) -> Summary:
+def summary(setup: Setup, state: State, points: Float[Any, "n d"], levels: Real[Any, " outputs"]) -> Summary:
     """The posterior at one fidelity vector."""
     surrogate = condition(setup, state, searching=False)
-    return summarize(surrogate, *_reported(surrogate, points, levels), levels)
+    return summarize(surrogate, *_reported(surrogate, points, levels), setup.ladders.levels(levels))
 
 
 @compiled()
@@ -57,7 +57,7 @@ def quantiles(setup: Setup, state: State, points: Any, levels: Any, probabilitie
     surrogate = condition(setup, state, searching=False)
     mean, std = _reported(surrogate, points, levels)
     deviations = units.signs(setup)[:, None] * jax.scipy.special.ndtri(probabilities)[None]
-    return surrogate.relative(mean[:, None] + std[:, None] * deviations[:, :, None], levels)
+    return surrogate.relative(mean[:, None] + std[:, None] * deviations[:, :, None], setup.ladders.levels(levels))
 
 
 @compiled()

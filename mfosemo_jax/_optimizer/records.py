@@ -3,14 +3,17 @@
 from typing import Any, NamedTuple
 
 from flax import struct
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Real
 
 
 class Query(NamedTuple):
-    """An evaluation to run. There is none if `status >= Status.FULL`; telling such a query changes nothing."""
+    """An evaluation to run. There is none if `status >= Status.FULL`; telling such a query changes nothing.
+
+    Each output's `fidelity` is a level's index, a value of its range, or `SKIP`. A real range makes them all floats.
+    """
 
     x: Any
-    fidelity: Int[Array, " outputs"]
+    fidelity: Real[Array, " outputs"]
     cost: Float[Array, ""]
     status: Int[Array, ""]
     id: Int[Array, ""]
@@ -20,7 +23,7 @@ class Info(NamedTuple):
     """What a step evaluated. If `status >= Status.FULL` it evaluated nothing: `y` is NaN and `cost` is 0."""
 
     x: Any
-    fidelity: Int[Array, " outputs"]
+    fidelity: Real[Array, " outputs"]
     y: Float[Array, " outputs"]
     cost: Float[Array, ""]
     status: Int[Array, ""]
@@ -77,7 +80,7 @@ class History(NamedTuple):
     """Evaluations in the order they were asked for or observed. `valid` marks the rows that have been told."""
 
     x: Any
-    fidelity: Int[Array, "n outputs"]
+    fidelity: Real[Array, "n outputs"]
     y: Float[Array, "n outputs"]
     cost: Float[Array, " n"]
     valid: Bool[Array, " n"]

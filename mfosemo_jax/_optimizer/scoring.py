@@ -10,6 +10,7 @@ from mfosemo_jax._optimizer.fronts import Targets
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._optimizer.surrogate import Surrogate
+from mfosemo_jax._problem import SKIP
 from mfosemo_jax.acquisition import Belief
 from mfosemo_jax.models import CostData
 
@@ -36,8 +37,11 @@ def belief(surrogate: Surrogate, targets: Targets, points: Float[Array, "c d"]) 
 def prices(setup: Setup, state: State) -> Callable[[Array], Float[Array, "outputs levels #c"]]:
     """A function from points to what the cost model expects each output and level to cost there."""
     rows, declared = state.rows, jnp.asarray(setup.fidelities.costs, state.budget.dtype)
-    x, mask = setup.features(jnp.nan_to_num(rows.point)), rows.finite.all(axis=1) & (rows.cost > 0)
-    price = setup.method.costs.condition(CostData(declared, x, rows.fidelity, rows.cost, mask))
+    fine, cost = rows.finite | (rows.fidelity == SKIP) if setup.problem.decoupled else rows.finite, rows.cost
+    x, mask = setup.features(jnp.nan_to_num(rows.point)), fine.all(axis=1) & (cost > 0)
+    if setup.ladders.any:  # what a row would have cost at its rungs
+        cost *= setup.fidelities.cost(rows.fidelity, cost.dtype) / setup.ladders.cost(rows.setting, cost.dtype)
+    price = setup.method.costs.condition(CostData(declared, x, rows.fidelity, cost, mask))
     return lambda points: price(setup.features(points))
 
 

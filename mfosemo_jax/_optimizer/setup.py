@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
+from mfosemo_jax._fidelity.ladders import Ladders
 from mfosemo_jax._fidelity.vectors import Fidelities
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot, is_built_in
 from mfosemo_jax._precision import precise
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.encoding import encoding_of
+from mfosemo_jax._problem.levels import at_levels
 from mfosemo_jax._space.encoding import Encoding
 
 # Finite spaces up to this size, and tables of any size, are scored in full.
@@ -39,6 +41,10 @@ class Setup:
     def fidelities(self) -> Fidelities:
         return Fidelities(self.problem)
 
+    @functools.cached_property
+    def ladders(self) -> Ladders:
+        return Ladders(self.problem)
+
     @property
     def objectives(self) -> int:
         return len(self.problem.objectives)
@@ -56,8 +62,11 @@ class Setup:
     def noise(self) -> Float[NDArray, "outputs levels"]:
         """The stated standard deviations, in the user's units."""
         table = np.zeros(self.fidelities.costs.shape)
-        for row, output in zip(table, self.problem.outputs, strict=True):
-            row[: len(output.costs)] = 0 if output.noise in (None, "learn") else output.noise
+        for row, output, rungs in zip(table, self.problem.outputs, self.ladders.rungs, strict=True):
+            noise: Any = 0 if output.noise in (None, "learn") else output.noise
+            if output.fidelity_range and np.ndim(noise):
+                noise = np.interp(rungs[: len(output.costs)], [0, 1], noise)
+            row[: len(output.costs)] = noise
         return table
 
     @property
@@ -67,15 +76,28 @@ class Setup:
 
     @functools.cached_property
     def schedule(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-        """The initial design: for each query, the number of its point and its fidelity vector."""
-        found = self.method.design.schedule(self.fidelities.top, self.encoding.dimension)
+        """The initial design: for each query, the number of its point and its vector of levels.
+
+        A design sees a range as two levels, its ends.
+        """
+        top, is_range = self.fidelities.top, self.ladders.is_range
+        found = self.method.design.schedule(np.where(is_range, np.int32(1), top), self.encoding.dimension)
         number, fidelity = (np.asarray(table, np.int32) for table in found)
         if number.ndim != 1 or not len(number) or fidelity.shape != (len(number), self.outputs):
             raise ValueError(
                 f"The design's schedule must have the shapes (queries,) and (queries, {self.outputs}), "
                 f"not {number.shape} and {fidelity.shape}."
             )
-        return number, fidelity
+        fidelity = np.where(is_range, top * fidelity, fidelity)
+        if not self.problem.decoupled:
+            return number, fidelity
+        same = (number[:, None] == number[None])[:, :, None] & (fidelity[:, None] == fidelity[None])
+        repeated = (same & np.tri(len(number), k=-1, dtype=bool)[:, :, None]).any(axis=1)
+        return number[~repeated.all(axis=1)], np.where(repeated, np.int32(SKIP), fidelity)[~repeated.all(axis=1)]
+
+    def initial_cost(self, queries: Any = slice(None)) -> float:
+        """The declared cost of some of the initial design's queries."""
+        return math.fsum(self.problem.cost(at_levels(self.problem, levels)) for levels in self.schedule[1][queries])
 
     def features(self, points: Float[Array, "c d"]) -> Float[Array, "c features"]:
         """What a model sees of points: the cube itself, but for choices, which are one-hot."""

@@ -15,6 +15,7 @@ from mfosemo_jax._optimizer.filling import Proposal
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, State, Units, WarmStart
 from mfosemo_jax._optimizer.tracing import compiled
+from mfosemo_jax._problem import SKIP
 from mfosemo_jax._status import Status
 
 POOL = 64
@@ -36,14 +37,21 @@ def design_points(setup: Setup, key: Array) -> Float[Array, "initial d"]:
     return (points[jnp.argsort(~setup.admits(points), stable=True)] if screened else points)[number]
 
 
-def unmet(setup: Setup, rows: Evaluations) -> Bool[Any, " initial"]:
-    """The design's queries that are still needed, given how many values each output has at each fidelity.
+def lacking(setup: Setup, rows: Evaluations) -> Bool[Any, "initial outputs levels"]:
+    """What each of the design's queries is still needed for, given each output's values at each level.
 
     So data from elsewhere stands in for the design as far as it goes. `rows` may hold NumPy arrays.
     """
     chosen = setup.schedule[1][:, :, None] == np.arange(setup.fidelities.levels)[None, None]
     counts = rows.counts(rows.bought, setup.fidelities.levels)
-    return (counts[None] < np.cumsum(chosen, axis=0) * chosen).any(axis=(1, 2))
+    if setup.ladders.any:  # any value below the top of a range stands in for one at its cheap end
+        counts = counts + (np.arange(counts.shape[1]) == 0)[None] * (counts * setup.ladders.inner).sum(axis=1)[:, None]
+    return counts[None] < np.cumsum(chosen, axis=0) * chosen
+
+
+def unmet(setup: Setup, rows: Evaluations) -> Bool[Any, " initial"]:
+    """The design's queries that are still needed."""
+    return lacking(setup, rows).any(axis=(1, 2))
 
 
 def scheduled(setup: Setup, state: State) -> Proposal | None:
@@ -57,8 +65,10 @@ def scheduled(setup: Setup, state: State) -> Proposal | None:
     point, levels = state.design[np.argmax(wanted)], setup.schedule[1][np.argmax(wanted)]
     same = np.all(np.abs(rows.point - point[None]) <= state.tolerance[None], axis=1)
     known = np.any(same[:, None] & rows.bought & (rows.fidelity == levels[None]), axis=0)
-    cost = setup.fidelities.costs[np.arange(setup.outputs), levels].sum()
-    if known.all() or cost + rows.cost.sum() > state.budget:
+    if setup.problem.decoupled:
+        known |= ~lacking(setup, rows)[np.argmax(wanted)].any(axis=1)
+        levels = np.where(known, np.int32(SKIP), levels)
+    if known.all() or setup.fidelities.declared(levels) + rows.cost.sum() > state.budget:
         return None
     return Proposal(point, jnp.asarray(levels), jnp.asarray(np.int32(Status.OK)))
 
@@ -75,6 +85,7 @@ def _blank(setup: Setup, capacity: int, dtype: DTypeLike) -> State:
         **{name: np.zeros(table, dtype) for name in ("y", "remainder", "noise")},
         **{name: np.zeros(capacity, bool) for name in ("used", "told")},
         **{name: np.zeros(table, bool) for name in ("skipped", "suspect", "unverified")},
+        setting=np.zeros(table, setup.ladders.dtype(dtype)) if setup.ladders.any else None,
     )
     warm: dict[str, Any] = {
         "fitted": np.zeros(setup.fidelities.costs.shape, np.int32),

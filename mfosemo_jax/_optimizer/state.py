@@ -19,12 +19,14 @@ class Evaluations(NamedTuple):
 
     Attributes:
         point: The design in the unit cube.
+        fidelity: Each output's level, which in a range is the nearest rung, or `SKIP`.
         y: The values, in the units of `Units`.
         remainder: What rounding took from `y`. It keeps the digits of values with a large offset.
         noise: A result's own standard errors, or NaN.
-        skipped: Values that old data never measured, or whose design has no point in the cube.
+        skipped: Values that a query skipped or old data never measured, or whose design has no point in the cube.
         suspect: Values that the model takes for penalties or mistakes. They count as failures.
         unverified: The suspects that look too good, and that no nearby value has yet confirmed or refuted.
+        setting: The fidelity as users state it. `None` without a range, where that is `fidelity`.
     """
 
     x: Any
@@ -40,6 +42,12 @@ class Evaluations(NamedTuple):
     skipped: Bool[Any, "n outputs"]
     suspect: Bool[Any, "n outputs"]
     unverified: Bool[Any, "n outputs"]
+    setting: Any = None
+
+    @property
+    def stated(self) -> Any:
+        """Each output's level, its value in a range, or `SKIP`."""
+        return self.fidelity if self.setting is None else self.setting
 
     @property
     def bought(self) -> Bool[Any, "n outputs"]:

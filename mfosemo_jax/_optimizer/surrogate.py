@@ -70,10 +70,15 @@ class Surrogate:
         xs, levels = self.setup.features(points), self.data.top if levels is None else levels
         return self.posterior.map(lambda posterior, level: posterior.predict(xs, level), levels)
 
-    def report(self, points: Float[Array, "c d"], levels: Int[Array, " outputs"] | None = None) -> tuple[Array, Array]:
-        """`predict`, with the deviations that users are shown."""
-        levels = self.data.top if levels is None else levels
-        mean, std = self.predict(points, levels)
+    def report(self, points: Float[Array, "c d"], stated: Array | None = None) -> tuple[Array, Array]:
+        """`predict` at a fidelity as users state it, with the deviations that they are shown."""
+        ladders = self.setup.ladders
+        levels = self.data.top if stated is None else ladders.levels(stated)
+        if stated is not None and ladders.any and hasattr(self.posterior.tree, "predict_between"):
+            xs, positions = self.setup.features(points), ladders.positions(stated, points.dtype)
+            mean, std = self.posterior.map(lambda posterior, *at: posterior.predict_between(xs, *at), positions, levels)
+        else:
+            mean, std = self.predict(points, levels)
         inflation = self.posterior.map(lambda posterior, level: posterior.variance_inflation()[level], levels)
         return mean, std * jnp.sqrt(inflation)[:, None]
 

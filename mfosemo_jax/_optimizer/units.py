@@ -17,6 +17,7 @@ from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, Units
 from mfosemo_jax._optimizer.tracing import compiled
 from mfosemo_jax.models import Data
+from mfosemo_jax.models._data import RANGE_SOURCES
 
 # Typical unknown noise in standardised units, by an output's `noise` setting. Even an exact simulator may be rough.
 _LEARNED_NOISE: dict[object, float] = {None: 3e-3, "learn": 0.1}
@@ -77,6 +78,7 @@ def model_data(setup: Setup, rows: Evaluations, units: Units, mask: Bool[Array, 
     """Every output's data, before the warp. All fields but `x` have a first axis of outputs."""
     fidelities, dtype = setup.fidelities, rows.y.dtype
     sign, level = signs(setup)[:, None], rows.fidelity.T
+    level = jnp.maximum(level, 0) if fidelities.decoupled else level
     signed = jnp.where(rows.finite.T, sign * rows.y.T, 0)
     # Counted from the value nearest to zero, no other value loses a digit.
     member = (level[:, None] == np.arange(fidelities.levels)[None, :, None]) & mask.T[:, None]
@@ -84,7 +86,7 @@ def model_data(setup: Setup, rows: Evaluations, units: Units, mask: Bool[Array, 
     origin = jnp.take_along_axis(signed, nearest, axis=1, mode="clip") * member.any(axis=2)
     relative = signed - jnp.take_along_axis(origin, level, axis=1, mode="clip") + sign * rows.remainder.T
     features = setup.features(jnp.clip(jnp.nan_to_num(rows.point), -1e3, 1e3))
-    return Data(features, level[0], signed[0], fidelities.levels).replace(
+    data = Data(features, level[0], signed[0], fidelities.levels).replace(
         level=level,
         y=jnp.where(rows.finite.T, relative, 0),
         mask=mask.T,
@@ -93,6 +95,14 @@ def model_data(setup: Setup, rows: Evaluations, units: Units, mask: Bool[Array, 
         row_noise=rows.noise.T,
         learned_noise=jnp.array([_LEARNED_NOISE.get(output.noise, 0.0) for output in setup.problem.outputs], dtype),
         origin=origin,
+    )
+    if not setup.ladders.any:
+        return data
+    plain = [len(output.costs) for output in setup.problem.outputs if not output.fidelity_range]
+    return data.replace(
+        rungs=jnp.asarray(setup.ladders.rungs, dtype),
+        position=setup.ladders.positions(rows.setting, dtype).T,
+        sources=max([RANGE_SOURCES, *plain]),
     )
 
 

@@ -11,13 +11,13 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from mfosemo_jax import _checks
-from mfosemo_jax._problem import Constraint, Objective, Problem
+from mfosemo_jax._problem import Constraint, FidelityRange, Objective, Problem
 from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Real, Space
 
-RUN_KEYS = ("budget", "workers", "timeout", "max_failures", "seed", "study")
+RUN_KEYS = ("budget", "workers", "timeout", "max_failures", "seed", "study", "measure_time")
 PROGRAM_KEYS = ("command", "directory", "templates", "results")
 _PROBLEM_KEYS = ("name", "fidelities", "inputs", "candidates", "objectives", "constraints", "linear")
-_FLAGS = ("coupled", "normalize_costs")
+_FLAGS = ("coupled", "decoupled", "normalize_costs")
 _OTHER_WORDS = {
     **dict.fromkeys(["min", "low", "minimum", "bounds", "range"], "lower"),
     **dict.fromkeys(["max", "high", "maximum"], "upper"),
@@ -30,12 +30,13 @@ _OTHER_WORDS = {
 
 
 class Level(NamedTuple):
-    """One fidelity in the file. `settings` holds all of its keys but the cost."""
+    """One fidelity in the file. `settings` holds all of its keys but the cost. A range is one `Level`, its top."""
 
     where: str
-    name: str | int
+    name: str | float
     cost: float
     settings: dict[str, Any]
+    fidelity_range: FidelityRange | None = None
 
 
 class OutputTable(NamedTuple):
@@ -67,7 +68,7 @@ def read_outputs(document: Mapping[str, Any]) -> list[OutputTable]:
     shared = _levels("fidelities", document.get("fidelities", [1]))
     outputs = []
     for section, kind, extra in (("objectives", Objective, ["reference"]), ("constraints", Constraint, [])):
-        known = [key for key in _keywords(kind) if key not in ("name", "costs", "levels")]
+        known = [key for key in _keywords(kind) if key not in ("name", "costs", "levels", "fidelity_range")]
         example = "{}" if kind is Objective else "{ upper = 250 }"
         for name, fields in _entries(section, document.get(section, {}), example).items():
             where = f"{section}.{name}"
@@ -85,7 +86,7 @@ def read_problem(document: Mapping[str, Any]) -> Problem:
     if not objectives:
         raise ValueError("There are no objectives. Add an [objectives] section with a line such as mass = {}.")
     apart = [output.where for output in outputs if {"fidelities", *PROGRAM_KEYS} & output.fields.keys()]
-    flags: dict[str, Any] = {"coupled": not apart, "normalize_costs": False}
+    flags: dict[str, Any] = {"coupled": not apart and not document.get("decoupled"), "normalize_costs": False}
     flags |= {key: _checks.flag(key, document[key]) for key in _FLAGS if key in document}
     if not isinstance(document.get("name", ""), str):
         raise ValueError(f"name must be text in quotes, not {document['name']!r}.")
@@ -128,9 +129,19 @@ def _entries(section: str, entries: Any, example: str) -> dict[str, dict[str, An
     return entries
 
 
+def _is_range(table: Mapping[str, Any]) -> bool:
+    """Whether a table of fidelities describes a range. Levels may be called lower and upper too."""
+    return isinstance(table.get("costs"), list) or {"lower", "upper", "costs"} <= table.keys()
+
+
 def _levels(where: str, given: Any) -> list[Level]:
     if not isinstance(given, dict | list) or not given:
         raise ValueError(f"{where} must give the cost of each fidelity, such as {{ coarse = 2, fine = 30 }}.")
+    if isinstance(given, dict) and _is_range(given):
+        _check_keys(where, given, _keywords(FidelityRange), ["lower", "upper", "costs"])
+        with located(where):
+            span = FidelityRange(**given)
+        return [Level(where, span.upper, span.costs[1], {}, span)]
     levels = []
     for name, fields in given.items() if isinstance(given, dict) else enumerate(given):
         if not isinstance(fields, dict):
@@ -186,7 +197,7 @@ def _input(name: str, fields: dict[str, Any]) -> Real | Integer | Choice:
 
 def _output(output: OutputTable, kind: type) -> Any:
     fields = {key: value for key, value in output.fields.items() if key in _keywords(kind)}
-    fields |= {"name": output.name, "costs": [level.cost for level in output.levels]}
+    fields |= {"name": output.name, "costs": output.levels[0].fidelity_range or [level.cost for level in output.levels]}
     if isinstance(output.levels[0].name, str):
         fields["levels"] = [level.name for level in output.levels]
     with located(output.where):

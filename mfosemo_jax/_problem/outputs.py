@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mfosemo_jax import _checks, _limits
+from mfosemo_jax._problem.ranges import FidelityRange
 
 Noise = float | Sequence[float] | Literal["learn"] | None
 Warp = Literal["auto", "log", "none"]
@@ -19,14 +20,16 @@ class Objective:
 
     Attributes:
         costs: The cost of each fidelity, cheapest first. The last fidelity is the truth. A dict, such as
-            `{"coarse": 1, "fine": 10}`, also names the levels; it is stored as `costs` and `levels`.
+            `{"coarse": 1, "fine": 10}`, also names the levels; it is stored as `costs` and `levels`. A
+            `FidelityRange` is stored as `fidelity_range`, and `costs` then holds the costs of its rungs.
         noise: `None` if a repeat gives the same value (roughness is still learned, as a small noise), `0` to
-            interpolate, a standard deviation, a list with one for each fidelity, or `"learn"`. Only a positive or
-            learned noise allows an evaluation to be repeated.
+            interpolate, a standard deviation, a list with one for each fidelity or for each end of a range, or
+            `"learn"`. Only a positive or learned noise allows an evaluation to be repeated.
         warp: The scale on which the values are modelled: `"auto"` chooses it from the data, `"log"` takes the
             logarithm, and `"none"` leaves the values as they are.
         levels: The name of each fidelity, or `None`. A level is an index in the pure functions, and its name in `run`,
             `Study` and tables.
+        fidelity_range: The range that the fidelity lies in, or `None` for plain levels.
     """
 
     name: str
@@ -35,6 +38,7 @@ class Objective:
     noise: Noise = None
     warp: Warp = "auto"
     levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
+    fidelity_range: FidelityRange | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _settle(self)
@@ -55,6 +59,7 @@ class Constraint:
     noise: Noise = None
     warp: Warp = "auto"
     levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
+    fidelity_range: FidelityRange | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _settle(self)
@@ -81,10 +86,29 @@ def _settle(output: Output) -> None:
     levels = output.levels
     if isinstance(costs, Mapping):
         levels, costs = list(costs), list(costs.values())
+    if isinstance(costs, FidelityRange):
+        object.__setattr__(output, "fidelity_range", costs)
+    if output.fidelity_range is not None:
+        costs = _rung_costs(output, costs, levels)
     object.__setattr__(output, "costs", _costs(output.name, costs))
     object.__setattr__(output, "levels", None if levels is None else _levels(output, levels))
     object.__setattr__(output, "noise", _noise(output))
     _checks.option("warp", output.warp, ["auto", "log", "none"])
+
+
+def _rung_costs(output: Output, given: Any, levels: Any) -> list[float]:
+    span = output.fidelity_range
+    if not isinstance(span, FidelityRange):
+        raise TypeError(f"fidelity_range of {output.name!r} must be a FidelityRange, not {span!r:.80}.")
+    costs = np.maximum.accumulate(
+        np.clip(span._cost(np.array(span.rungs, float)), span.costs[0], span.costs[1])
+    ).tolist()
+    if levels is not None or not (given is span or np.array_equal(given, costs)):
+        raise ValueError(
+            f"{output.name!r} has a range of fidelities, so it takes no other costs or levels. Give the range as "
+            "costs, or for plain levels set fidelity_range=None."
+        )
+    return costs
 
 
 def _costs(name: str, given: Any) -> tuple[float, ...]:
@@ -120,7 +144,9 @@ def _noise(output: Output) -> Noise:
         noise = [noise[level] for level in output.levels]
     listed = isinstance(noise, Sequence) or np.ndim(noise) > 0
     deviations = _checks.vector(what, noise) if listed else (_checks.number(what, noise),)
-    if listed and len(deviations) != len(output.costs):
+    if listed and output.fidelity_range and len(deviations) != 2:
+        raise ValueError(f"{what} must be one number, or one for each end of its range, not {noise}.")
+    if listed and not output.fidelity_range and len(deviations) != len(output.costs):
         raise ValueError(f"{what} must be one number, or one for each of {len(output.costs)} fidelities, not {noise}.")
     if min(deviations) < 0:
         raise ValueError(f"{what} is a standard deviation and cannot be negative: {min(deviations)}.")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._problem.levels import Fidelity, check_fidelity
+from mfosemo_jax._problem.levels import SKIP, SKIP_WORD, Fidelity, check_fidelity, level_numbers
 from mfosemo_jax._problem.outputs import Constraint, Objective, Output
 from mfosemo_jax._space import Box, Candidates, Linear, Space
 from mfosemo_jax._space.region import regions_of
@@ -25,6 +25,8 @@ class Problem:
         coupled: One simulator gives all outputs at one fidelity and is paid once.
         normalize_costs: Count each output's cost as a share of its top cost. `False` counts the user's own units.
         linear: Equalities and inequalities among the inputs, which every query and recommendation meets.
+        decoupled: A query may skip outputs, and does not pay for them. Their fidelity is then `SKIP`, and whatever
+            `evaluate` returns for them is ignored.
     """
 
     space: Box | Space | Candidates
@@ -38,6 +40,7 @@ class Problem:
     normalize_costs: bool = True
     name: str | None = None
     linear: Sequence[Linear] = ()
+    decoupled: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.space, Box | Space | Candidates):
@@ -61,7 +64,10 @@ class Problem:
                     f"reference needs one value for each of {len(self.objectives)} objectives, "
                     f"not {len(self.reference)}."
                 )
-        if self.coupled and len({tuple(output.costs) for output in self.outputs}) > 1:
+        object.__setattr__(self, "decoupled", _checks.flag("decoupled", self.decoupled))
+        if self.decoupled:
+            _check_skippable(self)
+        if self.coupled and len({(tuple(output.costs), output.fidelity_range) for output in self.outputs}) > 1:
             raise ValueError("With coupled=True one simulator gives every output, so their costs must be the same.")
         if self.coupled and len({output.levels for output in self.outputs}) > 1:
             names = ", ".join(f"{output.name!r} has {output.levels or 'none'}" for output in self.outputs)
@@ -79,9 +85,9 @@ class Problem:
         return (*self.objectives, *self.constraints)
 
     @property
-    def top_fidelity(self) -> tuple[int, ...]:
+    def top_fidelity(self) -> tuple[Any, ...]:
         """The fidelity vector of a full evaluation."""
-        return tuple(len(output.costs) - 1 for output in self.outputs)
+        return tuple(level_numbers(output)[-1] for output in self.outputs)
 
     @property
     def full_cost(self) -> float:
@@ -89,9 +95,11 @@ class Problem:
         return self.cost(self.top_fidelity)
 
     def cost(self, fidelity: Fidelity) -> float:
-        """The cost of one evaluation at a fidelity vector of levels' indices or names, in the budget's units."""
-        levels = check_fidelity(self, fidelity)
-        return math.fsum(costs[level] for costs, level in zip(output_costs(self), levels, strict=True))
+        """The cost of one evaluation at a fidelity vector, in the budget's units.
+
+        Each entry is a level's index or name, a value of a range, or `SKIP`.
+        """
+        return math.fsum(bill(self, fidelity))
 
     def __repr__(self) -> str:
         lines = [f"Problem {self.name!r}" if self.name else "Problem", f"  space: {self.space!r}"]
@@ -100,7 +108,7 @@ class Problem:
         reference = ", ".join(f"{value:g}" for value in self.reference) if self.reference else "inferred"
         lines.append(f"  reference: {reference}")
         lines.append(f"  a full evaluation costs {self.full_cost:g}{' (coupled)' if self.coupled else ''}")
-        return "\n".join(lines)
+        return "\n".join(lines + ["  a query may skip outputs"] * self.decoupled)
 
 
 def output_costs(problem: Problem) -> list[list[float]]:
@@ -112,6 +120,31 @@ def output_costs(problem: Problem) -> list[list[float]]:
     ]
 
 
+def bill(problem: Problem, fidelity: Fidelity) -> list[float]:
+    """What each output adds to the cost of one evaluation."""
+    parts, numbers = [], check_fidelity(problem, fidelity)
+    for output, costs, number in zip(problem.outputs, output_costs(problem), numbers, strict=True):
+        if problem.decoupled and number == SKIP:
+            parts.append(0.0)
+        elif output.fidelity_range and number not in output.fidelity_range.rungs:
+            parts.append(costs[-1] * float(output.fidelity_range._cost(number)) / output.costs[-1])
+        else:
+            parts.append(costs[level_numbers(output).index(number)])
+    return parts
+
+
+def _check_skippable(problem: Problem) -> None:
+    if problem.coupled:
+        raise ValueError("With coupled=True one simulator gives every output, so none can be skipped: drop decoupled.")
+    for output in problem.outputs:
+        if output.fidelity_range and output.fidelity_range.lower <= SKIP <= output.fidelity_range.upper:
+            raise ValueError(f"With decoupled=True, shift the range of {output.name!r} off {SKIP}, which is SKIP.")
+        if any(name.strip().casefold() == SKIP_WORD for name in output.levels or ()):
+            raise ValueError(f"With decoupled=True, no level of {output.name!r} may be called {SKIP_WORD!r}.")
+
+
 def _prices(output: Output) -> str:
+    if span := output.fidelity_range:
+        return f"{span.costs[0]:g} at fidelity {span.lower:.10g} to {span.costs[1]:g} at {span.upper:.10g}"
     names = [f" ({name!r})" for name in output.levels] if output.levels else [""] * len(output.costs)
     return ", ".join(f"{cost:g}{name}" for cost, name in zip(output.costs, names, strict=True))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._problem import Constraint, Objective, Output, Problem
+from mfosemo_jax._problem import Constraint, FidelityRange, Objective, Output, Problem
 from mfosemo_jax._space import Linear, layout_of, rebuild_space
 from mfosemo_jax._space.text import Placeholder, label, printable
 
@@ -32,6 +32,8 @@ def describe(problem: Problem) -> dict[str, Any]:
     }
     if problem.linear:
         description["linear"] = [dataclasses.asdict(constraint) for constraint in problem.linear]
+    if problem.decoupled:
+        description["decoupled"] = True
     return _as_json(description)
 
 
@@ -49,13 +51,14 @@ def rebuild(description: Mapping[str, Any]) -> Problem:
     """The problem that was described, without `evaluate` and `feasible`."""
     return Problem(
         rebuild_space(description["space"]),
-        [Objective(**fields) for fields in description["objectives"]],
+        [_rebuild_output(Objective, fields) for fields in description["objectives"]],
         reference=description["reference"],
-        constraints=[Constraint(**fields) for fields in description["constraints"]],
+        constraints=[_rebuild_output(Constraint, fields) for fields in description["constraints"]],
         coupled=description["coupled"],
         normalize_costs=description["normalize_costs"],
         name=description["name"],
         linear=[Linear(**fields) for fields in description.get("linear", ())],
+        decoupled=description.get("decoupled", False),
     )
 
 
@@ -79,5 +82,12 @@ def _as_json(value: Any) -> Any:
 
 
 def _describe_output(output: Output) -> dict[str, Any]:
-    later = {"warp": "auto", "levels": None}
-    return {key: value for key, value in dataclasses.asdict(output).items() if (key, value) not in later.items()}
+    """A range stands in place of its rungs' costs, so that a file does not depend on how rungs are chosen."""
+    later, fields = {"warp": "auto", "levels": None}, dataclasses.asdict(output)
+    fields["costs"] = fields.pop("fidelity_range") or fields["costs"]
+    return {key: value for key, value in fields.items() if (key, value) not in later.items()}
+
+
+def _rebuild_output(kind: type, fields: Mapping[str, Any]) -> Any:
+    costs = fields["costs"]
+    return kind(**{**fields, "costs": FidelityRange(**costs) if isinstance(costs, dict) else costs})

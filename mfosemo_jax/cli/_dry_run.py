@@ -38,7 +38,7 @@ def design(problem: Problem, assignments: Sequence[str]) -> Any:
     return layout.unflatten(list(by_name.values()))
 
 
-def fidelity(problem: Problem, level: str | None) -> list[int]:
+def fidelity(problem: Problem, level: str | None) -> list[float]:
     """That level of each output that has it, and the cheapest of the others."""
     found = {}
     for output in problem.outputs if level is not None else ():
@@ -46,10 +46,10 @@ def fidelity(problem: Problem, level: str | None) -> list[int]:
             found[output.name] = levels.read_level(output, str(level))
     if level is not None and not found:
         levels.read_level(max(problem.outputs, key=lambda output: len(output.costs)), level)  # says why not
-    return [found.get(output.name, 0) for output in problem.outputs]
+    return [found.get(output.name, levels.level_numbers(output)[0]) for output in problem.outputs]
 
 
-def show(problem: Problem, settings: Mapping[str, Any], x: Any, indices: list[int]) -> bool:
+def show(problem: Problem, settings: Mapping[str, Any], x: Any, numbers: list[float]) -> bool:
     """Describe the problem, evaluate it once, and say whether that gave every value."""
     print(problem)
     if "budget" in settings:
@@ -57,9 +57,9 @@ def show(problem: Problem, settings: Mapping[str, Any], x: Any, indices: list[in
     if problem.evaluate is None:
         print("\nThe problem is valid. It has no command to run, so drive it with ask and tell.")
         return True
-    shown = levels.shown_fidelity(problem, indices)
+    shown = levels.shown_fidelity(problem, numbers)
     named = printable(", ".join(map(str, shown[:1] if len(set(shown)) == 1 else shown)))
-    print(f"\nOne evaluation at fidelity {named}, which costs {problem.cost(indices):g}, with")
+    print(f"\nOne evaluation at fidelity {named}, which costs {problem.cost(numbers):g}, with")
     print(*_wording.input_lines(problem, x), sep="\n", flush=True)
     start = time.perf_counter()
     if isinstance(problem.evaluate, Simulator):

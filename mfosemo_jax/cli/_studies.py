@@ -55,12 +55,12 @@ def inputs_by_name(problem: Problem, x: Any) -> dict[str, Any]:
 def print_trial(problem: Problem, trial: Trial) -> None:
     """One line of strict JSON, in which a value that is not finite is null."""
     names = [output.name for output in problem.outputs]
-    fidelity = levels.shown_fidelity(problem, levels.fidelity_indices(problem, trial.fidelity))
+    each = zip(problem.outputs, levels.check_fidelity(problem, trial.fidelity), strict=True)
     record: dict[str, Any] = {
         "id": trial.id,
         "status": trial.status,
         "x": inputs_by_name(problem, trial.x),
-        "fidelity": dict(zip(names, fidelity.tolist(), strict=True)),
+        "fidelity": {output.name: levels.written(output, number, problem.decoupled) for output, number in each},
         "cost": trial.cost,
     }
     if trial.status != "pending":

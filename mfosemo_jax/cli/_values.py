@@ -5,7 +5,10 @@ import re
 import sys
 from argparse import ArgumentParser
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mfosemo_jax._problem import Problem
 
 _ASSIGNMENT = re.compile(r"\s*([^=\n]+?)\s*=[ \t]*(\S+)")
 
@@ -16,15 +19,37 @@ def add_values(parser: ArgumentParser) -> None:
     parser.add_argument("values", metavar="VALUES", nargs="*", help=text)
 
 
-def parse_values(words: Sequence[str], names: Sequence[str] = ()) -> Any:
-    """A list of values, or a dict of them by name. Given the outputs' `names`, standard input may hold other text."""
+def add_fidelity(parser: ArgumentParser) -> None:
+    """Add `--fidelity`, for `parse_fidelity`."""
+    text = "the level or value that was really used, or one per output between commas"
+    parser.add_argument("--fidelity", metavar="LEVELS", help=text)
+
+
+def parse_fidelity(problem: "Problem", text: str) -> list[float]:
+    """One fidelity for all the outputs that have several, or one for each output."""
+    from mfosemo_jax._problem.levels import read_level
+
+    words = text.split(",")
+    if len(words) == 1:
+        return [read_level(output, text) if len(output.costs) > 1 else 0 for output in problem.outputs]
+    if len(words) != len(problem.outputs):
+        names = [output.name for output in problem.outputs]
+        raise ValueError(f"--fidelity takes one level, or one for each of {names}, not {text!r}.")
+    return [read_level(output, word, problem.decoupled) for output, word in zip(problem.outputs, words, strict=True)]
+
+
+def parse_values(words: Sequence[str], names: Sequence[str] = (), wanted: Sequence[str] = ()) -> Any:
+    """A list of values, or a dict of them by name. Given the outputs' `names`, standard input may hold other text.
+
+    It need hold only the `wanted` outputs, if those are given.
+    """
     from mfosemo_jax._campaign.external.reading import read_values
 
     piped = list(words) == ["-"]
     text = (sys.stdin.read() if piped else " ".join(words)).strip().lstrip("\ufeff")
-    if piped and names:
-        found = {name: reading.value for name, reading in read_values(text, names).items()}
-        if all(found.get(name) is not None for name in names):
+    for printed in (names, wanted) if piped else ():
+        found = {name: reading.value for name, reading in read_values(text, printed).items()} if printed else {}
+        if found and all(found.get(name) is not None for name in wanted or names):
             return found
     try:
         if text.startswith(("[", "{")):

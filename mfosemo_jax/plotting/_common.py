@@ -9,6 +9,7 @@ from mfosemo_jax import _checks
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import Output
+from mfosemo_jax._problem.levels import level_numbers
 from mfosemo_jax._space.text import printable
 
 # Blue and orange stay apart in every common kind of colour blindness.
@@ -38,9 +39,16 @@ def plain(name: str) -> str:
 
 def level_name(output: Output, level: int) -> str:
     """A fidelity's name, or words for one that has none."""
+    return fidelity_name(output, level_numbers(output)[level])
+
+
+def fidelity_name(output: Output, number: float) -> str:
+    """Words for a level's index or a range's value."""
+    if output.fidelity_range:
+        return f"fidelity {number:.10g}"
     if output.levels:
-        return output.levels[level]
-    return "top fidelity" if level == len(output.costs) - 1 else f"fidelity {level}"
+        return output.levels[int(number)]
+    return "top fidelity" if number == len(output.costs) - 1 else f"fidelity {number:g}"
 
 
 def one_result(result: Result) -> Result:

@@ -8,6 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mfosemo_jax._campaign.result import Result
+from mfosemo_jax._problem.levels import level_numbers
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._curves import hypervolume, spend
 from mfosemo_jax.plotting._fidelity import fidelity
@@ -55,7 +56,7 @@ def _figures(runs: list[Result]) -> Iterator[tuple[str, Figure]]:
     spend(runs, figure.add_subplot())
     yield "spend", figure
 
-    if sources := [(output.name, level) for output in problem.outputs for level in range(len(output.costs) - 1)]:
+    if sources := [(output.name, level) for output in problem.outputs for level in level_numbers(output)[:-1]]:
         columns = min(len(sources), _PANELS_PER_ROW)
         rows = math.ceil(len(sources) / columns)
         figure = Figure((4.2 * columns, 3.8 * rows), layout="constrained")

@@ -35,7 +35,7 @@ def volumes_by_cost(
     for row, run, totals in zip(volumes, runs, spent, strict=True):
         counts = np.searchsorted(totals, costs * (1 + 1e-12), side="right")
         # Only a trial with a value, and for the measured front one at the top fidelity, can move a front.
-        at_top = levels.fidelity_indices(run.problem, [t.fidelity for t in run.trials]) == run.problem.top_fidelity
+        at_top = levels.at_top(run.problem, [t.fidelity for t in run.trials])
         news = [np.isfinite(t.y) & (predicted | top) for t, top in zip(run.trials, at_top, strict=True)]
         seen = np.cumsum([0, *map(np.any, news)])[counts]
         for stage in np.unique(seen[seen > 0]):

@@ -27,6 +27,8 @@ class Confirm:
         reserve = full * jnp.maximum(1, jnp.floor(self.share * situation.budget / full + 1e-4))
         spare = left - jnp.where(jnp.isfinite(reserve), reserve, 0)
         due = (spare < situation.cheapest(decision.allowed)) & (left >= full)
+        if situation.decoupled:
+            due |= situation.unfinished & (spare < 0)
         return decision.replace(
             measure=decision.measure | due,
             retry=None if decision.retry is None else jnp.where(due, -1, decision.retry),

@@ -24,7 +24,7 @@ class Situation:
         coupled: All outputs are bought at one level.
         budget: The whole budget, which may be infinite.
         remaining: What is left of it after the told and pending evaluations.
-        fidelity: The levels of each row of the state.
+        fidelity: The levels of each row of the state. A range's levels are its rungs.
         bought: The values that were paid for: told, failed or pending.
         asked: The rows that the optimiser chose, and that are not old data.
         measured: How many designs have every output at its top fidelity, pending ones included.
@@ -35,6 +35,8 @@ class Situation:
         belief: Returns the `Belief` at the points of the sampled Pareto sets. It is computed only if called.
         improvement: Returns the hypervolume that measuring each of those points is expected to add, as a share of
             that of the measured designs.
+        decoupled: A query may skip outputs. `fidelity` is −1 where one did.
+        unfinished: The last query began to measure a design, and some of its outputs are still missing.
     """
 
     costs: NDArray[np.float64]
@@ -52,6 +54,8 @@ class Situation:
     prices: Float[Array, "outputs levels"]
     belief: Callable[[], Belief]
     improvement: Callable[[], Float[Array, " targets"]]
+    decoupled: bool = False
+    unfinished: Flag = False
 
     @property
     def is_top(self) -> NDArray[np.bool_]:
@@ -71,7 +75,8 @@ class Situation:
 
     def cheapest(self, allowed: Bool[Array, "outputs levels"]) -> Float[Array, ""]:
         """The least that a query of allowed levels costs."""
-        return jnp.sum(jnp.min(jnp.where(allowed, self.costs.astype(self.budget.dtype), jnp.inf), axis=1))
+        each = jnp.min(jnp.where(allowed, self.costs.astype(self.budget.dtype), jnp.inf), axis=1)
+        return each.min() if self.decoupled else each.sum()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -39,6 +39,7 @@ class Verify:
     def __call__(self, situation: Situation, decision: Decision) -> Decision:
         row = jnp.argmax(situation.unverified.any(axis=1)).astype(jnp.int32)
         levels = situation.fidelity[row][:, None] == np.arange(situation.costs.shape[1])[None]
+        levels = levels & situation.unverified[row][:, None] if situation.decoupled else levels
         due = situation.unverified.any() & (situation.cheapest(levels) <= situation.remaining)
         return decision.replace(
             retry=jnp.where(due, row, -1 if decision.retry is None else decision.retry),

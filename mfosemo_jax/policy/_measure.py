@@ -71,14 +71,15 @@ class Measure:
         trust = jnp.max(jnp.where(earning, situation.correlation**4, 0))
         if situation.coupled:
             earning = jnp.broadcast_to(earning.any(axis=0, keepdims=True), earning.shape)
-        # An output without a useful source rides along at its cheapest.
-        cheap = (earning | ((levels == 0) & ~earning.any(axis=1, keepdims=True))) & decision.allowed
+        # An output without a useful source rides along at its cheapest, unless it can be skipped.
+        cheap = earning if situation.decoupled else earning | ((levels == 0) & ~earning.any(axis=1, keepdims=True))
+        cheap &= decision.allowed
 
         costs = jnp.asarray(situation.costs, situation.budget.dtype)[np.arange(len(cheap))[None], situation.fidelity]
-        paid, partial = (
-            costs.sum(axis=1) * situation.asked / full,
-            (situation.fidelity < situation.top[None]).any(axis=1),
-        )
+        below = situation.fidelity < situation.top[None]
+        if situation.decoupled:
+            costs, below = costs * situation.bought, below & situation.bought
+        paid, partial = costs.sum(axis=1) * situation.asked / full, below.any(axis=1)
         spent, left = jnp.sum(paid * partial), situation.remaining / full
         allowance = jnp.minimum(
             self.share * jnp.minimum(situation.budget / full, paid.sum() + self.lead),
@@ -93,10 +94,14 @@ class Measure:
         cost, whole = situation.cheapest(cheap) / full, jnp.floor(left)
         paying = better & (spent + cost <= allowance) & (left >= 1 + cost)
         free = (whole <= 2) & (left - whole >= cost)
-        unpaired = situation.unpaired & (jnp.cumsum(situation.bought.any(axis=1) & ~partial) <= self.pairs)
-        pairing = unpaired.any() & earning.any() & (left >= 1 + cost) & cheap.any(axis=1).all()
+        measurements = situation.bought.mean(axis=1) if situation.decoupled else situation.bought.any(axis=1)
+        unpaired = situation.unpaired & (jnp.cumsum(measurements * ~partial) <= self.pairs)
+        available = cheap.any() if situation.decoupled else cheap.any(axis=1).all()
+        pairing = unpaired.any() & earning.any() & (left >= 1 + cost) & available
         paying |= pairing
         learn = pairing | (instructive & (paying | free))
+        if situation.decoupled:
+            learn, pairing = (flag & jnp.logical_not(situation.unfinished) for flag in (learn, pairing))
         return decision.replace(
             measure=~learn,
             retry=jnp.where(pairing, jnp.argmax(unpaired), -1).astype(jnp.int32),
@@ -117,6 +122,9 @@ class Measure:
         vectors = jnp.maximum(highest, jnp.argmax(cheap, axis=1)[:, None])
         lessons = removed[outputs, vectors].sum(axis=0).max(axis=1)
         learning = self.worth * jnp.max(lessons / prices[outputs, vectors].sum(axis=0))
+        if situation.decoupled:
+            lessons = cheap * removed.max(axis=2)
+            learning = self.worth * jnp.max(lessons / prices)
 
         final = situation.measured + jnp.where(jnp.isfinite(left), left, situation.measured + self.lead)
         power = 1 / max(belief.objectives - 1, 1)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax._problem import Constraint, Objective, Problem
-from mfosemo_jax._problem.levels import level_index
+from mfosemo_jax._problem.levels import level_number
 from mfosemo_jax._space import Box, Candidates
 from mfosemo_jax._tables import sheets
 from mfosemo_jax.problems import _table_columns
@@ -42,7 +42,8 @@ class _Lookup:
         # NumPy arguments stay in NumPy, so that the host gets the measurements exactly, whatever JAX's precision.
         xp: Any = jnp if isinstance(x, jax.Array) or isinstance(fidelity, jax.Array) else np
         if any(output.levels for output in self._outputs) and xp is np and np.shape(fidelity) == (len(self._outputs),):
-            fidelity = list(map(level_index, self._outputs, np.asarray(fidelity, object)))
+            each = zip(self._outputs, np.asarray(fidelity, object), strict=True)
+            fidelity = [level_number(output, level, skippable=True) for output, level in each]
         x, fidelity = xp.asarray(x), xp.asarray(fidelity)
         outputs = self._values.shape[1]
         check_shapes(x.shape, fidelity.shape, self._rows.shape[1], outputs)
@@ -130,6 +131,8 @@ def from_table(
     """
     any_space = Box([0], [1], ["an input"])  # the outputs must be checked before the table is read for them
     outputs = Problem(any_space, objectives, constraints=constraints, coupled=coupled).outputs
+    if ranged := [output.name for output in outputs if output.fidelity_range]:
+        raise ValueError(f"A table holds a column per level, so {ranged[0]!r} needs a list of costs and not a range.")
     is_table = _table_columns.is_table(rows)
     measured: Any = [None] * len(outputs) if values is None and is_table else values
     if not isinstance(measured, list | tuple) or len(measured) != len(outputs):

@@ -101,7 +101,7 @@ class _Columns:
         for index, cell in enumerate(self._sheet.column(self._use(stated[0]))):
             if not math.isnan(columns[0][index]):
                 try:
-                    table[index, levels.read_level(output, self._sheet.text(cell))] = columns[0][index]
+                    table[index, int(levels.read_level(output, self._sheet.text(cell)))] = columns[0][index]
                 except ValueError as error:
                     raise ValueError(f"{self._sheet.rows[index][0]}: {error}") from None
         return table

@@ -38,3 +38,23 @@ def test_the_chosen_vector_equals_brute_force(levels, normalize, dtype):
     )
     ratio, _ = jax.jit(fidelities.best)(gains, fidelities.exists, np.inf, prices)
     np.testing.assert_allclose(ratio, table.max(axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 2.5, 0.5])
+def test_with_skipping_the_best_vector_and_every_ratio_equal_brute_force(limit):
+    costs = [[1, 4], [2], [1.5, 3, 9]]
+    objectives = [mf.Objective(f"f{index}", each) for index, each in enumerate(costs)]
+    fidelities = Fidelities(mf.Problem(mf.Box([0], [1]), objectives, normalize_costs=False, decoupled=True))
+    gains = np.random.default_rng(0).exponential(size=(3, 3, 40)).astype(np.float32) ** 2
+    vectors = list(itertools.product(*([mf.SKIP, *range(len(each))] for each in costs)))[1:]
+    bought = [[(output, level) for output, level in enumerate(vector) if level != mf.SKIP] for vector in vectors]
+    price = np.array([sum(costs[output][level] for output, level in cells) for cells in bought])
+    table = np.array([sum(gains[cell] for cell in cells) for cells in bought]) / price[:, None]
+
+    np.testing.assert_array_equal(fidelities.vectors, vectors)
+    np.testing.assert_allclose(fidelities.declared(fidelities.vectors), price)
+    np.testing.assert_allclose(fidelities.ratios(gains, fidelities.costs[:, :, None]), table, rtol=1e-5)
+    ratio, chosen = jax.jit(fidelities.best)(gains, fidelities.exists, limit)
+    affordable = np.where(price[:, None] <= limit, table, 0)
+    np.testing.assert_allclose(ratio, affordable.max(axis=0), rtol=1e-5)
+    assert limit < 1 or np.array_equal(chosen, np.array(vectors)[affordable.argmax(axis=0)])

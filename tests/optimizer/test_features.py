@@ -59,7 +59,8 @@ def random_mix(case):
     return mf.optimizer(problem, rule, capacity=64, aim=aim, confirm=float(rng.choice([0, 0.3]))), unit, rng
 
 
-@pytest.mark.parametrize("case", [1, *(pytest.param(case, marks=pytest.mark.thorough) for case in (0, 2, 3))])
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", range(4))
 def test_any_mix_of_features_gives_sound_queries_and_keeps_every_value(case):
     opt, unit, rng = random_mix(case)
     problem, budget = opt.problem, opt.initial_cost + 15 * opt.problem.full_cost

@@ -89,6 +89,7 @@ def _settings(file: Path, document: Mapping[str, Any]) -> dict[str, Any]:
     checks: dict[str, Any] = {
         "budget": values.check_positive,
         "timeout": values.check_positive,
+        "measure_time": _checks.flag,
         "workers": lambda key, value: _checks.integer(key, value, 1),
         "max_failures": lambda key, value: _checks.integer(key, value, 1),
         "seed": lambda key, value: _checks.integer(key, value, 0),
@@ -183,7 +184,7 @@ def _check_placeholders(simulator: Simulator, outputs: list[OutputTable], progra
     layout = layout_of(problem.space)
     inputs = simulator.inputs(layout.unflatten([axis.first for axis in layout.axes.values()]))
     for output, calls, levels in zip(outputs, simulator.calls, programs, strict=True):
-        seen = set()
+        seen, reached = set(), set()
         for call, level, program in zip(calls, output.levels, levels, strict=True):
             if clash := call.variables.keys() & inputs.keys() - {"fidelity"}:
                 raise ValueError(f"{level.where}.{clash.pop()} has the name of an input. Rename one of them.")
@@ -193,9 +194,11 @@ def _check_placeholders(simulator: Simulator, outputs: list[OutputTable], progra
             for key, text in [*texts, ("directory", call.directory)]:
                 with located(program.get(key, [key])[0]):
                     filled.append(placeholders.fill(text, known))
-                anywhere |= placeholders.used(text, known)
+                reached |= placeholders.used(text, known)
             seen.add(tuple(filled))
-        if len(seen) < len(calls) and "trial_folder" not in anywhere:  # there, trial.json tells the fidelity
+        anywhere |= reached
+        ignored = "fidelity" not in reached if output.levels[0].fidelity_range else len(seen) < len(calls)
+        if ignored and "trial_folder" not in anywhere:  # there, trial.json tells the fidelity
             _warn(
                 simulator.file,
                 f"{output.where} runs the same command at different fidelities. Pass {{fidelity}} to it or, if it has "

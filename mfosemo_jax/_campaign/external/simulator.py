@@ -68,7 +68,7 @@ class Simulator:
 
     Attributes:
         file: The problem file's absolute path.
-        calls: For each output, the call of each of its fidelities.
+        calls: For each output, the call of each of its fidelities. A range has one, that of its top.
         patterns: Regular expressions for the outputs that have one.
     """
 
@@ -106,9 +106,8 @@ class Simulator:
     def execute(self, x: Any, fidelity: Any, folder: Path, trial_id: int = 0) -> list[Execution]:
         """Run the programs in an empty folder. Where there are several, each gets a folder inside it."""
         inputs = self.inputs(x)
-        chosen = levels.check_fidelity(self.problem, fidelity)
-        needed = [calls[level] for calls, level in zip(self.calls, chosen, strict=True)]
-        distinct = [call for index, call in enumerate(needed) if call not in needed[:index]]
+        needed = list(map(self._call, range(len(self.calls)), levels.check_fidelity(self.problem, fidelity)))
+        distinct = [call for index, call in enumerate(needed) if call and call not in needed[:index]]
         executions = []
         for count, call in enumerate(distinct, 1):
             outputs = [output.name for output, its in zip(self.problem.outputs, needed, strict=True) if its == call]
@@ -116,6 +115,23 @@ class Simulator:
             place.mkdir(exist_ok=True)
             executions.append(self._execute(call, outputs, inputs, trial_id, place))
         return executions
+
+    def _call(self, index: int, number: Any) -> Call | None:
+        """What gives an output at a fidelity, unless it is skipped."""
+        if self.problem.decoupled and number == levels.SKIP:
+            return None
+        if self.problem.outputs[index].fidelity_range:
+            return dataclasses.replace(self.calls[index][0], variables={"fidelity": number})
+        return self.calls[index][number]
+
+    def _printed(self, call: Call) -> list[str]:
+        """The outputs that a call gives, wanted or not. A program that prints bare values prints all of these."""
+        return [
+            output.name
+            for index, output in enumerate(self.problem.outputs)
+            if call in self.calls[index]
+            or (output.fidelity_range and call == self._call(index, call.variables["fidelity"]))
+        ]
 
     def _evaluate(self, trial_id: int, study: Path | None, x: Any, fidelity: Any) -> list[float]:
         if study is None:  # nothing keeps such a run's ids apart from those of another
@@ -144,7 +160,8 @@ class Simulator:
         readings: dict[str, Reading] = {}
         source = folder / (call.results or "stdout.txt")
         if not (fault := self._run(command, directory, folder)):
-            readings = read_values(_text(source), outputs, self.patterns)
+            printed = read_values(_text(source), self._printed(call), self.patterns)
+            readings = {name: reading for name, reading in printed.items() if name in outputs}
             fault = _missing(outputs, readings, call.results) if source.exists() else f"did not write {source}"
         error = f"{command[0]} {fault}.\n{_evidence(command, folder, source)}" if fault else ""
         return Execution(command, folder, outputs, readings, error)

@@ -15,6 +15,7 @@ from mfosemo_jax._campaign.progress import open_bar, showing_compilation
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.run.loop import Loop
 from mfosemo_jax._campaign.run.recorder import Recorder
+from mfosemo_jax._campaign.run.timing import check_timed
 from mfosemo_jax._campaign.run.workers import Workers
 from mfosemo_jax._campaign.study import leases
 from mfosemo_jax._campaign.study.api import Study
@@ -50,6 +51,7 @@ def run(
     progress: bool | None = None,
     stop: Any = None,
     callback: Callable[[Result], Any] | None = None,
+    measure_time: bool | None = None,
     **options: Any,
 ) -> Result:
     """Optimise `problem.evaluate`, which may be any Python function, without spending more than `budget`.
@@ -70,6 +72,8 @@ def run(
         stop: A policy that may end the run before its budget does, such as `policy.Stall()`.
         callback: Called with the `Result` so far after each evaluation. If it returns `True`, the run ends once the
             evaluations in flight have.
+        measure_time: Charge each evaluation the seconds that it takes, so that `budget` is in seconds too. The
+            problem's costs are then first guesses, and the same seed no longer repeats a run.
         **options: The optimiser's options, such as `acquisition`.
     """
     problem, settings = problem_file.resolve(problem)
@@ -88,6 +92,9 @@ def run(
         raise TypeError(f"stop must be a policy, such as policy.Stall(0.01), not {stop!r:.80}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r:.80}.")
+    timed = _checks.flag("measure_time", settings.get("measure_time", False) if measure_time is None else measure_time)
+    if timed:
+        check_timed(problem)
     if executor is None:
         problem_file.check_programs(problem)
     with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
@@ -95,7 +102,7 @@ def run(
         if stop is not None:
             opened._engine = opened._engine.with_policy(stop)
         with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar, showing_compilation(bar):
-            loop = Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback)
+            loop = Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback, timed)
             try:
                 status = loop.finish()
                 result = Result(opened._engine, *opened._log.snapshot(), status)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -14,10 +15,11 @@ from mfosemo_jax._campaign.external.simulator import ProgramError
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """What a function returned, or why it did not: one line, then the traceback."""
+    """What a function returned, or why it did not: one line, then the traceback. `seconds` is how long it took."""
 
     value: Any = None
     error: str = ""
+    seconds: float | None = None
 
 
 class Job:
@@ -31,6 +33,10 @@ class Job:
         self._function, self._arguments = function, (trial_id, study, x, fidelity)
 
     def __call__(self) -> Outcome:
+        start = time.perf_counter()
+        return dataclasses.replace(self._evaluate(), seconds=time.perf_counter() - start)
+
+    def _evaluate(self) -> Outcome:
         function, (trial_id, study, x, fidelity) = self._function, self._arguments
         try:
             if hasattr(type(function), "for_trial"):
@@ -57,7 +63,7 @@ def explain(error: BaseException) -> str:
 
 def timed_out(timeout: float | None) -> Outcome:
     """The outcome of an evaluation that took too long."""
-    return Outcome(error=f"TimeoutError: the evaluation timed out after {timeout:g} s.")
+    return Outcome(error=f"TimeoutError: the evaluation timed out after {timeout:g} s.", seconds=timeout)
 
 
 def check_portable(function: Callable[..., Any]) -> None:

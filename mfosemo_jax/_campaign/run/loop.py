@@ -42,6 +42,7 @@ class Loop:
     max_failures: int
     bar: tqdm
     callback: Callable[[Result], Any] | None
+    timed: bool = False
     in_flight: dict[Future[Outcome], Trial] = dataclasses.field(default_factory=dict)
     ended: queue.SimpleQueue[Future[Outcome]] = dataclasses.field(default_factory=queue.SimpleQueue)
     told: list[Trial] = dataclasses.field(default_factory=list)
@@ -136,7 +137,7 @@ class Loop:
         if self.may_adopt and (trial := log.adopt(self.runner, self.budget)):
             return trial, Status.OK
         self.may_adopt = False
-        trial, status = self.study._ask(self.budget, self.runner)
+        trial, status = self.study._ask(self.budget, self.runner, self.timed)
         return trial or log.adopt(self.runner, self.budget), status
 
     def _wait(self) -> Future[Outcome]:
@@ -168,11 +169,13 @@ class Loop:
         if error is not None and (cause := self.pool.own_fault(error)):
             raise RunError(f"Trial {trial.id} stays pending and was not charged. {cause}")
         outcome = future.result() if error is None else Outcome(error=explain(error))
+        cost = outcome.seconds if self.timed else None
         if outcome.value is None:
             message = outcome.error or "evaluate returned None."
-            return outcomes.told(problem, trial, values.no_values(problem), message=message)
+            return outcomes.told(problem, trial, values.no_values(problem), cost, message)
         try:
-            return outcomes.told(problem, trial, values.check_values(problem, outcome.value), message=outcome.error)
+            y = values.check_values(problem, outcome.value, trial.fidelity)
+            return outcomes.told(problem, trial, y, cost, outcome.error)
         except (TypeError, ValueError) as mistake:
             raise ValueError(
                 f"evaluate gave a bad result for trial {trial.id}, which stays pending. {mistake}"

@@ -16,6 +16,7 @@ from mfosemo_jax._campaign import outcomes, summary, values
 from mfosemo_jax._campaign.external import problem_file
 from mfosemo_jax._campaign.external.problem_file import ProblemLike
 from mfosemo_jax._campaign.result import Result
+from mfosemo_jax._campaign.run.timing import Paced
 from mfosemo_jax._campaign.study import opening
 from mfosemo_jax._campaign.study import options as stored_options
 from mfosemo_jax._campaign.study.store import Store, locate
@@ -124,18 +125,31 @@ class Study:
             warnings.warn(status.message, RuntimeWarning, stacklevel=2)
         return trial
 
-    def tell(self, trial_id: int, y: ByOutput, *, cost: float | None = None, noise: ByOutput | None = None) -> Trial:
+    def tell(
+        self,
+        trial_id: int,
+        y: ByOutput,
+        *,
+        cost: float | None = None,
+        noise: ByOutput | None = None,
+        fidelity: Any = None,
+    ) -> Trial:
         """Record a trial's values, in the order of the outputs or by name.
 
-        NaN, infinity or `None` makes it a failed trial, whose finite values are still used.
+        NaN, infinity or `None` makes it a failed trial, whose finite values are still used. An output that the trial
+        skips may be left out, and its value is ignored.
 
         Args:
             cost: The measured cost, which is charged instead of the nominal one.
             noise: This result's own standard errors, in order or by name. NaN or `None` states none for an output.
+            fidelity: The fidelity that was really used, as when training stopped early. A nominal cost follows it.
         """
         charged = None if cost is None else values.check_cost(cost)
-        measured, errors = values.check_values(self.problem, y), outcomes.check_noise(self.problem, noise)
-        return self._log.tell(trial_id, measured, charged, noise=errors)
+        used = None if fidelity is None else self._check_fidelity(fidelity)
+        levels = self._log.trial(trial_id).fidelity if used is None and self.problem.decoupled else used
+        measured = values.check_values(self.problem, y, levels)
+        errors = outcomes.check_noise(self.problem, noise, levels)
+        return self._log.tell(trial_id, measured, charged, noise=errors, fidelity=used)
 
     def amend(
         self,
@@ -178,7 +192,8 @@ class Study:
     ) -> Trial:
         """Add an evaluation that was never asked for. NaN is a value that was not measured."""
         design, levels = values.check_design(self.problem, x), self._check_fidelity(fidelity)
-        measured, errors = values.check_values(self.problem, y), outcomes.check_noise(self.problem, noise)
+        measured = values.check_values(self.problem, y, levels)
+        errors = outcomes.check_noise(self.problem, noise, levels)
         trial = Trial(-1, design, levels, values.check_cost(cost), "complete", measured, noise=errors)
         return self._log.add(outcomes.observed(self.problem, trial))
 
@@ -279,6 +294,6 @@ class Study:
     def _check_functions(self) -> None:
         stored_options.check_functions(self.path, self.options)
 
-    def _ask(self, budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
+    def _ask(self, budget: float, runner: str | None = None, timed: bool = False) -> tuple[Trial | None, Status]:
         self._check_functions()
-        return self._log.ask(self._engine, budget, runner)
+        return self._log.ask(Paced(self._engine) if timed else self._engine, budget, runner)

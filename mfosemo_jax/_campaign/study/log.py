@@ -23,6 +23,7 @@ from mfosemo_jax._status import Status
 
 if TYPE_CHECKING:
     from mfosemo_jax._campaign.engine import Engine
+    from mfosemo_jax._campaign.run.timing import Paced
 
 logger = logging.getLogger("mfosemo_jax")
 
@@ -52,6 +53,11 @@ class TrialLog:
         with self.transaction() as tables:
             return tables.trials(self.problem)
 
+    def trial(self, trial_id: int) -> Trial:
+        """One trial."""
+        with self.transaction() as tables:
+            return self._find(tables, trial_id)
+
     def snapshot(self) -> tuple[list[Trial], WarmStart]:
         """The trials and the optimiser's warm start at one moment."""
         with self.transaction() as tables:
@@ -73,7 +79,7 @@ class TrialLog:
             with self.transaction(write=True) as tables:
                 tables.update(budget=budget)
 
-    def ask(self, engine: "Engine", budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
+    def ask(self, engine: "Engine | Paced", budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
         """Add the next trial as pending, if there is one."""
         # Proposing may compile for seconds, so the first try holds no lock and delays nobody's tell.
         trials, warm_start = self.snapshot()
@@ -160,17 +166,24 @@ class TrialLog:
         cost: float | None = None,
         message: str = "",
         noise: NDArray[np.float64] | None = None,
+        fidelity: NDArray[Any] | None = None,
     ) -> Trial:
         """Settle a pending trial. Telling the same again changes nothing."""
         with self.transaction(write=True) as tables:
             trial = self._find(tables, trial_id)
             if trial.status == "pending":
+                trial = trial if fidelity is None else outcomes.at_fidelity(self.problem, trial, fidelity)
                 trial = outcomes.told(self.problem, trial, y, cost, message, noise)
                 tables.save(self.problem, trial)
             elif trial.status == "cancelled":
                 raise ConflictError(
                     f"Trial {trial.id} was cancelled, so {y.tolist()} was not recorded. "
                     "To keep these values, add them as new data with observe, or import them."
+                )
+            elif fidelity is not None and fidelity.tolist() != trial.fidelity.tolist():
+                raise ConflictError(
+                    f"Trial {trial.id} was already told at the fidelity {trial.fidelity.tolist()}. Nothing was "
+                    "changed. To correct the trial, use Study.amend (mfosemo amend on the command line)."
                 )
             elif not (
                 _same(trial.y, y) and cost in (None, trial.cost) and (noise is None or _same(trial.noise, noise))

@@ -16,8 +16,8 @@ from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.start import named_arrays
 from mfosemo_jax._optimizer.state import Evaluations, State
-from mfosemo_jax._problem import Problem
-from mfosemo_jax._problem.levels import shown_fidelity
+from mfosemo_jax._problem import SKIP, Problem
+from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._status import Status
 
 
@@ -84,13 +84,12 @@ def take(batch: Any, index: Any) -> Any:
 
 def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
     """Each seed's cost, in float64."""
-    costs = setup.fidelities.costs[np.arange(setup.outputs), rows.fidelity].sum(axis=-1)
-    return np.asarray(np.sum(costs * rows.used, axis=-1))
+    return np.asarray(np.sum(setup.fidelities.declared(rows.fidelity) * rows.used, axis=-1))
 
 
 def failures(rows: Evaluations) -> NDArray[np.int64]:
     """How many of each seed's evaluations gave NaN or infinity."""
-    return np.asarray(np.sum(rows.used & ~np.isfinite(rows.y).all(axis=-1), axis=-1))
+    return np.asarray(np.sum(rows.used & ~(np.isfinite(rows.y) | (rows.fidelity == SKIP)).all(axis=-1), axis=-1))
 
 
 def _trials(problem: Problem, setup: Setup, rows: Evaluations) -> list[Trial]:
@@ -101,10 +100,10 @@ def _trials(problem: Problem, setup: Setup, rows: Evaluations) -> list[Trial]:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
         xs = conversion.with_values(setup, exact)
     trials = []
-    fidelities, results = np.array(rows.fidelity, np.int64), np.array(rows.y, np.float64)
+    fidelities, results = [at_levels(problem, row) for row in rows.fidelity.tolist()], np.array(rows.y, np.float64)
     for number, (levels, y) in enumerate(zip(fidelities, results, strict=True)):
         x = values.check_design(problem, conversion.first(take(xs, slice(number, number + 1))))
-        message = values.not_finite_message(problem, y)
+        message = values.not_finite_message(problem, y, levels)
         trials.append(
             Trial(
                 number,

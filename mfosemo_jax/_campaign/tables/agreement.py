@@ -38,7 +38,7 @@ class Trials:
         self._places = {name: place for place, name in enumerate(self._layout.axes)}
         self._x = np.array([self._active(trial) for trial in trials]).reshape(len(trials), len(self._places)).T.copy()
         self._y = np.array([trial.y for trial in trials]).reshape(len(trials), len(problem.outputs))
-        self.fidelity = levels.fidelity_indices(problem, [trial.fidelity for trial in trials])
+        self.fidelity = levels.fidelity_numbers(problem, [trial.fidelity for trial in trials])
         # A study may itself hold rounded numbers, from an earlier import.
         roundings = np.vectorize(lambda number: cells.rounding(float(number)), otypes=[float])
         real = np.array([axis.dtype is np.float64 for axis in self._layout.axes.values()])
@@ -68,7 +68,7 @@ class Trials:
         rounding = np.where(exact, np.minimum(rounding, _STORED_ROUNDING * np.abs(y)), rounding)
         return among[agree(row.y[given, 0], np.maximum(row.y[given, 1], rounding), y).all(axis=1)]
 
-    def with_fidelity(self, row: Row, fidelity: Sequence[int], among: NDArray[np.intp]) -> NDArray[np.intp]:
+    def with_fidelity(self, row: Row, fidelity: Sequence[float], among: NDArray[np.intp]) -> NDArray[np.intp]:
         """Those of the trials that have this fidelity in each output for which the row has a value, or in all."""
         if not len(among):
             return among

@@ -192,7 +192,8 @@ class Columns:
             raise ValueError(
                 f"the column {text!r} is not understood, but looks like a fidelity, and without one every value would "
                 f"count as the top fidelity. If it is one, give {advice(text, shared)}, or name the columns {lacking}; "
-                f"their cells must hold a level's name, or its number from 0. If it is not, give {advice(text, '')}."
+                f"their cells must hold a level's name, its number from 0, or a value of the range. "
+                f"If it is not, give {advice(text, '')}."
             )
         return lacking
 
@@ -205,8 +206,19 @@ class Columns:
         like_levels = vocabulary.LEVELS | {name for name in self._level_names() if not cells.numerals(name)}
         if 2 * sum(word in like_levels for word in words) >= len(words):
             return True
+        if len(set(words)) > 1 and self._in_a_range(words):
+            return True
         counts = set(map(str, range(levels))) | self._level_names()
         return 1 < len(set(words)) < len(words) and set(words) <= counts
+
+    def _in_a_range(self, words: list[str]) -> bool:
+        """Whether cells repeat numbers that could all be values of a range, its top among them."""
+        try:
+            numbers = {float(word) for word in words}
+        except ValueError:
+            return False
+        spans = (output.fidelity_range for output in self._problem.outputs if output.fidelity_range)
+        return len(numbers) < len(words) and any(s.lower <= min(numbers) and max(numbers) == s.upper for s in spans)
 
     def _words(self, position: int) -> list[str]:
         """The cells of a column that hold something, folded. A whole number has no decimals."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from mfosemo_jax._campaign import values
 from mfosemo_jax._campaign.trial import Trial
-from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._problem import Output, Problem, levels
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.axis import Axis
 from mfosemo_jax._tables import cells, workbooks
@@ -23,7 +23,15 @@ if TYPE_CHECKING:
 
     from mfosemo_jax._optimizer.records import Front
 
-Columns = dict[str, Any]  # by name: a NumPy array, a list of text, or an ObjectColumn
+Columns = dict[str, Any]  # by name: a NumPy array, a list of text, an ObjectColumn or a MixedColumn
+
+
+class MixedColumn(list[Any]):
+    """Numbers and text, which a file holds as they are."""
+
+    @property
+    def cells(self) -> list[Any]:
+        return list(self)
 
 
 class ObjectColumn(list[Any]):
@@ -58,7 +66,7 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
     names, shape = trial_names(problem), (len(trials), len(problem.outputs))
     x = layout_of(problem.space).stack([trial.x for trial in trials])
     y = np.array([trial.y for trial in trials], dtype=np.float64).reshape(shape)
-    fidelity = levels.fidelity_indices(problem, [trial.fidelity for trial in trials])
+    fidelity = levels.fidelity_numbers(problem, [trial.fidelity for trial in trials])
     noise = np.array([values.no_values(problem) if t.noise is None else t.noise for t in trials]).reshape(shape)
     stated = [(index, output) for index, output in enumerate(problem.outputs) if not np.isnan(noise[:, index]).all()]
     return {
@@ -67,7 +75,7 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
         **_input_columns(problem, x),
         **{output.name: y[:, index] for index, output in enumerate(problem.outputs)},
         **{
-            names[f"fidelity_{output.name}"]: [output.levels[level] for level in column] if output.levels else column
+            names[f"fidelity_{output.name}"]: _fidelity_column(problem, output, column)
             for output, column in zip(problem.outputs, fidelity.T, strict=True)
         },
         **{names[f"noise_{output.name}"]: noise[:, index] for index, output in stated},
@@ -95,7 +103,7 @@ def to_dataframe(columns: Columns) -> "pd.DataFrame":
 
     return pd.DataFrame(
         {
-            name: pd.Series(column, dtype=object if isinstance(column, ObjectColumn) else None)
+            name: pd.Series(column, dtype=object if isinstance(column, ObjectColumn | MixedColumn) else None)
             for name, column in columns.items()
         }
     )
@@ -151,6 +159,15 @@ def _free_names(problem: Problem, wanted: list[str], prefix: str) -> dict[str, s
     return {name: cells.free_name(name, prefix, taken) for name in wanted}
 
 
+def _fidelity_column(problem: Problem, output: Output, numbers: Any) -> Any:
+    shown = [levels.written(output, number, problem.decoupled) for number in numbers.tolist()]
+    if output.levels:
+        return shown
+    if levels.SKIP_WORD in shown:
+        return MixedColumn(shown)
+    return numbers.astype(np.float64 if output.fidelity_range and not output.fidelity_range.integer else np.int64)
+
+
 def _input_columns(problem: Problem, xs: Any) -> Columns:
     layout = layout_of(problem.space)
     columns: Columns = layout.columns(xs)
@@ -173,4 +190,4 @@ def _rows(columns: Columns) -> list[Sequence[Any]]:
 def _cells(column: Any) -> list[Any]:
     if isinstance(column, np.ndarray):
         return [None if math.isnan(value) else value for value in column.tolist()]
-    return column.cells if isinstance(column, ObjectColumn) else [text or None for text in column]
+    return column.cells if isinstance(column, ObjectColumn | MixedColumn) else [text or None for text in column]

@@ -179,12 +179,13 @@ class _Matcher:
             return None
         number, given = row.y[:, 0], ~np.isnan(row.y[:, 0])
         same_values = agreement.agree(number, row.y[:, 1], trial.y)
-        stored = levels.fidelity_indices(self._problem, trial.fidelity)
+        stored = levels.fidelity_numbers(self._problem, trial.fidelity)
         same_fidelity = row.fidelity is None or ((stored == row.fidelity) | ~given).all()
         if not same_fidelity and not same_values[given].all():
             return None  # the same design at another fidelity is another evaluation
         if (
             same_fidelity
+            and not (given & levels.skipped(self._problem, stored)).any()
             and given.any()
             and trial.status == "complete"
             and (same_values | ~given | np.isnan(trial.y)).all()
@@ -217,7 +218,7 @@ class _Matcher:
         raise ValueError(f"it names no trial of this study by its id, and there is no column for the input {name!r}.")
 
     def _settle(self, row: Row, trial: Trial) -> Decision:
-        stored = tuple(levels.fidelity_indices(self._problem, trial.fidelity).tolist())
+        stored = tuple(levels.fidelity_numbers(self._problem, trial.fidelity).tolist())
         given = ~np.isnan(row.y[:, 0])
         fidelity = stored if row.fidelity is None or (np.equal(stored, row.fidelity) | ~given).all() else row.fidelity
         measured = self._charge and row.cost.number > 0 and not agreement.agree(*row.cost, trial.cost)
@@ -234,7 +235,11 @@ class _Matcher:
         self._trials.append(self._trial(row, len(self._trials), self._layout.unflatten(x), fidelity, cost))
         return Decision(row.where, "added", self._trials[-1])
 
-    def _trial(self, row: Row, trial_id: int, x: object, fidelity: Sequence[int], cost: float) -> Trial:
+    def _trial(self, row: Row, trial_id: int, x: object, fidelity: Sequence[float], cost: float) -> Trial:
+        wanted = values.wanted_names(self._problem, fidelity)
+        for output, value in zip(self._problem.outputs, row.y[:, 0], strict=True):
+            if output.name not in wanted and not math.isnan(value):
+                raise ValueError(f"{output.name!r} has a value, but was to be skipped. Give its fidelity, or clear it.")
         shown, cost = levels.shown_fidelity(self._problem, fidelity), 0.0 if row.status == "cancelled" else cost
         trial = Trial(trial_id, x, shown, cost, row.status, row.y[:, 0].copy(), row.message, row.noise)
         return outcomes.observed(self._problem, trial) if row.status in _TOLD else trial

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from mfosemo_jax._campaign import summary
+from mfosemo_jax._campaign import summary, values
 from mfosemo_jax._campaign.tables import matching
 from mfosemo_jax._campaign.tables.importing import Table
 from mfosemo_jax._campaign.tables.matching import Decision
@@ -115,6 +115,7 @@ def _details(problem: Problem, table: Table, decisions: Sequence[Decision]) -> l
         outputs = [
             f"{output.name}={value!r}" + (f" (fidelity {level})" if len(output.costs) > 1 else "")
             for output, value, level in zip(problem.outputs, trial.y.tolist(), trial.fidelity.tolist(), strict=True)
+            if output.name in values.wanted_names(problem, trial.fidelity)
         ]
         verb = "settles trial" if action == "settled" else "adds trial"
         lines.append(

@@ -44,7 +44,7 @@ class Row:
     status: Any
     inputs: dict[str, Written]
     y: NDArray[np.float64]
-    fidelity: tuple[int, ...] | None
+    fidelity: tuple[float, ...] | None
     cost: Written
     message: str
     noise: NDArray[np.float64] | None
@@ -138,9 +138,9 @@ class RowReader:
             return None
         return int(number) if number.is_integer() else None
 
-    def _fidelity(self, row: list[Any], y: NDArray[np.float64]) -> tuple[int, ...] | None:
+    def _fidelity(self, row: list[Any], y: NDArray[np.float64]) -> tuple[float, ...] | None:
         """An output's own column, else the shared one. An output without a value needs none."""
-        found: list[int | None] = []
+        found: list[float | None] = []
         for output, value in zip(self._problem.outputs, y, strict=True):
             names = [self._names[f"fidelity_{output.name}"], self._names["fidelity"]][: len(output.costs)]
             stated = (self._level(output, self._cell(row, name)) for name in names)
@@ -154,17 +154,19 @@ class RowReader:
         filled = [default if level is None else level for level, default in zip(found, defaults, strict=True)]
         return levels.check_fidelity(self._problem, filled)
 
-    def _level(self, output: Output, cell: Any) -> int | None:
+    def _level(self, output: Output, cell: Any) -> float | None:
         text = self._sheet.text(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+        if output.fidelity_range and cells.numerals(text) and not cells.is_missing(cell):  # 1.000 may be a thousand
+            return levels.level_number(output, self._format.read(cell), self._problem.decoupled)
         try:
-            return levels.read_level(output, text)
+            return levels.read_level(output, text, self._problem.decoupled)
         except ValueError as error:
             if cells.is_missing(cell):
                 return None
             if cells.numerals(text):
                 number = self._format.read(text)
-                return levels.read_level(output, f"{number:.15g}")
-            if output.levels:
+                return levels.read_level(output, f"{number:.15g}", self._problem.decoupled)
+            if output.levels or output.fidelity_range:
                 raise
             raise ValueError(
                 f"{error} To use such names, give them in the problem, as in costs={{'coarse': 1, 'fine': 10}}."

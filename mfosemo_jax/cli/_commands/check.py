@@ -11,7 +11,9 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "check", _check, summary, details, study=False)
     parser.add_argument("problem", metavar="PROBLEM", help=PROBLEM)
     parser.add_argument("inputs", metavar="NAME=VALUE", nargs="*", help="default: the middle of each input's range")
-    parser.add_argument("--fidelity", metavar="LEVEL", help="a level's name or number (default: the cheapest)")
+    parser.add_argument(
+        "--fidelity", metavar="LEVEL", help="a level's name or number, or a value of the range (default: the cheapest)"
+    )
 
 
 def _check(arguments: Namespace) -> int:

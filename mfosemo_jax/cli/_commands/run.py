@@ -23,6 +23,8 @@ def register(commands: Commands) -> None:
     )
     add("--workers", type=int, metavar="N", help="evaluate in N processes")
     add("--timeout", type=float, metavar="SECONDS", help="end an evaluation that takes longer, as failed")
+    text = "charge each evaluation its seconds, so that the budget is in seconds (default: the file's, or not)"
+    add("--measure-time", action=BooleanOptionalAction, help=text)
     add("--max-failures", type=int, metavar="N", help="stop after N failures in a row (default: 10)")
     add(
         "--stop",
@@ -44,7 +46,7 @@ def _run(arguments: Namespace) -> int:
 
     if arguments.seeds is not None and is_toml(arguments.problem):
         raise ValueError("--seeds compiles the simulator with JAX, so it cannot run a problem file's command.")
-    settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data", "stop")
+    settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data", "stop", "measure_time")
     if arguments.seeds is not None and (settings or arguments.change_space):
         flag = next(iter(settings), "change_space").replace("_", "-")
         raise ValueError(f"--seeds runs all seeds in one compiled program and cannot be combined with --{flag}.")

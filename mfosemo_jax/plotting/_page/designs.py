@@ -10,7 +10,7 @@ from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._space import layout_of
-from mfosemo_jax.plotting._common import level_name
+from mfosemo_jax.plotting._common import fidelity_name, level_name
 
 Design = dict[str, Any]
 
@@ -25,7 +25,9 @@ def inputs_of(problem: Problem, trial: Trial) -> tuple[Any, ...]:
 
 def fidelity_words(problem: Problem, trial: Trial) -> str:
     """A trial's fidelity, told once if all outputs share it."""
-    names = list(map(level_name, problem.outputs, levels.fidelity_indices(problem, trial.fidelity)))
+    each = zip(problem.outputs, levels.check_fidelity(problem, trial.fidelity), strict=True)
+    wanted = values.wanted_names(problem, trial.fidelity)
+    names = [fidelity_name(output, number) if output.name in wanted else "skipped" for output, number in each]
     if len(set(names)) == 1:
         return names[0]
     return ", ".join(f"{name} for {output.name}" for output, name in zip(problem.outputs, names, strict=True))
@@ -37,25 +39,33 @@ def evaluated(result: Result) -> list[Design]:
     suspects = {trial for trial, _ in result.suspects}
     keys = [picking.design_key(problem, numbers) for numbers in picking.front_numbers(problem, result.measured)]
     on_front: dict[tuple[Any, ...], list[tuple[int, NDArray[np.float64]]]] = {key: [] for key in keys}
+    in_parts: dict[tuple[Any, ...], list[tuple[int, NDArray[np.float64]]]] = {}
     others = []
     for trial in filter(values.has_values, result.trials):
-        key = inputs_of(problem, trial)
+        key, used = inputs_of(problem, trial), levels.fidelity_indices(problem, trial.fidelity)
         counts = picking.top_values(result, trial)
         if key in on_front and counts.any():
             on_front[key].append((trial.id, np.where(counts, trial.y, np.nan)))
         if trial.id in suspects:
             kind = "suspect"
-        elif (levels.fidelity_indices(problem, trial.fidelity) != problem.top_fidelity).any():
+        elif ((used != levels.top_levels(problem)) & (used != levels.SKIP)).any():
             kind = "cheap"
         elif counts.all() and key not in on_front:
             kind = "dominated"
-        else:  # it is on the front, or it lacks a value and is listed among the failures
+        else:  # it is on the front, or it lacks a value
+            if key not in on_front:
+                in_parts.setdefault(key, []).append((trial.id, np.where(counts, trial.y, np.nan)))
             continue
         design = {"kind": kind, "x": key, "y": trial.y.tolist(), "trials": [trial.id]}
         others.append(design | {"fidelity": fidelity_words(problem, trial)})
-    _mark_infeasible(result, [design for design in others if design["kind"] == "dominated"])
     top = {level_name(output, len(output.costs) - 1) for output in problem.outputs}
     words = next(iter(top)) if len(top) == 1 else "top fidelity"
+    for key, parts in in_parts.items():
+        ids, found = zip(*parts, strict=True)
+        if np.isfinite(found).any(axis=0).all():
+            y = np.nanmean(found, axis=0).tolist()
+            others.append({"kind": "dominated", "x": key, "y": y, "trials": ids, "fidelity": words})
+    _mark_infeasible(result, [design for design in others if design["kind"] == "dominated"])
     front = []
     for key, mean in zip(keys, np.asarray(result.measured.mean).tolist(), strict=True):
         ids, found = zip(*on_front[key], strict=True)

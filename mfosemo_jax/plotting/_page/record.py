@@ -10,7 +10,7 @@ from mfosemo_jax._campaign import summary
 from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._space import layout_of
-from mfosemo_jax.plotting._common import level_name
+from mfosemo_jax.plotting._common import fidelity_name, level_name
 from mfosemo_jax.plotting._page import designs, effects
 from mfosemo_jax.plotting._volumes import volumes_by_cost
 
@@ -106,9 +106,9 @@ def _validation(result: Result) -> list[dict[str, Any]]:
     problem, rows = result.problem, []
     for row in result.validate().to_dict("records"):
         index, level = _located(problem, row["output"], row["fidelity"])
-        words = level_name(problem.outputs[index], level)
+        words = fidelity_name(problem.outputs[index], levels.level_number(problem.outputs[index], row["fidelity"]))
         if all(math.isfinite(row[key]) for key in ("observed", "predicted")):
-            rows.append(row | {"output": index, "fidelity": words, "top": level == problem.top_fidelity[index]})
+            rows.append(row | {"output": index, "fidelity": words, "top": level == levels.top_levels(problem)[index]})
     return rows
 
 

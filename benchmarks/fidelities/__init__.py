@@ -1,0 +1,1 @@
+"""What a range of fidelities, and skipping outputs, are worth."""
