@@ -20,7 +20,7 @@ def _processor() -> str:
 def describe() -> dict[str, Any]:
     """Everything that must be the same for two results to be compared."""
     installed = {package.name.lower(): package.version for package in metadata.distributions()}
-    packages = ("jax", "jaxlib", "numpy", "torch", "botorch")
+    packages = ("jax", "jaxlib", "numpy", "torch", "botorch", "optuna")
     return {
         "processor": _processor(),
         "cores": cores(),

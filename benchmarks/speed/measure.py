@@ -1,6 +1,7 @@
 """One function for each kind of case. Each starts the processes that it needs."""
 
 import shutil
+import statistics
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,8 @@ def peer(problem: str, method: str, limit: float) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "observations.npz")
         call("data.save", {"name": problem, "path": path})
+        if method == "optuna":
+            return call("optuna_peer.step", {"path": path})
         return call("peers.step", {"method": method, "path": path, "limit": limit})
 
 
@@ -46,6 +49,18 @@ def start(route: str) -> dict[str, Any]:
             commands = [("-c", _FIRST_QUERY)] * 2
         cold, cached = (python(*command, **cache)[0] for command in commands)
     return {"cold_seconds": cold, "cached_seconds": cached} | (_help() if route == "ask" else {})
+
+
+def first_command(trials: int, repeats: int = 3) -> dict[str, Any]:
+    """The README's first command with an empty cache and a filled one, and Optuna's study, in turn. Medians."""
+    command, rounds = ("-m", "mfosemo_jax", "run", "branin-currin", "--budget", "24"), []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            ours = [python(*command, XDG_CACHE_HOME=folder)[0] for _ in ("empty", "filled")]
+        study = f"from benchmarks.speed import optuna_peer; optuna_peer.first_study({trials})"
+        rounds.append([*ours, python("-c", study)[0]])
+    medians = map(statistics.median, zip(*rounds, strict=True))
+    return dict(zip(("cold_seconds", "cached_seconds", "optuna_seconds"), medians, strict=True))
 
 
 def _help() -> dict[str, Any]:

@@ -8,7 +8,14 @@ from benchmarks.regret import store
 from benchmarks.speed import suite
 
 _Entry = dict[str, Any]
-_TITLES = {"paper-ni": "paper, NI", "paper-tg": "paper, TG", "qlognehvi": "qLogNEHVI", "mf-hvkg": "MF-HVKG"}
+_TITLES = {
+    "paper-ni": "paper, NI",
+    "paper-tg": "paper, TG",
+    "qlognehvi": "qLogNEHVI",
+    "optuna": "Optuna",
+    "mf-hvkg": "MF-HVKG",
+}
+_CACHES = {"cold_seconds": "empty", "cached_seconds": "filled"}
 
 
 def stored(results: Path, case: suite.Case) -> _Entry:
@@ -52,9 +59,10 @@ def _step(results: Path) -> Iterator[str]:
                 rows.append([f"{problem} ({objectives})", _TITLES.get(method, method), *cells, _memory(entry)])
         if found["paper-ni"] and found["paper-tg"]:
             rules.append(f"{_ratio(found['paper-ni'], found['paper-tg'])} on {problem}")
-    header = ["Problem (objectives)", "Method", "Step (ms)", "Times as fast as qLogNEHVI", "As MF-HVKG"]
+    header = ["Problem (objectives)", "Method", "Step (ms)", "Times as fast as qLogNEHVI", "As Optuna", "As MF-HVKG"]
     note = (
-        f"Every method has the same {suite.OBSERVATIONS} observations; qLogNEHVI has them all at the top fidelity. "
+        f"Every method has the same {suite.OBSERVATIONS} observations; "
+        "qLogNEHVI and Optuna's GPSampler have them all at the top fidelity. "
         "A step's time is the mean over a refit cycle, model fit included. Ours has the capacity that `run` and "
         "`sweep` would use. The peers run on the CPU in float64; `>` marks one that finished no step in that time."
     )
@@ -64,10 +72,21 @@ def _step(results: Path) -> Iterator[str]:
 
 
 def _start(results: Path) -> Iterator[str]:
+    if entry := stored(results, suite.FIRST_COMMAND):
+        note = (
+            "The README's first command runs from start to exit, against a script that runs Optuna's GPSampler for "
+            f"{suite.FIRST_COMMAND.arguments['trials']} trials of the same problem and takes "
+            f"{_time(entry, 'optuna_seconds', 1)} s. Times are medians of three turns."
+        )
+        cells = [
+            [cache, _time(entry, field, 1), _time(entry, field, 1 / entry["optuna_seconds"])]
+            for field, cache in _CACHES.items()
+        ]
+        yield from _table(["Compilation cache", "Time (s)", "Over Optuna's"], cells, note)
     unit, rows = stored(results, suite.UNIT), []
     for route, title in (("step", "`jit(step)`"), ("ask", "`mfosemo ask`")):
         entry = stored(results, suite.STARTS[route])
-        for field, cache in (("cold_seconds", "empty"), ("cached_seconds", "filled")) if entry else ():
+        for field, cache in _CACHES.items() if entry else ():
             steps = _time(entry, field, 1 / unit["seconds"]) if unit and not unit["at_least"] else "–"
             rows.append([title, cache, _time(entry, field, 1), steps])
     note = "A new process makes its first model-based query on Branin-Currin and exits."

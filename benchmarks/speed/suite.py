@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 OBSERVATIONS = 60
 PROBLEMS = {"branin-currin": 2, "dtlz2": 3, "dtlz2-6": 6}  # and their numbers of objectives
 OURS = ("default", "paper-ni", "paper-tg")
-PEERS = ("qlognehvi", "mf-hvkg")
+PEERS = ("qlognehvi", "optuna", "mf-hvkg")
 
 
 class Case(NamedTuple):
@@ -34,6 +34,7 @@ def sized(objectives: int = 2, inputs: int = 10, fidelities: int = 2, samples: i
 ROOMY = Case("step", {"problem": "branin-currin", "method": "default", "capacity": 128})
 UNIT = step("branin-currin", "qlognehvi")
 STARTS = {route: Case("start", {"route": route}) for route in ("step", "ask")}
+FIRST_COMMAND = Case("first_command", {"trials": 43})
 SWEEP = Case("sweep", {"seeds": 64, "budget": 12})
 LARGE_SWEEP = Case("large_sweep", {"seeds": 1000, "budget": 6})
 EIGHT_OBJECTIVES = sized(objectives=8, fidelities=3)
@@ -50,7 +51,7 @@ SCALING = {
 
 SECTIONS = {
     "step": [*(step(problem, method) for problem in PROBLEMS for method in OURS + PEERS), ROOMY],
-    "start": [UNIT, *STARTS.values()],
+    "start": [FIRST_COMMAND, UNIT, *STARTS.values()],
     "sweep": [SWEEP, LARGE_SWEEP],
     "scaling": [case for cases in SCALING.values() for case in cases.values()],
     "memory": [EIGHT_OBJECTIVES],

@@ -22,7 +22,7 @@ from mfosemo_jax.acquisition._maximize import Scored, keep_best
 from mfosemo_jax.models._outliers import NEARBY
 from mfosemo_jax.policy import Decision, Situation
 
-_LISTED_BATCH = 128
+_LISTED_BATCH, _MIDPOINTS = 128, 16
 # A design is tried again this share of each range away: a true optimum holds there, and a solver's mishap seldom does.
 _RETRY_STEP = 0.4 * NEARBY
 
@@ -131,17 +131,20 @@ def _propose(setup: Setup, state: State, key: Array) -> tuple[Proposal, State]:
     decision = _decide(setup, state, surrogate, targets, measured)
     gains = learning = scoring.rule(setup, state, surrogate, targets)
     least: Any = 0.0
+    seeds = targets.pool
     if decision.measure is not False:
         front, shape = measured(), fidelities.costs.shape
         least = decision.measure * decision.least_gain * front.held.sum()
+        worth = measuring.gains(state, front, decision.hedge)
+        seeds = jnp.concatenate([seeds, front.midpoints(jax.random.fold_in(key, 1), _MIDPOINTS)])
 
         def adding(points: Array) -> Array:
-            return jnp.broadcast_to(front.improvement(points)[None, None] / setup.outputs, (*shape, len(points)))
+            return jnp.broadcast_to(worth(points)[None, None] / setup.outputs, (*shape, len(points)))
 
         gains = (
             adding if decision.measure is True else functools.partial(jax.lax.cond, decision.measure, adding, learning)
         )
-    best, ratio, varies = _maximize(setup, state, gains, decision, targets.pool, keys[2])
+    best, ratio, varies = _maximize(setup, state, gains, decision, seeds, keys[2])
     if fidelities.decoupled and decision.measure is not False:
         best = _either(decision.measure, skipping.most_in_doubt(setup, surrogate, targets, best), best)
     useful = varies & (ratio * setup.problem.full_cost > least)

@@ -82,6 +82,17 @@ class Surrogate:
         inflation = self.posterior.map(lambda posterior, level: posterior.variance_inflation()[level], levels)
         return mean, std * jnp.sqrt(inflation)[:, None]
 
+    def without_cheap_values(self, params: Any) -> "Surrogate":
+        """The same warps and models, conditioned on the top fidelity alone."""
+
+        def one(posterior: Posterior, params: Any) -> Posterior:
+            data = posterior.data
+            mask = data.mask & (data.level == data.top)
+            data = data.replace(mask=mask, y=jnp.where(mask, data.y, 0), pending=None)
+            return self.setup.method.model.condition(params, data)
+
+        return dataclasses.replace(self, posterior=self.posterior.then(one, params))
+
     def noise_variance(self) -> Float[Array, "outputs levels"]:
         return self.posterior.map(lambda posterior: posterior.noise_variance())
 

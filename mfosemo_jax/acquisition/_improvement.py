@@ -10,7 +10,7 @@ from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax.pareto._archive import directions
@@ -44,12 +44,7 @@ def ray_volumes(y: Float[Array, "objectives *points"]) -> Float[Array, "*points 
     return orthant / len(inverse) * functools.reduce(jnp.minimum, rays) ** count
 
 
-def covered(y: Float[Array, "objectives n"], valid: Bool[Array, " n"]) -> Float[Array, " directions"]:
-    """What the valid points dominate along each direction. Its sum is their hypervolume."""
-    return jnp.max(jnp.where(valid[:, None], ray_volumes(y), 0), axis=0)
-
-
 def expected_improvement(draws: Float[Array, "objectives draws c"], held: Float[Array, " directions"]) -> Array:
-    """The mean hypervolume that each design adds to `held`, given its values at `normal_draws`."""
+    """The mean hypervolume that each design adds, given its values at `normal_draws` and the longest rays `held`."""
     weights = normal_draws(len(draws))[1].astype(draws.dtype)
     return weights @ jnp.sum(jnp.maximum(ray_volumes(draws) - held[None, None], 0), axis=2)

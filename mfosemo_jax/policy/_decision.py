@@ -94,6 +94,7 @@ class Decision:
         stop: Buy nothing, and end the run with `Status.CONVERGED`.
         spacing: Without noise, no value is bought within this share of each input's range of a known one.
         least_gain: When measuring, explore if no design is expected to add this share of the measured hypervolume.
+        hedge: When measuring, a design is worth at least this share of what the top fidelity's values alone promise.
         aim: Which front the run is for, so that later policies can judge its progress.
     """
 
@@ -105,6 +106,7 @@ class Decision:
     stop: Flag = False
     spacing: float = 0.0
     least_gain: float = 0.0
+    hedge: float = 0.0
     aim: Literal["predicted", "measured"] = "predicted"
 
     def replace(self, **fields: Any) -> "Decision":

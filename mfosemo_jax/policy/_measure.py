@@ -39,6 +39,8 @@ class Measure:
         least_lesson: See `patience`. It ends the use of a nearly free source once that has told what it knows.
         spacing: No value is bought within this share of each input's range of a known one.
         least_gain: If no design is expected to add this share of the measured hypervolume, a remote one is measured.
+        hedge: A cheap source may be right everywhere but on the front, and so keep the search from it. So a design is
+            worth at least this share of the gain that a model of the top fidelity alone predicts.
     """
 
     worth: float = 2.0
@@ -51,6 +53,7 @@ class Measure:
     least_lesson: float = 0.01
     spacing: float = 2e-3
     least_gain: float = 1e-5
+    hedge: float = 0.3
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -65,6 +68,7 @@ class Measure:
         decision = decision.replace(aim="measured", spacing=self.spacing, least_gain=self.least_gain)
         if not situation.top.any():
             return decision.replace(measure=True)
+        decision = decision.replace(hedge=self.hedge)
         levels, is_top, full = np.arange(situation.costs.shape[1])[None], situation.is_top, situation.full_cost
         top_price = jnp.sum(situation.prices * is_top, axis=1, keepdims=True)
         earning = self.earning(situation.correlation, situation.prices / top_price) & (levels < situation.top[:, None])

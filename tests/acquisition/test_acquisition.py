@@ -86,7 +86,7 @@ def test_the_expected_improvement_matches_exact_hypervolumes_of_many_draws(objec
         return mf.pareto.hypervolume(points, [0] * objectives, maximize=True)
 
     expected = [np.mean([volume([*held, y]) for y in rng.normal(mean, 0.1, (1500, objectives))]) for mean in means]
-    covered = _improvement.covered(jnp.asarray(held.T), jnp.ones(5, bool))
+    covered = _improvement.ray_volumes(jnp.asarray(held.T)).max(axis=0)
     draws = means.T[:, None] + 0.1 * _improvement.normal_draws(objectives)[0].T[:, :, None]
     assert covered.sum() == pytest.approx(volume(held), rel=0.03)
     found = _improvement.expected_improvement(jnp.asarray(draws), covered)
