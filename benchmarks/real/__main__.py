@@ -1,6 +1,7 @@
 """The command line of the benchmark on real problems."""
 
 import argparse
+import gc
 import importlib.metadata
 import os
 import sys
@@ -111,5 +112,6 @@ if __name__ == "__main__":
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     older = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
+    gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay alive
     warnings.filterwarnings("ignore", module="botorch|gpytorch|linear_operator|optuna|torch")
     sys.exit(main())

@@ -14,10 +14,12 @@ from benchmarks.regret.ours import cut_to_top, steps
 from benchmarks.regret.trajectory import Trajectory, evaluate
 
 _LEVELS = (0.05, 0.95)
+# As in `mf.run`, a small buffer comes first, since its steps are faster.
+_make = functools.partial(mf.optimizer, capacity=64)
 _FACTORIES: dict[str, Callable[[mf.Problem], mf.Optimizer]] = {
-    "default": mf.optimizer,
-    "predicted": lambda problem: mf.optimizer(problem, aim="predicted"),
-    "top-only": lambda problem: mf.optimizer(cut_to_top(problem)),
+    "default": _make,
+    "predicted": functools.partial(_make, aim="predicted"),
+    "top-only": lambda problem: _make(cut_to_top(problem)),
 }
 
 
