@@ -13,12 +13,14 @@ import jax
 import numpy as np
 
 from mfosemo_jax._campaign import notices, programs
+from mfosemo_jax._optimizer import recommend, stages
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
 
-# Up to this capacity a run takes too few steps to repay any optimisation. The choice must not depend on anything that
-# a study does not store, since it changes the rounding.
+# Up to this capacity a run takes too few steps to repay any optimisation, but for the programs that are one long loop.
+# The choice must not depend on anything that a study does not store, since it changes the rounding.
 _SMALL = 64
+_LOOPS = (stages.fit, recommend.estimate)
 _MOST_HELD = 64
 
 _held: dict[Any, tuple[Future[Any], Any]] = {}
@@ -80,7 +82,8 @@ def _compiled(function: Callable[..., Any], setup: Setup, arguments: tuple[Any, 
     static = tuple(argument for argument in arguments if type(argument) is int)
     leaves, structure = jax.tree.flatten(arguments[len(static) :])
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    small = all(len(state.rows.used) <= _SMALL for state in arguments if isinstance(state, State))
+    capacities = [len(state.rows.used) for state in arguments if isinstance(state, State)]
+    small = function not in _LOOPS and max(capacities, default=0) <= _SMALL
     key = (function, setup, static, shapes, repr(list(jax.config.values.values())))
 
     def flat(*leaves: Any) -> Any:

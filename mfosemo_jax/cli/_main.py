@@ -1,6 +1,7 @@
 """The start of every command: its process settings, and how its errors are shown."""
 
 import functools
+import gc
 import importlib
 import os
 import sys
@@ -23,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _use_compilation_cache()
     if "jax" not in sys.modules:
         os.environ.update(gpu.defaults())
+        _hasten_tracing()
     try:
         _load_blas(solves=arguments.solves(arguments))
         from mfosemo_jax.cli._loading import apply_problem_file
@@ -58,6 +60,12 @@ def _use_compilation_cache() -> None:
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(directory)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _hasten_tracing() -> None:
+    """Tracing makes millions of objects that all stay alive, and records a call stack that no command shows."""
+    gc.set_threshold(100_000, 50)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
 def _load_blas(*, solves: bool) -> None:

@@ -8,6 +8,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, with_evaluate
 
 import mfosemo_jax as mf
+from benchmarks.real import problems as real_problems
 
 LINE = np.linspace(0.2, 0.8, 200)[:, None] * np.ones(2)
 
@@ -110,6 +111,12 @@ def test_a_useless_source_is_given_up_and_the_summary_says_so():
     result = mf.run(with_evaluate(evaluate), 24)
     assert not result.sources.in_use.any() and "given up" in result.summary()
     assert missed(result.measured.x) < 0.2
+
+
+def test_a_source_that_is_wrong_on_the_front_alone_does_not_hide_it():
+    problem = with_evaluate(real_problems.load("branin-currin-misleading").evaluate)
+    volumes = [mf.run(problem, 40, seed).hypervolume for seed in range(3)]
+    assert np.median(volumes) > 0.75 * 59.36  # the true front's, as published with BoTorch
 
 
 def test_a_model_that_predicts_badly_is_reported_and_two_designs_give_no_correlation(tmp_path):
