@@ -22,7 +22,7 @@ FIDELITIES = [
 HASTY = {
     "model": mf.models.GP(steps=5, features=16),
     "solver": mf.pareto.DirectionSolver(population=16, rounds=1),
-    "maximizer": mf.acquisition.Maximizer(population=16, rounds=1),
+    "maximizer": mf.acquisition.Maximizer(population=96, rounds=1),
     "samples": 2,
     "targets": 8,
 }
