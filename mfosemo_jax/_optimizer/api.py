@@ -111,7 +111,10 @@ class Optimizer:
         return arguments.stored(state, tell.observe(self._setup, state, *observed))
 
     def step(self, state: State, key: Array) -> tuple[State, Info]:
-        """Ask, evaluate and tell. The problem's `evaluate` must be written in JAX."""
+        """Ask, evaluate and tell. The problem's `evaluate` must be written in JAX.
+
+        Under `vmap`, one that branches, loops until a condition holds or calls the host runs for each query in turn.
+        """
         return _step(self._setup, self._simulator(), self._state(state), arguments.key(key))
 
     def fit(self, state: State) -> State:
@@ -186,11 +189,15 @@ def _unpickled(problem: Problem, capacity: int, method: Method) -> Optimizer:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(setup: Setup, evaluate: Snapshot, state: State, key: Array) -> tuple[State, Info]:
     state, query = ask.ask(setup, state, key)
-    real, nothing = query.status < Status.FULL.value, jnp.full(setup.outputs, jnp.nan, query.cost.dtype)
-    y = jax.lax.cond(real, lambda: arguments.evaluated(evaluate, query), lambda: nothing)
+
+    def bought(query: Query) -> Array:
+        real, nothing = query.status < Status.FULL.value, jnp.full(setup.outputs, jnp.nan, query.cost.dtype)
+        return jax.lax.cond(real, lambda: arguments.evaluated(evaluate, query), lambda: nothing)
+
+    y = jax.custom_batching.sequential_vmap(bought)(query) if evaluate.in_turn else bought(query)
     fine = jnp.isfinite(y)
     if setup.problem.decoupled:
         y, fine = jnp.where(query.fidelity == SKIP, jnp.nan, y), fine | (query.fidelity == SKIP)
-    status = jnp.where(real & ~fine.all(), Status.FAILED.value, query.status)
+    status = jnp.where((query.status < Status.FULL.value) & ~fine.all(), Status.FAILED.value, query.status)
     told = tell.tell(setup, state, query, tell.Values.exact(y), query.cost)
     return told, Info(query.x, query.fidelity, y, query.cost, status)

@@ -6,7 +6,7 @@ changed, and the old trace would then give wrong results in silence. So only the
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -42,14 +42,29 @@ def is_built_in(value: Any) -> bool:
     return ours and all(is_built_in(getattr(value, field.name)) for field in fields)
 
 
+def _primitives(program: Any) -> Iterator[str]:
+    for equation in program.eqns:
+        yield equation.primitive.name
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from _primitives(inner)
+
+
 class Snapshot:
-    """A user's function as it traces now. Two are equal if they are one function and lower to the same program."""
+    """A user's function as it traces now. Two are equal if they are one function and lower to the same program.
+
+    Attributes:
+        in_turn: Whether a batch should be taken one member at a time, because the work depends on the arguments and
+            `vmap` would do all of it for every member. JAX cannot do that to a function that closes over a batch.
+    """
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         self._function, self._traced = function, jax.jit(lambda *arguments: function(*arguments))
         traced = self._traced.trace(*examples)
         self.result = traced.out_info
         closed_over = any(isinstance(constant, jax.core.Tracer) for constant in traced.jaxpr.consts)
+        varies = any(name in ("cond", "while") or name.endswith("callback") for name in _primitives(traced.jaxpr))
+        self.in_turn = varies and not closed_over
         self._digest = object() if closed_over else hashlib.sha256(traced.lower().as_text().encode()).digest()
 
     def __call__(self, *arguments: Any) -> Any:

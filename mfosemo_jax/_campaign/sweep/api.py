@@ -31,6 +31,8 @@ __all__ = ["SweepResult", "sweep"]
 
 _STEPS_PER_ROUND = 4
 _MOST_SEEDS = 2**20
+# A step pays for the empty rows too. This many seeds repay compiling it for a capacity that one run would skip.
+_MANY_SEEDS, _SNUG_CAPACITY = 32, 32
 
 
 class _Run(NamedTuple):
@@ -108,7 +110,9 @@ def _check_seeds(seeds: Any) -> list[int]:
 
 def _start(setup: Setup, seeds: list[int], budget: float) -> _Run:
     """Seed by seed, so that one small program serves any number of them. Only their designs differ."""
-    capacity = capacity_for(len(setup.schedule[0]))
+    initial = len(setup.schedule[0])
+    snug = len(seeds) >= _MANY_SEEDS and 2 * initial <= _SNUG_CAPACITY
+    capacity = _SNUG_CAPACITY if snug else capacity_for(initial, setup.method.model)
     check_capacity(setup, capacity)
 
     def init(seed: int) -> State:
@@ -129,7 +133,9 @@ def _advance(program: tuple[Optimizer, object], run: _Run) -> _Run:
 
     def step(carry: tuple[Any, _Run]) -> tuple[Any, _Run]:
         steps, run = carry
-        state, info = optimizer.step(run.state, key_for(run.seed, run.state.next_id + 1, jnp))
+        # Under `vmap` a seed that has ended goes through the step too. With no budget it fits and evaluates nothing.
+        funded = run.state._replace(budget=jnp.where(unfinished(carry), run.state.budget, -1))
+        state, info = optimizer.step(funded, key_for(run.seed, run.state.next_id + 1, jnp))
         status = jnp.asarray(info.status, jnp.int32)
         return steps + 1, _Run(run.seed, state, status, run.fell_back | (status == Status.FALLBACK.value))
 
@@ -148,7 +154,9 @@ def _rounds(optimizer: Optimizer, runs: _Run, budget: float, shared: Devices, ch
     while len(live := np.flatnonzero(runs.status < Status.FULL)):
         for first in range(0, len(live), width):
             chunk = live[first : first + width]
-            later = take(shared.map(_advance, program, take(runs, np.resize(chunk, width))), slice(len(chunk)))
+            padded = take(runs, np.resize(chunk, width))
+            padded.status[len(chunk) :] = Status.BUDGET_SPENT
+            later = take(shared.map(_advance, program, padded), slice(len(chunk)))
             # If rounding let a query past the budget, its seed repeats the round with a little less.
             within = spent(setup, later.state.rows) <= budget * (1 + 1e-13)
             for stored, new in zip(jax.tree.leaves(runs), jax.tree.leaves(later), strict=True):
