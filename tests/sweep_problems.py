@@ -1,4 +1,4 @@
-"""Random search in place of the optimiser's step. It compiles at once, and its designs reveal the keys it was given."""
+"""Random search in place of the optimiser's choice. It compiles at once, and its designs reveal the keys it was given."""
 
 from unittest import mock
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mfosemo_jax as mf
+from mfosemo_jax._optimizer import ask, tell
 
 STUCK = 7  # this seed finds nothing feasible after two evaluations
 
@@ -19,12 +20,12 @@ def _note(used):
     return np.zeros(len(used), np.int32)
 
 
-def _random_step(opt, state, key):
-    setup, dtype, number, seed = opt._setup, state.budget.dtype, *jax.random.key_data(key)
+def _random_ask(setup, state, key):
+    dtype, number, seed = state.budget.dtype, *jax.random.key_data(key)
     point = jax.random.uniform(key, (1, setup.encoding.dimension), jnp.float32).astype(dtype)
     x = jax.tree.map(lambda leaf: leaf[0], setup.encoding.decode(point))
     fidelity = jnp.where(point[0, 0] > 0.9, setup.fidelities.top, 0)
-    cost, y = setup.fidelities.cost(fidelity, dtype), opt.problem.evaluate(x, fidelity)
+    cost = setup.fidelities.cost(fidelity, dtype)
     status = jnp.select(
         [cost > state.remaining, state.rows.used.all(), (seed == STUCK) & (number > 2)],
         [mf.Status.BUDGET_SPENT.value, mf.Status.FULL.value, mf.Status.INFEASIBLE.value],
@@ -32,11 +33,15 @@ def _random_step(opt, state, key):
     )
     status += jax.pure_callback(_note, np.int32(0), state.rows.used, vmap_method="expand_dims")
     query = mf.Query(x, fidelity, cost, status, jnp.where(status < mf.Status.FULL.value, state.next_id, -1))
-    return opt.tell(state, query, y), mf.Info(x, fidelity, y, cost, status)
+    return tell.reserve(state, query, point[0]), query
+
+
+def random_search():
+    return mock.patch.object(ask, "ask", _random_ask)
 
 
 def random_sweep(*arguments, **options):
-    with mock.patch.object(mf.Optimizer, "step", _random_step):
+    with random_search():
         return mf.sweep(*arguments, **options)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 import subprocess
 import sys
 
@@ -71,19 +70,6 @@ def test_scan_and_vmap_give_each_seed_its_own_run_and_budget():
     _, alone = steps(opt, opt.init(KEYS[1]), KEYS[:6])
     np.testing.assert_allclose(infos.x[1, :6], alone.x, atol=1e-6)
     assert missed_on_a_grid(opt, jax.tree.map(lambda leaf: leaf[1], states)) < 0.03
-
-
-@pytest.mark.parametrize("factory", [mf.optimizer, mf.paper_optimizer])
-def test_export_for_accelerators_has_no_callback_no_float64_and_exact_products(factory):
-    opt = factory(PROBLEM, capacity=64)
-    state = jax.eval_shape(opt.init, KEYS[0])
-    for platform in ("cuda", "tpu"):
-        flat = jax.jit(lambda leaves, key: jax.tree.leaves(opt.step(jax.tree.structure(state).unflatten(leaves), key)))
-        text = jax.export.export(flat, platforms=[platform])(jax.tree.leaves(state), KEYS[0]).mlir_module()
-        code = "\n".join(line.partition(" loc(")[0] for line in text.splitlines() if not line.startswith("#loc"))
-        products = re.findall(r"stablehlo\.dot_general.*", code)
-        assert len(products) > 20 and all("HIGHEST, HIGHEST" in product for product in products)
-        assert "callback" not in code and not re.search(r"[<x]f64", code)
 
 
 def measured_designs(infos):

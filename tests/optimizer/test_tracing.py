@@ -6,7 +6,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sweep_problems import PLANE, random_sweep
+from sweep_problems import PLANE, random_search, random_sweep
 
 import mfosemo_jax as mf
 
@@ -59,6 +59,17 @@ def test_a_simulator_is_read_anew_for_each_sweep():
     for settings.limit in (0.5, 100):
         history = random_sweep(problem, 4, 1)[0].history
         np.testing.assert_allclose(history.y - history.x, settings.limit, rtol=1e-4)
+
+
+def test_a_branching_simulator_may_close_over_a_batch():
+    def first_values(shift):
+        problem = dataclasses.replace(PLANE, evaluate=lambda x, m: jax.lax.cond(m[0] > 1, lambda: x, lambda: x + shift))
+        opt = mf.optimizer(problem, capacity=64)
+        info = opt.step(opt.init(KEY), KEY)[1]
+        return info.y - info.x
+
+    with random_search():
+        np.testing.assert_allclose(jax.vmap(first_values)(jnp.array([1.0, 2.0])), [[1, 1], [2, 2]], rtol=1e-5)
 
 
 def test_a_users_part_is_read_anew_for_each_optimiser():

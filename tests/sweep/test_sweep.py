@@ -1,4 +1,6 @@
+import collections
 import dataclasses
+import functools
 import runpy
 import sys
 from collections.abc import Sequence
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from campaign_problems import MIXED, ROOT
-from sweep_problems import CALLS, PLANE, STUCK, designs, expected_designs, random_sweep
+from sweep_problems import CALLS, PLANE, STUCK, designs, expected_designs, random_search, random_sweep
 
 import mfosemo_jax as mf
 from mfosemo_jax import _limits
@@ -49,6 +51,48 @@ def test_each_seed_has_its_own_keys_and_end_whatever_the_chunks(chunk_size, call
     assert [designs(result) for result in results] == [expected_designs(seed, 12) for seed in results.seeds]
     assert len({len(result.trials) for result in results}) > 1
     assert len(set(calls)) == 1 and calls[0][0] <= (chunk_size or 5)
+
+
+def counting():
+    """`PLANE` with a branch for each fidelity, and how often each has been executed."""
+    executed = collections.Counter()
+
+    def solve(level, x):
+        executed[level] += 1
+        return x
+
+    def branch(level):
+        return lambda x: jax.pure_callback(functools.partial(solve, level), x, x, vmap_method="sequential")
+
+    def evaluate(x, fidelity):
+        return jax.lax.switch(fidelity[0], [branch(0), branch(1)], x)
+
+    return dataclasses.replace(PLANE, evaluate=evaluate), executed
+
+
+def test_a_sweep_executes_only_the_evaluations_that_it_buys():
+    problem, executed = counting()
+    with pytest.warns(RuntimeWarning):  # one seed ends at once, the others at different times, and a chunk is padded
+        results = random_sweep(problem, 12, [3, STUCK, 0, 9, 4], chunk_size=3)
+    bought = collections.Counter(int(trial.fidelity[0]) for result in results for trial in result.trials)
+    assert executed == bought and 0 < 4 * bought[1] < bought[0]
+
+
+def test_vmap_of_step_does_so_too():
+    problem, executed = counting()
+    opt, keys = mf.optimizer(problem, capacity=64), jax.random.split(jax.random.key(0), (50, 4))
+    with random_search():
+        _, infos = jax.lax.scan(jax.vmap(opt.step), jax.vmap(lambda key: opt.init(key, 8))(keys[0]), keys)
+    real = np.asarray(infos.status) < mf.Status.FULL
+    assert executed == collections.Counter(infos.fidelity[real][:, 0].tolist()) and executed[1] and not real.all()
+    np.testing.assert_array_equal(infos.y[real], infos.x[real])
+
+
+def test_many_seeds_start_at_a_smaller_capacity(calls):
+    seeds = range(STUCK + 1, STUCK + 33)
+    results = random_sweep(PLANE, 12, seeds, chunk_size=2)
+    assert [designs(result) for result in results] == [expected_designs(seed, 12) for seed in seeds]
+    assert list(dict.fromkeys(capacity for _, capacity in calls)) == [32, 64]
 
 
 def test_capacity_grows_only_as_far_as_the_seeds_get(calls):

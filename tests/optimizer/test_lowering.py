@@ -1,0 +1,70 @@
+"""The compiled functions lower for CUDA and TPU, with no host callback, no float64 and only exact products."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import mfosemo_jax as mf
+from mfosemo_jax._optimizer import stages
+
+KEY = jax.random.key(0)
+
+
+def check(function, opt):
+    leaves, structure = jax.tree.flatten(jax.eval_shape(opt.init, KEY))
+    flat = jax.jit(lambda leaves, key: jax.tree.leaves(function(structure.unflatten(leaves), key)))
+    text = jax.export.export(flat, platforms=["cuda", "tpu"])(leaves, KEY).mlir_module()
+    code = "\n".join(line.partition(" loc(")[0] for line in text.splitlines() if not line.startswith("#loc"))
+    products = re.findall(r"stablehlo\.dot_general.*", code)
+    assert len(products) > 20 and all("HIGHEST, HIGHEST" in product for product in products)
+    assert "callback" not in code and "lapack" not in code and not re.search(r"[<x]f64", code)
+
+
+@pytest.mark.parametrize("factory", [mf.optimizer, mf.paper_optimizer])
+def test_the_presets_step(factory):
+    opt = factory(mf.problems.branin_currin(), capacity=64)
+    check(opt.step, opt)
+
+
+def with_every_feature():
+    def evaluate(x, fidelity):
+        values = jnp.stack([x["rate"], x["share"], x["rest"]])
+        return jax.lax.cond(fidelity[0] > 20, lambda: values, lambda: 2 * values)
+
+    space = mf.Space(
+        kind=mf.Choice(["a", "b"]),
+        depth=mf.Integer(1, 9, when={"kind": "b"}),
+        rate=mf.Real(1e-3, 1, log=True),
+        share=mf.Real(0, 1),
+        rest=mf.Real(0, 1, step=0.1),
+    )
+    problem = mf.Problem(
+        space,
+        [mf.Objective("f", mf.FidelityRange(16, 256, costs=(1, 256), log=True)), mf.Objective("g", noise="learn")],
+        evaluate,
+        constraints=[mf.Constraint("c", [1, 2, 4], upper=0.5)],
+        linear=[mf.Linear({"share": 1, "rest": 1}, upper=1)],
+        feasible=lambda x: x["rate"] < 0.9,
+        decoupled=True,
+    )
+    policy = (*mf.Method().policy, mf.policy.Confirm(0.2), mf.policy.Stall())
+    return mf.optimizer(problem, capacity=1024, method=mf.Method(policy=policy))
+
+
+def test_a_step_with_the_sparse_model_and_every_feature():
+    opt = with_every_feature()
+    check(opt.step, opt)
+
+
+@pytest.mark.thorough
+def test_reading_that_model_and_stepping_many_seeds():
+    opt = with_every_feature()
+
+    def everything(state, key):
+        front = opt.recommend(state, key)
+        many = jax.vmap(opt.step, (None, 0))(state, jax.random.split(key))
+        return front, opt.quantiles(state, front.x, [0.05]), stages.assess(opt._setup, state), many
+
+    check(everything, opt)
