@@ -1,4 +1,4 @@
-"""Random search in place of the optimiser's choice. It compiles at once, and its designs reveal the keys it was given."""
+"""Random search in place of the optimiser's choice. It compiles at once, and its designs reveal their keys."""
 
 from unittest import mock
 
