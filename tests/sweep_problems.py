@@ -17,7 +17,7 @@ CALLS = []  # the width and the capacity of each step
 
 def _note(used):
     CALLS.append(used.shape)
-    return np.zeros(len(used), np.int32)
+    return np.zeros(used.shape[:-1], np.int32)
 
 
 def _random_ask(setup, state, key):
@@ -33,7 +33,7 @@ def _random_ask(setup, state, key):
     )
     status += jax.pure_callback(_note, np.int32(0), state.rows.used, vmap_method="expand_dims")
     query = mf.Query(x, fidelity, cost, status, jnp.where(status < mf.Status.FULL.value, state.next_id, -1))
-    return tell.reserve(state, query, point[0]), query
+    return tell.reserve(setup, state, query, point[0]), query
 
 
 def random_search():

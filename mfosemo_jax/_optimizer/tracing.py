@@ -62,7 +62,8 @@ class Snapshot:
         self._function, self._traced = function, jax.jit(lambda *arguments: function(*arguments))
         traced = self._traced.trace(*examples)
         self.result = traced.out_info
-        closed_over = any(isinstance(constant, jax.core.Tracer) for constant in traced.jaxpr.consts)
+        constants = jax.make_jaxpr(self._traced)(*examples).consts  # `traced` has made arguments of any tracers
+        closed_over = any(isinstance(constant, jax.core.Tracer) for constant in constants)
         varies = any(name in ("cond", "while") or name.endswith("callback") for name in _primitives(traced.jaxpr))
         self.in_turn = varies and not closed_over
         self._digest = object() if closed_over else hashlib.sha256(traced.lower().as_text().encode()).digest()

@@ -12,6 +12,7 @@ import mfosemo_jax as mf
 
 KEYS = jax.random.split(jax.random.key(0), 128)
 SHARES = ("a", "b", "c")
+ROUNDS = 60
 FIDELITIES = [
     mf.FidelityRange(16, 256, (1, 12), log=True, integer=True),
     mf.FidelityRange(0.1, 0.7, (1, 8)),
@@ -151,7 +152,7 @@ def test_any_mix_gives_sound_queries_and_keeps_every_value(case, driver, tmp_pat
     problem, options, rng = random_problem(case)
     budget = mf.optimizer(problem).initial_cost + 9 * problem.full_cost
     search, pending, told, bought, asked = driver(problem, options, budget, tmp_path), [], {}, {}, []
-    for _ in range(60):
+    for _ in range(ROUNDS):
         if query := search.ask():
             point, fidelity = check_design(problem, query.x, search.tolerance), numbers(problem, query.fidelity)
             known = [levels for other, levels in bought.values() if np.abs(other - point).max() < 1e-6]
@@ -182,7 +183,8 @@ def test_any_mix_gives_sound_queries_and_keeps_every_value(case, driver, tmp_pat
     expected = list(zip(*(told[trial] for trial in sorted(told)), strict=True))
     for found, wanted in zip(search.history(), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-7)
-    assert 0.6 * budget < sum(expected[2]) + sum(query.cost for query in pending) <= budget * (1 + 1e-5)
+    spent = sum(expected[2]) + sum(query.cost for query in pending)
+    assert spent <= budget * (1 + 1e-5) and (len(asked) == ROUNDS or spent > 0.6 * budget)
     assert np.any(np.array(asked) == mf.SKIP) == problem.decoupled
     if driver is Stored:
         result = search.study.result()

@@ -54,7 +54,8 @@ def test_two_processes_share_the_seeds_and_both_get_all_results():
         first, second = (json.loads(finish(process)[0].splitlines()[-1]) for process in processes)
     finally:
         for process in processes:
-            process.kill()
+            with process:  # closes its pipes and waits for it
+                process.kill()
     assert first == second
     check(first, devices=4)
 
