@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from benchmarks.regret import store
-from benchmarks.speed import measure, processes, report, suite
+from benchmarks.speed import blocks, measure, processes, report, suite
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -16,7 +16,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     sections = f"any of {', '.join(suite.SECTIONS)} (default: all); or report, which measures nothing"
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=sections)
-    parser.add_argument("--results", type=Path, default=store.RESULTS.with_name("speed"), help="the folder of results")
+    parser.add_argument("--results", type=Path, default=blocks.RESULTS, help="another folder leaves the docs alone")
     parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="cases whose name holds one of these")
     parser.add_argument("--again", action="store_true", help="also measure what is stored, and replace it")
     parser.add_argument("--peer-limit", type=float, default=40, metavar="SECONDS", help="per case (default: 40)")
@@ -58,7 +58,7 @@ def _measure(options: argparse.Namespace) -> int:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Measure, print the report and return the exit code."""
+    """Measure, print the report, update its page and return the exit code."""
     parser = _parser()
     options = parser.parse_args(arguments)
     if unknown := set(options.sections) - {*suite.SECTIONS, "report"}:
@@ -67,9 +67,12 @@ def main(arguments: list[str] | None = None) -> int:
         parser.error("--peer-limit must be a positive number of seconds, below a million")
     failures = _measure(options)
     try:
-        print(report.markdown(options.results))
+        tables = report.markdown(options.results)
     except FileNotFoundError as error:
         sys.exit(str(error))
+    print(tables)
+    if options.results == blocks.RESULTS:
+        (blocks.DOCS / report.PAGE).write_text(blocks.filled(report.PAGE, {"speed": tables}))
     return 1 if failures else 0
 
 

@@ -70,11 +70,6 @@ def _help() -> dict[str, Any]:
     return {"help_seconds": seconds, **imports}
 
 
-def sweep(**arguments: Any) -> dict[str, Any]:
-    """A sweep against single runs."""
-    return call("ours.sweep", arguments)
-
-
 def large_sweep(**arguments: Any) -> dict[str, Any]:
     """A sweep's time from a cold start, and its memory."""
     return call("ours.large_sweep", arguments)

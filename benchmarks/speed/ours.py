@@ -13,10 +13,8 @@ import mfosemo_jax as mf
 from benchmarks.speed import data
 from benchmarks.speed.suite import OBSERVATIONS
 from mfosemo_jax._campaign.capacity import capacity_for
-from mfosemo_jax._campaign.engine import key_for
 
 _STEP_SECONDS = 1.5
-_SINGLE_RUNS = 16
 
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -97,46 +95,8 @@ def step(problem: str, method: str = "default", observations: int = OBSERVATIONS
     }
 
 
-def _single_run(optimizer: mf.Optimizer, seed: int, budget: float) -> int:
-    """Run one seed with the keys and capacities that a sweep gives it, and count its evaluations."""
-    state, count = optimizer.init(key_for(seed, 0), budget), 0
-    while True:
-        state, info = optimizer.step(state, key_for(seed, count + 1))
-        if (status := int(info.status)) == mf.Status.FULL:
-            state = optimizer.grow(state, capacity_for(count + 1))
-        elif status > mf.Status.FULL:
-            return count
-        else:
-            count += 1
-
-
-def _evaluations(results: mf.SweepResult) -> int:
-    return sum(len(result.trials) for result in results)
-
-
-def sweep(seeds: int, budget: float) -> dict[str, Any]:
-    """Seconds per seed and evaluation on Branin-Currin: of a sweep, and of single runs just before and after it."""
-    problem = mf.problems.branin_currin()
-    optimizer = mf.optimizer(problem, capacity=capacity_for(1))
-
-    def singles() -> int:
-        return sum(_single_run(optimizer, seed, budget) for seed in range(min(seeds, _SINGLE_RUNS)))
-
-    singles()
-    cold = _timed(mf.sweep, problem, budget, seeds)[0]
-    before, count = _timed(singles)
-    warm, results = _timed(mf.sweep, problem, budget, seeds)
-    after = _timed(singles)[0]
-    return {
-        "seconds": warm / _evaluations(results),
-        "single_seconds": (before + after) / (2 * count),
-        "compile_seconds": cold - warm,
-        "evaluations": _evaluations(results),
-        **_device_memory(),
-    }
-
-
 def large_sweep(seeds: int, budget: float) -> dict[str, Any]:
     """A sweep on Branin-Currin, compilation included."""
     seconds, results = _timed(mf.sweep, mf.problems.branin_currin(), budget, seeds)
-    return {"total_seconds": seconds, "evaluations": _evaluations(results), **_device_memory()}
+    evaluations = sum(len(result.trials) for result in results)
+    return {"total_seconds": seconds, "evaluations": evaluations, **_device_memory()}

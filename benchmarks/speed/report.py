@@ -7,6 +7,7 @@ from typing import Any
 from benchmarks.regret import store
 from benchmarks.speed import suite
 
+PAGE = "speed.md"
 _Entry = dict[str, Any]
 _TITLES = {
     "paper-ni": "paper, NI",
@@ -100,12 +101,6 @@ def _start(results: Path) -> Iterator[str]:
 
 
 def _sweep(results: Path) -> Iterator[str]:
-    if entry := stored(results, suite.SWEEP):
-        seeds, budget = suite.SWEEP.arguments.values()
-        header = ["Single run (ms)", f"Sweep of {seeds} (ms)", "Ratio", "Sweep's compile (s)"]
-        row = [_time(entry, "single_seconds"), _time(entry), _time(entry, scale=1 / entry["single_seconds"])]
-        note = f"Time per seed and evaluation on Branin-Currin with a budget of {budget}, refits included."
-        yield from _table(header, [[*row, _time(entry, "compile_seconds", 1)]], note)
     if entry := stored(results, suite.LARGE_SWEEP):
         seeds, budget = suite.LARGE_SWEEP.arguments.values()
         yield (
@@ -131,11 +126,6 @@ def _scaling(results: Path) -> Iterator[str]:
     yield from _table(header, rows, note)
 
 
-def _eight_objectives(results: Path) -> Iterator[str]:
-    if entry := stored(results, suite.EIGHT_OBJECTIVES):
-        yield f"Peak memory in MB for eight objectives with three fidelities each: {_memory(entry)}."
-
-
 def markdown(results: Path) -> str:
     """The machine, and a section for each group of cases that has results."""
     machine = store.read(results / "machine.json").get("machine")
@@ -146,8 +136,8 @@ def markdown(results: Path) -> str:
         f"Measured on {machine['cores']} core{'s' * (machine['cores'] > 1)} of {machine['processor']}, with JAX on "
         f"{machine['devices']} in {machine['precision']}; {versions}."
     ]
-    parts = {"Step": _step, "Start": _start, "Sweep": _sweep, "Scaling": _scaling, "Memory": _eight_objectives}
+    parts = {"Start": _start, "Step": _step, "Sweep": _sweep, "Scaling": _scaling}
     for title, part in parts.items():
         if found := list(part(results)):
-            blocks += [f"### {title}", *found]
+            blocks += [f"## {title}", *found]
     return "\n\n".join(blocks)

@@ -35,11 +35,8 @@ ROOMY = Case("step", {"problem": "branin-currin", "method": "default", "capacity
 UNIT = step("branin-currin", "qlognehvi")
 STARTS = {route: Case("start", {"route": route}) for route in ("step", "ask")}
 FIRST_COMMAND = Case("first_command", {"trials": 43})
-SWEEP = Case("sweep", {"seeds": 64, "budget": 12})
 LARGE_SWEEP = Case("large_sweep", {"seeds": 1000, "budget": 6})
-EIGHT_OBJECTIVES = sized(objectives=8, fidelities=3)
 SCALING = {
-    "Observations": {count: sized(observations=count) for count in (50, 250, 1000)},
     "Inputs": {count: sized(inputs=count) for count in (2, 10, 50)},
     "Objectives": {count: sized(objectives=count) for count in (2, 5, 10)},
     "Fidelity vectors": {
@@ -52,7 +49,6 @@ SCALING = {
 SECTIONS = {
     "step": [*(step(problem, method) for problem in PROBLEMS for method in OURS + PEERS), ROOMY],
     "start": [FIRST_COMMAND, UNIT, *STARTS.values()],
-    "sweep": [SWEEP, LARGE_SWEEP],
+    "sweep": [LARGE_SWEEP],
     "scaling": [case for cases in SCALING.values() for case in cases.values()],
-    "memory": [EIGHT_OBJECTIVES],
 }
