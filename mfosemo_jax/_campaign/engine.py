@@ -3,11 +3,13 @@
 The state is rebuilt from the trials for every question, so an answer depends on nothing that a study does not store.
 """
 
+import contextlib
+import contextvars
 import copy
 import dataclasses
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +20,7 @@ from numpy.typing import NDArray
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._campaign import compiling, conversion, programs
 from mfosemo_jax._campaign.capacity import capacity_for, check_room
-from mfosemo_jax._campaign.fitted import Fitted
+from mfosemo_jax._campaign.fitted import Fitted, prepare_summary
 from mfosemo_jax._campaign.measured import measured_front
 from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._optimizer import arguments, ask, factories, fitting, stages, start
@@ -30,6 +32,18 @@ from mfosemo_jax._status import Status
 from mfosemo_jax.models import GP, SparseGP
 
 Stored = dict[str, NDArray[Any]] | None
+
+_summary_follows = contextvars.ContextVar("summary_follows", default=False)
+
+
+@contextlib.contextmanager
+def expecting_summary() -> Iterator[None]:
+    """Let a short run compile its summary while it waits for the program of its first query."""
+    token = _summary_follows.set(True)
+    try:
+        yield
+    finally:
+        _summary_follows.reset(token)
 
 
 class Proposal(NamedTuple):
@@ -167,7 +181,10 @@ class Engine:
         if programs.can_keep(self.setup) and (first := start.scheduled(self.setup, state)) is not None:
             return jax.device_get(first), state.warm
         self._prepare(state)
-        return compiling.call(ask.propose, self.setup, self._refit(state, reading=False), key)
+        state = self._refit(state, reading=False)
+        if _summary_follows.get() and len(state.rows.used) == capacity_for(0):
+            prepare_summary(self.setup, state, key)
+        return compiling.call(ask.propose, self.setup, state, key)
 
     def propose(self, trials: Sequence[Trial], warm_start: Stored, budget: float = math.inf) -> Proposal:
         """The next evaluation. Pending trials count against the budget."""

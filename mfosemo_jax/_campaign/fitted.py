@@ -21,6 +21,12 @@ _FRONT_SIZE, _PROBABILITY = 1024, 0.95
 _LEAST_BATCH = 256
 
 
+def prepare_summary(setup: Setup, state: State, key: Array) -> None:
+    """Start to compile all that the summary of such a state will need."""
+    compiling.prepare(recommend.estimate, setup, _FRONT_SIZE, state, key, _PROBABILITY)
+    compiling.prepare(stages.assess, setup, state)
+
+
 @dataclasses.dataclass(frozen=True)
 class Fitted:
     """A state with an up-to-date fit, the trials that it holds, and the float64 units that lead back to theirs."""
@@ -33,8 +39,7 @@ class Fitted:
 
     def prepare(self) -> None:
         """Start to compile all that a summary will need."""
-        compiling.prepare(recommend.estimate, self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY)
-        compiling.prepare(stages.assess, self.setup, self.state)
+        prepare_summary(self.setup, self.state, self.key)
 
     @functools.cached_property
     def _assessment(self) -> stages.Assessment:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from unittest import mock
 
 import jax
 import optax
@@ -9,7 +10,7 @@ import pytest
 from campaign_problems import BOWLS, finish, start
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign import compiling, notices, programs
+from mfosemo_jax._campaign import compiling, engine, notices, programs
 from mfosemo_jax._optimizer import start as first_design
 
 KEY = jax.random.key(0)
@@ -63,6 +64,17 @@ def test_a_cache_that_cannot_be_written_only_costs_time(cache):
     cache.write_text("a file in the way")
     setup = mf.optimizer(BOWLS)._setup
     assert (compiling.call(first_design.design_points, setup, KEY) == first_design.design_points(setup, KEY)).all()
+
+
+def test_a_summary_is_compiled_during_the_run_only_where_one_is_expected():
+    def prepared():
+        with mock.patch.object(compiling, "prepare", wraps=compiling.prepare) as prepare:
+            mf.run(BOWLS, 6)
+        return {call.args[0].__name__ for call in prepare.call_args_list}
+
+    with engine.expecting_summary():
+        expecting = prepared()
+    assert expecting - prepared() == {"estimate", "assess"}
 
 
 def test_the_first_design_waits_for_no_model_and_is_that_of_the_pure_functions(cache, tmp_path):
