@@ -1,4 +1,4 @@
-"""The command line: `run` stores what is missing, and `report` prints the tables of docs/fidelities.md."""
+"""The command line: `run` stores what is missing, and `report` prints and rewrites the tables of docs/fidelities.md."""
 
 import argparse
 import os
@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.regret import store
+from benchmarks.speed import blocks
 
 RESULTS = store.RESULTS.with_name("fidelities")
+PAGE = "fidelities.md"
 # For each problem: the aim, the costs that are scored, in full evaluations, and the descriptions that are compared.
 COMPARISONS = {
     "branin-currin": ("measured", (8,), ("range", "ends", "momf")),
@@ -40,22 +42,24 @@ def _scores(results: Path, name: str, description: str, front: str) -> np.ndarra
     return 100 * np.array([[run[str(cost)][front] for cost in COMPARISONS[name][1]] for run in stored])
 
 
-def report(results: Path) -> str:
-    """Markdown tables of medians, with the least and the greatest value over the seeds."""
+def tables(results: Path) -> dict[str, str]:
+    """The page's blocks: medians, with the least and the greatest value over the seeds."""
 
     def cell(values: np.ndarray) -> str:
-        return f"{np.median(values):.2g}% ({values.min():.2g} to {values.max():.2g})"
+        median, least, most = (f"{float(f'{value:.2g}'):g}" for value in np.quantile(values, [0.5, 0, 1]))
+        return f"{median}% ({least} to {most})"
 
-    lines = ["| Problem | Described as | Measured front | Predicted front |", "|---|---|---|---|"]
+    ranges = []
     for name in ("branin-currin", "cantilever"):
         for description in COMPARISONS[name][2]:
-            cells = [cell(_scores(results, name, description, front)) for front in ("measured", "predicted")]
-            lines.append(f"| {name} | {description} | {' | '.join(cells)} |")
-    lines += ["", "| Cost | Together | Skipping |", "|---|---|---|"]
+            fronts = [_scores(results, name, description, front) for front in ("measured", "predicted")]
+            ranges.append([name, description, len(fronts[0]), *map(cell, fronts)])
     together, skipping = (_scores(results, "zdt3", each, "predicted").T for each in ("together", "skipping"))
-    for cost, *columns in zip(COMPARISONS["zdt3"][1], together, skipping, strict=True):
-        lines.append(f"| {cost} | {' | '.join(map(cell, columns))} |")
-    return "\n".join(lines)
+    costs = [[cost, *map(cell, both)] for cost, *both in zip(COMPARISONS["zdt3"][1], together, skipping, strict=True)]
+    return {
+        "ranges": blocks.table(["Problem", "Described as", "Seeds", "Measured front", "Predicted front"], ranges),
+        "skipping": blocks.table(["Cost", f"Together ({together.shape[1]} seeds)", "Skipping"], costs),
+    }
 
 
 def main() -> None:
@@ -68,7 +72,10 @@ def main() -> None:
     if options.command == "run":
         _run(options.problems, options.seeds, options.results)
     elif options.command == "report":
-        print(report(options.results))
+        found = tables(options.results)
+        print(*found.values(), sep="\n\n")
+        if options.results == RESULTS:
+            (blocks.DOCS / PAGE).write_text(blocks.filled(PAGE, found))
     else:
         from benchmarks.fidelities import problems
 
