@@ -80,8 +80,8 @@ def targets(results: Results) -> Iterator[Target]:
     yield Target(title, geometric_mean(list(ratios.values())), 0.5)
     title = "Ten picks over 1.2 times the release's plus half a point, there and on three built-ins: largest"
     yield _worst(title, _picks_over(results, _AGAINST_RELEASE, "released", 1.2, _HALF_POINT), 1)
-    title = 'Ten picks over 1.5 times those of `aim="predicted"` plus a point, on all 17 problems: largest'
-    yield _worst(title, _picks_over(results, suite.SOUND, "predicted", 1.5, 2 * _HALF_POINT), 1)
+    title = 'Ten picks over 1.5 times those of `aim="predicted"` plus a point, there and on all built-ins: largest'
+    yield _worst(title, _picks_over(results, _AGAINST_RIVALS, "predicted", 1.5, 2 * _HALF_POINT), 1)
 
     covered = [results.mean(name, "default", suite.MAIN_COST, "coverage") for name in suite.TUNING + suite.REPORTING]
     yield Target("Share of true values inside their 90% intervals, over both halves", np.mean(covered), 0.97, 0.8)
