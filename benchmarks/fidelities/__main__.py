@@ -72,10 +72,7 @@ def main() -> None:
     if options.command == "run":
         _run(options.problems, options.seeds, options.results)
     elif options.command == "report":
-        found = tables(options.results)
-        print(*found.values(), sep="\n\n")
-        if options.results == RESULTS:
-            (blocks.DOCS / PAGE).write_text(blocks.filled(PAGE, found))
+        blocks.show(PAGE, tables(options.results), rewrite=options.results == RESULTS)
     else:
         from benchmarks.fidelities import problems
 

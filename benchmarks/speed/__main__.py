@@ -70,9 +70,7 @@ def main(arguments: list[str] | None = None) -> int:
         tables = report.markdown(options.results)
     except FileNotFoundError as error:
         sys.exit(str(error))
-    print(tables)
-    if options.results == blocks.RESULTS:
-        (blocks.DOCS / report.PAGE).write_text(blocks.filled(report.PAGE, {"speed": tables}))
+    blocks.show(report.PAGE, {"speed": tables}, rewrite=options.results == blocks.RESULTS)
     return 1 if failures else 0
 
 

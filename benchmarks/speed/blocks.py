@@ -49,6 +49,13 @@ def filled(page: str, blocks: Mapping[str, str]) -> str:
     return text
 
 
+def show(page: str, blocks: Mapping[str, str], *, rewrite: bool) -> None:
+    """Print the blocks, and with `rewrite` put them into their page too."""
+    print(*blocks.values(), sep="\n\n")
+    if rewrite:
+        (DOCS / page).write_text(filled(page, blocks))
+
+
 def main(name: str, cases: Mapping[str, tuple[str, Entry]], tables: Tables, page: str) -> None:
     """Measure each case, a function and its arguments, in a process of its own. Then print and update the tables."""
     parser = argparse.ArgumentParser(f"python -m benchmarks.speed.{name}", description=main.__doc__)
@@ -67,7 +74,4 @@ def main(name: str, cases: Mapping[str, tuple[str, Entry]], tables: Tables, page
     if missing := [label for label in cases if label not in store.read(path)]:
         print(f"The tables still need: {', '.join(missing)}.")
         return
-    blocks = tables(store.read(path))
-    print(*blocks.values(), sep="\n\n")
-    if options.results == RESULTS:
-        (DOCS / page).write_text(filled(page, blocks))
+    show(page, tables(store.read(path)), rewrite=options.results == RESULTS)

@@ -70,18 +70,18 @@ def _compilations(work: Callable[[], Any]) -> int:
     return sum(event.endswith("backend_compile_duration") for event in events)
 
 
-def step(problem: str, method: str = "default", observations: int = OBSERVATIONS, **settings: int) -> dict[str, Any]:
+def step(problem: str, method: str = "default", **settings: int) -> dict[str, Any]:
     """The step's compile time, and its mean time over a refit cycle, at the capacity that `run` would use."""
     shape = {name: settings.pop(name) for name in ("objectives", "inputs", "fidelities") if name in settings}
     built = mf.problems.dtlz2(**shape) if shape else mf.problems.get(problem)
-    options = {"capacity": capacity_for(observations + 1)} | settings
+    options = {"capacity": capacity_for(OBSERVATIONS + 1)} | settings
     optimizer, key = _optimizer(built, method, **options), jax.random.key(0)
     empty = jax.block_until_ready(optimizer.init(key))
     first = _timed(optimizer.step, empty, key)[0]
     compile_seconds = first - _timed(optimizer.step, empty, key)[0]
-    state, cycles = _steady_state(optimizer, observations), []
+    state, cycles = _steady_state(optimizer, OBSERVATIONS), []
     while sum(map(sum, cycles)) < _STEP_SECONDS:
-        cycles.append(_cycle(optimizer, state, observations, len(cycles)))
+        cycles.append(_cycle(optimizer, state, OBSERVATIONS, len(cycles)))
     second = _optimizer(copy.deepcopy(built), method, **options)
     return {
         "seconds": statistics.fmean(seconds for cycle in cycles for seconds in cycle),

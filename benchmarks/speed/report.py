@@ -6,6 +6,7 @@ from typing import Any
 
 from benchmarks.regret import store
 from benchmarks.speed import suite
+from benchmarks.speed.blocks import table
 
 PAGE = "speed.md"
 _Entry = dict[str, Any]
@@ -44,7 +45,7 @@ def _ratio(slow: _Entry, fast: _Entry) -> str:
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]], note: str = "") -> Iterator[str]:
     if rows:
         yield from [note] if note else []
-        yield "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
+        yield table(header, rows)
 
 
 def _step(results: Path) -> Iterator[str]:

@@ -25,10 +25,10 @@ def step(problem: str, method: str) -> Case:
     return Case("peer" if method in PEERS else "step", {"problem": problem, "method": method})
 
 
-def sized(objectives: int = 2, inputs: int = 10, fidelities: int = 2, samples: int = 8, **settings: int) -> Case:
+def sized(objectives: int = 2, inputs: int = 10, fidelities: int = 2, samples: int = 8) -> Case:
     """The default step on DTLZ2 of a given size."""
     shape = {"objectives": objectives, "inputs": inputs, "fidelities": fidelities, "samples": samples}
-    return Case("step", {"problem": "dtlz2", **shape, **settings})
+    return Case("step", {"problem": "dtlz2", **shape})
 
 
 ROOMY = Case("step", {"problem": "branin-currin", "method": "default", "capacity": 128})

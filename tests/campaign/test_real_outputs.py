@@ -40,7 +40,7 @@ def test_one_wrong_value_is_named_and_does_no_harm(level, size):
     assert missed(result.front.x) < 0.05 and np.abs(result.measured.mean).max() < 2
     if size > 0:  # a value that looks too good is tried again, so that run takes another path than a crash's
         with pytest.warns(RuntimeWarning, match="failed"):
-            assert missed(result.front.x) < missed(mf.run(glitch(level, np.nan), 20).front.x) + 0.01
+            assert missed(result.front.x) < missed(mf.run(glitch(level, np.nan), 20).front.x) + 0.01 < 0.05
     assert result.validate().query("suspect").trial.tolist() == wrong
 
 

@@ -109,7 +109,8 @@ def test_a_fit_to_20000_crowded_rows_is_precise_and_honest(dtype, levels):
     mean, std, noise = predict(data)
     error = np.abs(mean - truth(FRONT))
     assert mean.dtype == dtype and error.max() < 2e-3 and std.max() < 0.02
-    assert np.all(error < 3 * std + np.sqrt(noise))  # averaging does not remove the rounding of so long a sum
+    rounding = np.sqrt(noise) if dtype == "float32" else 0  # averaging does not remove it from so long a sum
+    assert np.all(error < 3 * std + rounding)
 
 
 def test_a_short_buffer_gets_the_exact_program_and_parameters_are_shared():
