@@ -242,6 +242,23 @@ def test_the_link_between_fidelities_is_learned_from_four_costly_points(cheap, s
     assert scale is None or rho == pytest.approx(scale, rel=0.1)
 
 
+def test_a_noisy_source_does_not_pass_its_noise_to_the_top():
+    def truth(x):
+        return np.sin(3 * x[:, 0]) + x[:, 1] * x[:, 2] - x[:, 3]
+
+    @jax.jit
+    def predicted(x, y):
+        data = Data(x, np.arange(65) // 60, y, 2)
+        return GP().condition(GP().fit(GP().init(data), data), data).predict(x[:60])[0]
+
+    passed = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x, noise = rng.random((60, 5))[np.arange(65) % 60], 0.25 * rng.normal(size=65) * (np.arange(65) < 60)
+        passed.append(np.polyfit(noise[5:60], (predicted(x, truth(x) + noise) - truth(x[:60]))[5:], 1)[0])
+    assert np.mean(passed) < 0.65  # a source that is taken to be rough and right passes all of it
+
+
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.05), optax.lbfgs()], ids=["default", "adam", "line search"])
 def test_any_optax_transformation_finds_the_input_that_matters(optimizer):
     x, model = np.random.default_rng(0).random((25, 2)), GP(Additive(), optimizer)

@@ -20,6 +20,8 @@ from mfosemo_jax.models._scaling import Scaling, level_scaling, pooled_scaling
 
 # Where the values cannot fix it, the second start of a fit has this ρ.
 _FIRST_RHO, _RIDGE = 0.7, 0.02
+# That start also has this much fine detail, none of which passes to the next level.
+_FIRST_DETAIL = 0.4
 
 
 def _check_kernel(kernel: Kernel) -> None:
@@ -108,6 +110,8 @@ class Autoregressive:
         """A search that starts on the peak at ρ = 1 seldom leaves it.
 
         So this one starts from a regression of each level on a plane and on the nearest values of the level below.
+        It also takes the lowest level to be rough and the others smooth. From the usual start, a noisy source tends to
+        shorten the length scales of the smooth part, which passes the noise on to the top.
         """
         data = ranges.by_source(data)
         if data.levels == 1:
@@ -124,7 +128,8 @@ class Autoregressive:
             return _FIRST_RHO + weights[0], jnp.log(0.1 + jnp.sqrt(jnp.mean(weights[2:] ** 2)))
 
         rho, trend = jax.vmap(regress)(data.membership[1:])
-        return modes._replace(rho=rho, log_trend_amplitude=trend)
+        detail = jnp.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
+        return modes._replace(rho=rho, kappa=0 * modes.kappa, log_detail_amplitude=detail, log_trend_amplitude=trend)
 
     def _step_sizes(self, ones: AutoregressiveParameters, start: AutoregressiveParameters) -> AutoregressiveParameters:
         """The smaller a level's error term, the more sharply the data fix its ρ."""
