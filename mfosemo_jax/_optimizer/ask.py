@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mfosemo_jax._optimizer import filling, fitting, fronts, measuring, scoring, skipping, start, tell
+from mfosemo_jax._optimizer import filling, fitting, fronts, measuring, pairs, scoring, skipping, start, tell
 from mfosemo_jax._optimizer.filling import Proposal
 from mfosemo_jax._optimizer.fronts import Targets
 from mfosemo_jax._optimizer.measuring import MeasuredFront
@@ -62,6 +62,7 @@ def _decide(
         asked=rows.used & (rows.id >= 0),
         measured=measuring.count_measured(setup, state),
         correlation=surrogate.correlation(),
+        evidence=pairs.evidence(state, surrogate),
         unverified=rows.unverified & in_space[:, None],
         unpaired=measuring.unpaired(setup, state, NEARBY) & in_space,
         prices=scoring.prices(setup, state)(targets.points).mean(axis=2),

@@ -47,6 +47,8 @@ def fill(
     fidelities, dtype = setup.fidelities, state.budget.dtype
     most = _MOST_BATCHES if setup.encoding.size is None else setup.batches(_BATCH)
     tiers = jnp.stack([allowed, jnp.asarray(fidelities.exists)])
+    # A place is not known to a fidelity just because a lower one has been there.
+    lower = jnp.any(state.rows.bought & (state.rows.fidelity < jnp.argmax(allowed, axis=1)[None]), axis=1)
 
     def attempt(carry: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
         number, last = carry
@@ -58,7 +60,7 @@ def fill(
             ratio, vectors = jax.vmap(lambda tier: fidelities.bundle(novel & tier[:, :, None], limit))(tiers)
         else:
             ratio, vectors = jax.vmap(lambda tier: fidelities.best(novel.astype(dtype), tier, limit))(tiers)
-        distance = jnp.sqrt(neighbours.squared_distances(setup, state, points).min(axis=0))
+        distance = jnp.sqrt(neighbours.squared_distances(setup, state, points, ~lower).min(axis=0))
         remoteness = distance / (1 + distance) * (0.05 + 0.9 * neighbours.success(setup, state, points))
         merit = remoteness.at[0].set(1)[None] + jnp.array([[2], [0]], dtype)
         tier, index = jnp.divmod(jnp.argmax(jnp.where(ratio > 0, merit, -1)), len(points))

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
@@ -59,11 +59,11 @@ def novel(setup: Setup, state: State, points: Points, spacing: float = 0.0) -> B
     return (known.astype(points.dtype) @ matches(state, points, spacing) == 0) & setup.fidelities.exists[:, :, None]
 
 
-def squared_distances(setup: Setup, state: State, points: Points) -> Float[Array, "n c"]:
-    """From each row to each point, in the model's features. Unused rows are far away."""
+def squared_distances(setup: Setup, state: State, points: Points, among: ArrayLike = True) -> Float[Array, "n c"]:
+    """From each row to each point, in the model's features. Unused rows, and those not `among` them, are far away."""
     known, asked = setup.encoding.features(state.rows.point), setup.encoding.features(points)
     squares = _rows.in_blocks(lambda block: jnp.sum((block.T[:, :, None] - asked.T[:, None]) ** 2, axis=0), known)
-    return jnp.where(state.rows.bought.any(axis=1)[:, None], squares, 1e12)
+    return jnp.where((state.rows.bought.any(axis=1) & among)[:, None], squares, 1e12)
 
 
 def failure_ratio(setup: Setup, state: State, points: Points) -> tuple[Float[Array, "outputs levels c"], Array]:

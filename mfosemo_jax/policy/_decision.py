@@ -37,6 +37,8 @@ class Situation:
             that of the measured designs.
         decoupled: A query may skip outputs. `fidelity` is −1 where one did.
         unfinished: The last query began to measure a design, and some of its outputs are still missing.
+        evidence: The odds that each level follows the top one, against their being unrelated, by the designs that
+            have both values and with no model. It is 1 until there are three such pairs.
     """
 
     costs: NDArray[np.float64]
@@ -56,6 +58,7 @@ class Situation:
     improvement: Callable[[], Float[Array, " targets"]]
     decoupled: bool = False
     unfinished: Flag = False
+    evidence: Float[Array, "outputs levels"] | float = 1.0
 
     @property
     def is_top(self) -> NDArray[np.bool_]:

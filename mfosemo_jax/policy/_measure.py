@@ -17,6 +17,18 @@ def uncertainty(belief: Belief) -> Float[Array, " outputs"]:
     return jnp.sqrt(jnp.mean(target_weights(belief.fronts) * belief.top_std**2, axis=1))
 
 
+def _catching_up(situation: Situation) -> Bool[Array, ""]:
+    """Whether to measure a remote design, in place of an initial design that was bought from sources that failed.
+
+    That is due after 4, 8, 16, … measured designs, if no source is believed to explain half of an output's variance,
+    and if the budget leaves room to use what is found.
+    """
+    explained = situation.correlation**2 * jnp.minimum(situation.evidence, 1)
+    is_cheap, count = np.arange(situation.costs.shape[1])[None] < situation.top[:, None], situation.measured
+    due = (count > 2) & (count & (count - 1) == 0) & (situation.remaining >= situation.full_cost * count / 2)
+    return due & ~jnp.any(is_cheap & (explained >= 0.5)) & jnp.logical_not(situation.unfinished)
+
+
 @dataclasses.dataclass(frozen=True)
 class Measure:
     """Measure designs in full, and buy cheap values instead while they are worth more for their cost.
@@ -32,7 +44,8 @@ class Measure:
         advantage: A cheap fidelity is used only if its squared correlation with the top one is this many times its
             share of the top's price.
         credit: What the cheap queries may take, in full evaluations, is this times the square of the number of
-            measured designs, times the fourth power of the correlation. So a source must keep agreeing with the truth.
+            measured designs, times the fourth power of the correlation, times the pairs' `Situation.evidence` if that
+            is below 1. So a source must keep agreeing with the truth.
         pairs: The first so many measured designs get a cheap value too. Without such pairs, a model can mistake a
             source that is rough and useless for one that is rough and right.
         patience: After this many cheap queries in a row, a further one must remove `least_lesson` of the uncertainty.
@@ -41,6 +54,7 @@ class Measure:
         least_gain: If no design is expected to add this share of the measured hypervolume, a remote one is measured.
         hedge: A cheap source may be right everywhere but on the front, and so keep the search from it. So a design is
             worth at least this share of the gain that a model of the top fidelity alone predicts.
+        proof: Twice as many designs are paired, as long as no source in use has this much `Situation.evidence`.
     """
 
     worth: float = 2.0
@@ -54,6 +68,7 @@ class Measure:
     spacing: float = 2e-3
     least_gain: float = 1e-5
     hedge: float = 0.3
+    proof: float = 10.0
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -72,7 +87,8 @@ class Measure:
         levels, is_top, full = np.arange(situation.costs.shape[1])[None], situation.is_top, situation.full_cost
         top_price = jnp.sum(situation.prices * is_top, axis=1, keepdims=True)
         earning = self.earning(situation.correlation, situation.prices / top_price) & (levels < situation.top[:, None])
-        trust = jnp.max(jnp.where(earning, situation.correlation**4, 0))
+        trust = jnp.max(jnp.where(earning, situation.correlation**4 * jnp.minimum(situation.evidence, 1), 0))
+        unproven = ~jnp.any(earning & (situation.evidence >= self.proof))
         if situation.coupled:
             earning = jnp.broadcast_to(earning.any(axis=0, keepdims=True), earning.shape)
         # An output without a useful source rides along at its cheapest, unless it can be skipped.
@@ -99,7 +115,7 @@ class Measure:
         paying = better & (spent + cost <= allowance) & (left >= 1 + cost)
         free = (whole <= 2) & (left - whole >= cost)
         measurements = situation.bought.mean(axis=1) if situation.decoupled else situation.bought.any(axis=1)
-        unpaired = situation.unpaired & (jnp.cumsum(measurements * ~partial) <= self.pairs)
+        unpaired = situation.unpaired & (jnp.cumsum(measurements * ~partial) <= self.pairs * (1 + unproven))
         available = cheap.any() if situation.decoupled else cheap.any(axis=1).all()
         pairing = unpaired.any() & earning.any() & (left >= 1 + cost) & available
         paying |= pairing
@@ -108,6 +124,7 @@ class Measure:
             learn, pairing = (flag & jnp.logical_not(situation.unfinished) for flag in (learn, pairing))
         return decision.replace(
             measure=~learn,
+            explore=decision.explore | (~learn & _catching_up(situation)),
             retry=jnp.where(pairing, jnp.argmax(unpaired), -1).astype(jnp.int32),
             allowed=jnp.where(learn, cheap, is_top),
             limit=jnp.minimum(decision.limit, full * jnp.where(learn, left - jnp.where(paying, 1, whole), jnp.inf)),

@@ -107,12 +107,35 @@ def test_measure_buys_cheap_values_only_while_they_earn_their_cost(now, measures
     assert (bool(decision.measure), decision.allowed.tolist()) == (measures, TOP if measures else CHEAP)
 
 
-def test_measure_pairs_its_first_designs_with_cheap_values_and_no_later_ones():
-    now = situation(TRUSTED + "T", spread=0.002)
-    fourth, fifth = (
-        decide(policy.Measure(), dataclasses.replace(now, unpaired=jnp.arange(256) == row)) for row in (13, 14)
+def with_evidence(odds, now):
+    return dataclasses.replace(now, evidence=jnp.array([[odds, 1.0]] * 2))
+
+
+def test_pairs_that_disagree_overrule_the_model_and_those_that_agree_add_no_credit():
+    assert decide(policy.Measure(), with_evidence(0.1, situation(TRUSTED))).measure
+    assert not decide(policy.Measure(), with_evidence(0.5, situation(TRUSTED))).measure
+    assert decide(policy.Measure(), with_evidence(1e6, situation("." * 12 + "T"))).measure
+
+
+@pytest.mark.parametrize(("odds", "last"), [(50, 4), (3, 8), (0.1, 8)])
+def test_measure_pairs_its_first_designs_with_cheap_values_and_more_while_in_doubt(odds, last):
+    now = with_evidence(odds, situation("." * 10 + "T" * 9, spread=0.002))
+    paired, next_one = (
+        decide(policy.Measure(), dataclasses.replace(now, unpaired=jnp.arange(256) == row))
+        for row in (9 + last, 10 + last)
     )
-    assert (fourth.retry, fourth.allowed.tolist(), fifth.retry, fifth.allowed.tolist()) == (13, CHEAP, -1, TOP)
+    assert (paired.retry, paired.allowed.tolist()) == (9 + last, CHEAP)
+    assert (next_one.retry, next_one.allowed.tolist()) == (-1, TOP)
+
+
+def test_measure_explores_ever_more_seldom_when_no_source_is_believed():
+    def exploring(budget=40, odds=1, **state):
+        runs = (situation("." * 10 + "T" * count, budget, spread=0.002, **state) for count in range(18))
+        return [int(now.measured) for now in runs if decide(policy.Measure(), with_evidence(odds, now)).explore]
+
+    assert exploring(odds=0.1) == exploring(correlation=0.3) == [4, 8, 16]
+    assert exploring(20, odds=0.1) == [4, 8]
+    assert exploring() == exploring(cheap=0.8) == []
 
 
 def test_measure_judges_sources_by_their_real_prices():
