@@ -1,5 +1,9 @@
 """The arguments of every built-in `evaluate`."""
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
@@ -18,3 +22,18 @@ def as_arrays(x: ArrayLike, fidelity: ArrayLike, *, inputs: int, outputs: int) -
     x, fidelity = jnp.asarray(x), jnp.asarray(fidelity)
     check_shapes(x.shape, fidelity.shape, inputs, outputs)
     return x.astype(jnp.result_type(x, float)), fidelity
+
+
+def formula(*, inputs: int, outputs: int) -> Callable[[Callable[[Array, Array], Array]], Callable[..., Array]]:
+    """Make an `evaluate` of a function of arrays. It is compiled whole, or else JAX would compile each operation."""
+
+    def decorate(function: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+        whole = jax.jit(function, inline=True)
+
+        @functools.wraps(function)
+        def evaluate(x: ArrayLike, fidelity: ArrayLike) -> Array:
+            return whole(*as_arrays(x, fidelity, inputs=inputs, outputs=outputs))
+
+        return evaluate
+
+    return decorate

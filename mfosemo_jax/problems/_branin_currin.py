@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from mfosemo_jax._problem import Constraint, Objective, Problem
 from mfosemo_jax._space import Box
-from mfosemo_jax.problems._arguments import as_arrays
+from mfosemo_jax.problems._arguments import formula
 
 _COSTS = (1, 10)
 
@@ -27,29 +27,29 @@ def _currin(x1: Array, x2: Array) -> Array:
     return damping * (((2300 * x1 + 1900) * x1 + 2092) * x1 + 60) / (((100 * x1 + 500) * x1 + 4) * x1 + 20)
 
 
-def _evaluate(x: ArrayLike, fidelity: ArrayLike) -> Float[Array, "2"]:
-    x, fidelity = as_arrays(x, fidelity, inputs=2, outputs=2)
+@formula(inputs=2, outputs=2)
+def _evaluate(x: Array, fidelity: Array) -> Float[Array, "2"]:
     cheap = fidelity == 0
     blurred = sum(_currin(x[0] + dx, x[1] + dy) for dx in (-0.05, 0.05) for dy in (-0.05, 0.05)) / 4
     return jnp.stack([_branin(x, cheap[0].astype(x.dtype)), jnp.where(cheap[1], blurred, _currin(x[0], x[1]))])
 
 
-def _evaluate_useless(x: ArrayLike, fidelity: ArrayLike) -> Float[Array, "2"]:
-    x, fidelity = as_arrays(x, fidelity, inputs=2, outputs=2)
+@formula(inputs=2, outputs=2)
+def _evaluate_useless(x: Array, fidelity: Array) -> Float[Array, "2"]:
     unrelated = jnp.stack(
         [150 + 150 * jnp.sin(2 * math.pi * (x[0] - x[1])), 7.5 + 6.5 * jnp.cos(2 * math.pi * (x[0] + x[1]))]
     )
     return jnp.where(fidelity == 0, unrelated, _evaluate(x, jnp.ones_like(fidelity)))
 
 
-def _evaluate_constrained(x: ArrayLike, fidelity: ArrayLike) -> Float[Array, "3"]:
-    x, fidelity = as_arrays(x, fidelity, inputs=2, outputs=3)
+@formula(inputs=2, outputs=3)
+def _evaluate_constrained(x: Array, fidelity: Array) -> Float[Array, "3"]:
     centre = 0.5 + 0.05 * (fidelity[2] == 0).astype(x.dtype)
     return jnp.append(_evaluate(x, fidelity[:2]), jnp.sum((15 * (x - centre)) ** 2))
 
 
-def _evaluate_failing(x: ArrayLike, fidelity: ArrayLike) -> Float[Array, "2"]:
-    x, fidelity = as_arrays(x, fidelity, inputs=2, outputs=2)
+@formula(inputs=2, outputs=2)
+def _evaluate_failing(x: Array, fidelity: Array) -> Float[Array, "2"]:
     fails = (x[0] > 0.08) & (x[0] < 0.48) & (x[1] > 0.45) & (x[1] < 0.95)
     return jnp.where(fails, jnp.nan, _evaluate(x, fidelity))
 

@@ -3,12 +3,11 @@
 import functools
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from mfosemo_jax._problem import Objective, Problem
 from mfosemo_jax._space import Box
-from mfosemo_jax.problems._arguments import as_arrays
+from mfosemo_jax.problems._arguments import formula
 
 _PEAKS = ((4, 4), (1, 1), (8, 8), (6, 6), (3, 7), (2, 9), (5, 3), (8, 1), (6, 2), (7, 3.6))
 _WIDTHS = (0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5)
@@ -34,8 +33,8 @@ def _park2(x: Float[Array, "4"], level: Array) -> Float[Array, ""]:
     return jnp.where(level == 0, 1.2 * truth - 1, truth)
 
 
-def _evaluate(x: ArrayLike, fidelity: ArrayLike) -> Float[Array, "3"]:
-    x, fidelity = as_arrays(x, fidelity, inputs=4, outputs=3)
+@formula(inputs=4, outputs=3)
+def _evaluate(x: Array, fidelity: Array) -> Float[Array, "3"]:
     return jnp.stack([_shekel(x, fidelity[0]), _park1(x, fidelity[1]), _park2(x, fidelity[2])])
 
 

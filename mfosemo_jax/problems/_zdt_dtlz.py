@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -28,7 +29,10 @@ class _WithResolutionError:
     fidelities: int
 
     def __call__(self, x: ArrayLike, fidelity: ArrayLike) -> Float[Array, " objectives"]:
-        x, fidelity = as_arrays(x, fidelity, inputs=self.inputs, outputs=len(self.ranges))
+        return self._values(*as_arrays(x, fidelity, inputs=self.inputs, outputs=len(self.ranges)))
+
+    @functools.partial(jax.jit, static_argnums=0, inline=True)
+    def _values(self, x: Array, fidelity: Array) -> Float[Array, " objectives"]:
         top = self.fidelities - 1
         t = (top - fidelity[:, None]).astype(x.dtype) / max(top, 1)
         ripple = jnp.mean(t * jnp.cos(10 * math.pi * t * x[None] + math.pi * t / 2 + math.pi), axis=1)
