@@ -20,7 +20,7 @@ from mfosemo_jax.models._scaling import Scaling, level_scaling, pooled_scaling
 
 # Where the values cannot fix it, the second start of a fit has this ρ.
 _FIRST_RHO, _RIDGE = 0.7, 0.02
-# That start also has this much fine detail, none of which passes to the next level.
+# The third start has this much fine detail, none of which passes to the next level.
 _FIRST_DETAIL = 0.4
 
 
@@ -106,16 +106,16 @@ class Autoregressive:
     def _log_peaks(self, params: AutoregressiveParameters) -> Array:
         return jnp.sum(jnp.log1p(self.peak_height * jnp.exp(-0.5 * ((params.rho - 1) / self.peak_width) ** 2)))
 
-    def _restart(self, modes: AutoregressiveParameters, data: Data) -> AutoregressiveParameters:
+    def _restarts(self, modes: AutoregressiveParameters, data: Data) -> list[AutoregressiveParameters]:
         """A search that starts on the peak at ρ = 1 seldom leaves it.
 
-        So this one starts from a regression of each level on a plane and on the nearest values of the level below.
-        It also takes the lowest level to be rough and the others smooth. From the usual start, a noisy source tends to
-        shorten the length scales of the smooth part, which passes the noise on to the top.
+        So these start from a regression of each level on a plane and on the nearest values of the level below. The
+        last also takes the lowest level to be rough and the others smooth. From the other starts, a noisy source tends
+        to shorten the length scales of the smooth part, which passes the noise on to the top.
         """
         data = ranges.by_source(data)
         if data.levels == 1:
-            return modes
+            return [modes]
         lower = (data.level[None] == data.level[:, None] - 1) & data.mask[None]
         squares = jnp.sum((data.x[:, None] - data.x[None]) ** 2, axis=2)
         below = data.y[jnp.argmin(jnp.where(lower, squares, jnp.inf), axis=1)]
@@ -129,7 +129,8 @@ class Autoregressive:
 
         rho, trend = jax.vmap(regress)(data.membership[1:])
         detail = jnp.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
-        return modes._replace(rho=rho, kappa=0 * modes.kappa, log_detail_amplitude=detail, log_trend_amplitude=trend)
+        smooth = modes._replace(rho=rho, log_trend_amplitude=trend)
+        return [smooth, smooth._replace(kappa=0 * modes.kappa, log_detail_amplitude=detail)]
 
     def _step_sizes(self, ones: AutoregressiveParameters, start: AutoregressiveParameters) -> AutoregressiveParameters:
         """The smaller a level's error term, the more sharply the data fix its ρ."""
@@ -195,8 +196,8 @@ class Additive:
     def _log_peaks(self, params: AdditiveParameters) -> float:
         return 0.0
 
-    def _restart(self, modes: AdditiveParameters, data: Data) -> AdditiveParameters:
-        return modes
+    def _restarts(self, modes: AdditiveParameters, data: Data) -> list[AdditiveParameters]:
+        return [modes]
 
     def _step_sizes(self, ones: AdditiveParameters, start: AdditiveParameters) -> AdditiveParameters:
         return ones

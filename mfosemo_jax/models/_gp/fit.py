@@ -110,18 +110,19 @@ def _follow(target: Objective, start: Flat, optimizer: Any, steps: Int[Array, ""
 
 
 def fit(covariance: Any, params: Any, data: Data, optimizer: Any, steps: Int[Array, ""], restart: Array) -> Any:
-    """Search from `params`. With `restart`, L-BFGS also searches afresh, to escape a basin, and keeps the better."""
+    """Search from `params`. With `restart`, L-BFGS also searches afresh, to escape a basin, and keeps the best."""
     target, previous = objective(covariance, params, data), ravel_pytree(params)[0]
     if optimizer is not None:
         return target.unravel(_follow(target, previous, optimizer, steps)[0])
-    afresh = ravel_pytree(covariance._restart(target.unravel(jnp.asarray(target.hyperprior.mode)), data))[0]
+    afresh = covariance._restarts(target.unravel(jnp.asarray(target.hyperprior.mode)), data)
+    starts = jnp.stack([previous, *(ravel_pytree(each)[0] for each in afresh)])
     ones = target.unravel(jnp.ones_like(previous))
 
     def search(number: Array, best: tuple[Flat, Array]) -> tuple[Flat, Array]:
-        start = jnp.where(number == 0, previous, afresh)
+        start = starts[number]
         sizes = ravel_pytree(covariance._step_sizes(ones, target.unravel(start)))[0]
         found, loss = _descend(target, start, sizes, steps)
         return jnp.where(loss < best[1], found, best[0]), jnp.minimum(loss, best[1])
 
     first = (previous, jnp.full((), jnp.inf, previous.dtype))
-    return target.unravel(jax.lax.fori_loop(0, 1 + restart.astype(jnp.int32), search, first)[0])
+    return target.unravel(jax.lax.fori_loop(0, 1 + len(afresh) * restart.astype(jnp.int32), search, first)[0])

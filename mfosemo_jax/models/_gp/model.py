@@ -25,7 +25,7 @@ class GP:
 
     Attributes:
         covariance: How the fidelities are related, and with what kernel: `Autoregressive()` or `Additive()`.
-        optimizer: Any optax transformation. By default, optax's L-BFGS direction is followed from two starts.
+        optimizer: Any optax transformation. By default, optax's L-BFGS direction is followed from several starts.
         steps: The length of a full fit: by default 50, or 200 with your own optimizer.
         features: The Fourier features of each process in a sample path.
     """
