@@ -34,6 +34,7 @@ def formula(*, inputs: int, outputs: int) -> Callable[[Callable[[Array, Array], 
         def evaluate(x: ArrayLike, fidelity: ArrayLike) -> Array:
             return whole(*as_arrays(x, fidelity, inputs=inputs, outputs=outputs))
 
+        del evaluate.__wrapped__  # it would pass for a user's wrapper, whose traces are not shared
         return evaluate
 
     return decorate

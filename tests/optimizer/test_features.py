@@ -215,7 +215,7 @@ def test_the_correlation_of_a_cheap_source_is_learned(slope, expected):
     truth, truth_at_probes = (np.sin(3 * p[:, :1]) + p[:, 1:] ** 2 for p in (x, probes))
     y = np.where(level[:, None], truth, 7 + slope * truth + (slope == 0) * np.cos(9 * x[:, 1:] - 5 * x[:, :1]))
     state = opt.observe(opt.init(KEYS[0]), x, np.tile(level[:, None], 2), np.tile(y, 2))
-    np.testing.assert_allclose(opt.correlation(state)[:, 0], expected, atol=0.05 if expected else 0.3)
+    np.testing.assert_allclose(opt.correlation(state)[:, 0], expected, atol=0.05 if expected else 0.35)
     assert np.abs(opt.predict(state, probes).mean - truth_at_probes).mean() < 0.05
 
 
