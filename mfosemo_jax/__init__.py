@@ -5,32 +5,32 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
-    from mfosemo_jax._campaign.external.problem_file import load_problem
-    from mfosemo_jax._campaign.picking import Pick
-    from mfosemo_jax._campaign.result import Result
-    from mfosemo_jax._campaign.run.api import run
-    from mfosemo_jax._campaign.study.api import Study
-    from mfosemo_jax._campaign.sweep.api import SweepResult, sweep
-    from mfosemo_jax._campaign.trial import Trial
+    from mfosemo_jax._external.problem_file import load_problem
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
     from mfosemo_jax._optimizer.method import Method
     from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._problem import SKIP, Constraint, FidelityRange, Objective, Problem
+    from mfosemo_jax._results.picking import Pick
+    from mfosemo_jax._results.result import Result
+    from mfosemo_jax._run.api import run
     from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Real, Space
     from mfosemo_jax._status import Status
+    from mfosemo_jax._study.api import Study
+    from mfosemo_jax._sweep.api import SweepResult, sweep
+    from mfosemo_jax._trials.trial import Trial
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that `mfosemo --help` and worker processes do not pay for importing JAX.
 _HOMES = {
-    "_campaign.external.problem_file": ("load_problem",),
-    "_campaign.picking": ("Pick",),
-    "_campaign.result": ("Result",),
-    "_campaign.run.api": ("run",),
-    "_campaign.study.api": ("Study",),
-    "_campaign.sweep.api": ("SweepResult", "sweep"),
-    "_campaign.trial": ("Trial",),
+    "_external.problem_file": ("load_problem",),
+    "_results.picking": ("Pick",),
+    "_results.result": ("Result",),
+    "_run.api": ("run",),
+    "_study.api": ("Study",),
+    "_sweep.api": ("SweepResult", "sweep"),
+    "_trials.trial": ("Trial",),
     "_optimizer.api": ("Optimizer",),
     "_optimizer.factories": ("optimizer", "paper_optimizer"),
     "_optimizer.method": ("Method",),

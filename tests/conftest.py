@@ -19,7 +19,7 @@ gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay
 import jax
 import pytest
 
-from mfosemo_jax._campaign import compiling
+from mfosemo_jax._host import compiling
 
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)

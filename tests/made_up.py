@@ -3,7 +3,7 @@
 import numpy as np
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.engine import Engine
+from mfosemo_jax._host.engine import Engine
 
 
 def made_up(ys, fidelities=None, mean=None, names=None, maximize=False, reference=4.0):

@@ -16,7 +16,7 @@ import mfosemo_jax as mf
 from benchmarks.speed import machine
 from benchmarks.speed.blocks import Entry, timed
 from benchmarks.speed.growth import OWN_QUERIES, TOP_PERIOD
-from mfosemo_jax._campaign import compiling
+from mfosemo_jax._host import compiling
 
 _DTLZ2 = mf.problems.dtlz2(objectives=2, inputs=6)
 _PROBLEM = dataclasses.replace(_DTLZ2, objectives=[mf.Objective(name, (1, 1000)) for name in ("f1", "f2")])

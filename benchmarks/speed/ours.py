@@ -12,7 +12,7 @@ import numpy as np
 import mfosemo_jax as mf
 from benchmarks.speed import data
 from benchmarks.speed.suite import OBSERVATIONS
-from mfosemo_jax._campaign.capacity import capacity_for
+from mfosemo_jax._trials.capacity import capacity_for
 
 _STEP_SECONDS = 1.5
 

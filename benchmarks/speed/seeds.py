@@ -5,9 +5,9 @@ import jax
 import mfosemo_jax as mf
 from benchmarks.speed import machine
 from benchmarks.speed.blocks import Entry, timed
-from mfosemo_jax._campaign import compiling
-from mfosemo_jax._campaign.capacity import capacity_for
-from mfosemo_jax._campaign.engine import key_for
+from mfosemo_jax._host import compiling
+from mfosemo_jax._host.engine import key_for
+from mfosemo_jax._trials.capacity import capacity_for
 
 _SINGLE_RUNS = 8
 

@@ -7,20 +7,30 @@ value, or `SKIP`. Tables are looked up by an *index*, which for a range is that 
 import contextlib
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax._problem.outputs import Output
 
-if TYPE_CHECKING:
-    from mfosemo_jax._problem.problem import Problem
-
 Fidelity = ArrayLike | Sequence[float | str]
 
 SKIP = -1
 SKIP_WORD = "skip"
+
+
+class Outputs(Protocol):
+    """What these functions read of a `Problem`."""
+
+    @property
+    def outputs(self) -> tuple[Output, ...]: ...
+
+    @property
+    def coupled(self) -> bool: ...
+
+    @property
+    def decoupled(self) -> bool: ...
 
 
 def level_numbers(output: Output) -> tuple[float, ...]:
@@ -36,12 +46,12 @@ def level_starts(output: Output) -> list[float]:
     return [*middles, top] if cheap else []
 
 
-def top_levels(problem: "Problem") -> tuple[int, ...]:
+def top_levels(problem: Outputs) -> tuple[int, ...]:
     """The index of each output's top level."""
     return tuple(len(output.costs) - 1 for output in problem.outputs)
 
 
-def has_real_range(problem: "Problem") -> bool:
+def has_real_range(problem: Outputs) -> bool:
     """Whether fidelity vectors need floats."""
     return any(output.fidelity_range and not output.fidelity_range.integer for output in problem.outputs)
 
@@ -95,7 +105,7 @@ def written(output: Output, number: float, skippable: bool = False) -> float | s
     return shown_level(output, number)
 
 
-def check_fidelity(problem: "Problem", fidelity: Fidelity) -> tuple[Any, ...]:
+def check_fidelity(problem: Outputs, fidelity: Fidelity) -> tuple[Any, ...]:
     """Return one concrete fidelity vector, of names or numbers, as numbers, or say what is wrong with it."""
     given = np.asarray(fidelity, dtype=object)
     if given.shape != (len(problem.outputs),):
@@ -109,7 +119,7 @@ def check_fidelity(problem: "Problem", fidelity: Fidelity) -> tuple[Any, ...]:
     return numbers
 
 
-def shown_fidelity(problem: "Problem", numbers: ArrayLike) -> NDArray[Any]:
+def shown_fidelity(problem: Outputs, numbers: ArrayLike) -> NDArray[Any]:
     """Numbers [..., outputs] as users see them: int64, float64 with a real range, or objects if levels have names."""
     table = np.array(numbers, dtype=np.float64 if has_real_range(problem) else np.int64)
     if not any(output.levels for output in problem.outputs):
@@ -121,7 +131,7 @@ def shown_fidelity(problem: "Problem", numbers: ArrayLike) -> NDArray[Any]:
     return shown
 
 
-def fidelity_numbers(problem: "Problem", shown: Any) -> NDArray[Any]:
+def fidelity_numbers(problem: Outputs, shown: Any) -> NDArray[Any]:
     """The inverse of `shown_fidelity`, for one vector or a list of them. Numbers pass through."""
     given, dtype = np.asarray(shown, dtype=object), np.float64 if has_real_range(problem) else np.int64
     if given.ndim == 1 and len(given):
@@ -129,7 +139,7 @@ def fidelity_numbers(problem: "Problem", shown: Any) -> NDArray[Any]:
     return np.array([check_fidelity(problem, vector) for vector in given], dtype).reshape(-1, len(problem.outputs))
 
 
-def fidelity_indices(problem: "Problem", shown: Any) -> NDArray[np.int64]:
+def fidelity_indices(problem: Outputs, shown: Any) -> NDArray[np.int64]:
     """The indices of one fidelity vector or a list of them, with `SKIP` where an output is skipped."""
     numbers = fidelity_numbers(problem, shown)
     columns = [
@@ -139,17 +149,17 @@ def fidelity_indices(problem: "Problem", shown: Any) -> NDArray[np.int64]:
     return np.where(skipped(problem, numbers), SKIP, np.stack(columns, axis=-1)).astype(np.int64)
 
 
-def at_top(problem: "Problem", shown: Any) -> NDArray[np.bool_]:
+def at_top(problem: Outputs, shown: Any) -> NDArray[np.bool_]:
     """Which outputs are at their top fidelity, in one vector or a list of them."""
-    return fidelity_numbers(problem, shown) == problem.top_fidelity
+    return fidelity_numbers(problem, shown) == tuple(level_numbers(output)[-1] for output in problem.outputs)
 
 
-def at_levels(problem: "Problem", indices: Any) -> tuple[Any, ...]:
+def at_levels(problem: Outputs, indices: Any) -> tuple[Any, ...]:
     """The numbers of one vector of indices."""
     each = zip(problem.outputs, indices, strict=True)
     return tuple(SKIP if index == SKIP else level_numbers(output)[index] for output, index in each)
 
 
-def skipped(problem: "Problem", fidelity: Any) -> NDArray[np.bool_]:
+def skipped(problem: Outputs, fidelity: Any) -> NDArray[np.bool_]:
     """Which outputs a checked fidelity vector skips, in any of its forms."""
     return np.asarray(np.asarray(fidelity, dtype=object) == SKIP, bool) & problem.decoupled

@@ -1,1 +1,1 @@
-"""Files and DataFrames as cells, whatever they are about."""
+"""Tables in and out."""

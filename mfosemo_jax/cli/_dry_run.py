@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._campaign import values
-from mfosemo_jax._campaign.external.simulator import Simulator, empty_folder, trials_folder
-from mfosemo_jax._campaign.run.jobs import explain
-from mfosemo_jax._campaign.study.api import Study
+from mfosemo_jax._external.simulator import Simulator, empty_folder, trials_folder
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.document import suggest
+from mfosemo_jax._run.jobs import explain
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.text import printable
+from mfosemo_jax._study.api import Study
+from mfosemo_jax._trials import values
 from mfosemo_jax.cli import _wording
 
 

@@ -9,7 +9,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax._campaign.external import problem_file
+from mfosemo_jax._external import problem_file
 from mfosemo_jax._problem import Problem
 
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax._campaign import notices
-from mfosemo_jax._campaign.run import gpu
+from mfosemo_jax._host import notices
+from mfosemo_jax._run import gpu
 from mfosemo_jax.cli._parser import build_parser
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from mfosemo_jax import _extras, plotting
-from mfosemo_jax._campaign.result import Result
+from mfosemo_jax._results.result import Result
 from mfosemo_jax._space.text import printable
 from mfosemo_jax.cli import _wording
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from mfosemo_jax._campaign.study.api import Study
-from mfosemo_jax._campaign.tables import export
-from mfosemo_jax._campaign.trial import Trial
+from mfosemo_jax._study.api import Study
+from mfosemo_jax._tables import export
+from mfosemo_jax._trials.trial import Trial
 from mfosemo_jax.cli import _wording
 
 

@@ -7,17 +7,17 @@ import sys
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
-from mfosemo_jax._campaign import values
-from mfosemo_jax._campaign.study.api import Study
-from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.schema import label
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._study.api import Study
+from mfosemo_jax._trials import values
+from mfosemo_jax._trials.trial import Trial
 from mfosemo_jax.cli._arguments import optimizer_options
 from mfosemo_jax.cli._loading import load_problem
 
 if TYPE_CHECKING:
-    from mfosemo_jax._campaign.result import Result
+    from mfosemo_jax._results.result import Result
 
 
 def given_problem(arguments: Namespace) -> Problem | None:

@@ -43,7 +43,7 @@ def parse_values(words: Sequence[str], names: Sequence[str] = (), wanted: Sequen
 
     It need hold only the `wanted` outputs, if those are given.
     """
-    from mfosemo_jax._campaign.external.reading import read_values
+    from mfosemo_jax._external.reading import read_values
 
     piped = list(words) == ["-"]
     text = (sys.stdin.read() if piped else " ".join(words)).strip().lstrip("\ufeff")
@@ -67,7 +67,7 @@ def parse_values(words: Sequence[str], names: Sequence[str] = (), wanted: Sequen
 
 
 def _number(word: str) -> float | None:
-    from mfosemo_jax._campaign.external.reading import number
+    from mfosemo_jax._external.reading import number
 
     value = number(word)
     return None if word == "null" else float(word) if value is None else value

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from mfosemo_jax import _checks
 from mfosemo_jax.pareto import _operators
 from mfosemo_jax.pareto._algorithm import BoundedAlgorithm, check_bounds
-from mfosemo_jax.pareto._solvers import evolve
+from mfosemo_jax.pareto._evolution import evolve
 
 
 class Population(NamedTuple):

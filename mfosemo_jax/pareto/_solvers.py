@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mfosemo_jax import _checks
 from mfosemo_jax.pareto import _archive, _variation
 from mfosemo_jax.pareto._archive import Archive, Region
+from mfosemo_jax.pareto._evolution import evolve
 
 # In standardised units. It keeps an objective that is constant, or has no trade-off, from taking all the attention.
 LEAST_EXTENT = 0.02
@@ -65,26 +66,6 @@ class Solver(Protocol):
 
     def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
         """Solve the task. End with `task.select`."""
-
-
-def evolve(
-    algorithm: Any, state: Any, params: Any, evaluate: Callable[..., Any], key: Array, rounds: int, ahead: bool = False
-) -> Any:
-    """Drive an evosax algorithm for some rounds. `evaluate` gives the members as evaluated, fitness and violation.
-
-    With `ahead`, children wait in the carry for their turn. Otherwise XLA may fuse their breeding into the function
-    and repeat it for each term there, which makes a kernel sum after NSGA-II seven times slower.
-    """
-
-    def advance(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], None]:
-        children, state = carry if ahead else algorithm.ask(key, carry[1], params)
-        x, fitness, violation = evaluate(children)
-        state, _ = algorithm.tell(key, x, fitness, state, params, violation)
-        return algorithm.ask(key, state, params) if ahead else (None, state), None
-
-    keys = jax.random.split(key, rounds + ahead)
-    first = algorithm.ask(keys[-1], state, params) if ahead else (None, state)
-    return jax.lax.scan(advance, first, keys[:rounds])[0][1]
 
 
 @dataclasses.dataclass(frozen=True)

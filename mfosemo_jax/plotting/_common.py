@@ -6,11 +6,11 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import values
-from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import Output
 from mfosemo_jax._problem.levels import level_numbers
+from mfosemo_jax._results.result import Result
 from mfosemo_jax._space.text import printable
+from mfosemo_jax._trials import values
 
 # Blue and orange stay apart in every common kind of colour blindness.
 PREDICTED, UNCERTAIN, MEASURED = "#0072b2", "#c3ddef", "#d55e00"

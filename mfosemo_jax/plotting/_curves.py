@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from mfosemo_jax._campaign import summary, values
-from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import Output
+from mfosemo_jax._results.result import Result
+from mfosemo_jax._trials import values, wording
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._volumes import Floats, Truth, volumes_by_cost
 
@@ -85,7 +85,7 @@ def spend(results: Result | Sequence[Result], ax: Axes | None = None, *, output:
     paid = np.zeros((levels, max(len(run.trials) for run in runs) + 1))
     for run in runs:
         for count, trial in enumerate(run.trials, 1):
-            bills = summary.spend(run.problem, [trial])
+            bills = wording.spend(run.problem, [trial])
             for bill in (bills[chosen.name] for chosen in outputs):
                 paid[: len(bill) - 1, count] += bill[:-1]
                 paid[-1, count] += bill[-1]

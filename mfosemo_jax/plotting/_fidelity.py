@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._campaign import values
-from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import levels
+from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._trials import values
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._common import DEVIATIONS, MEASURED, PREDICTED, UNCERTAIN
 

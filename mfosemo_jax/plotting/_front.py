@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from numpy.typing import NDArray
 
-from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import Objective
+from mfosemo_jax._results.result import Result
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._common import DEVIATIONS, MEASURED, PREDICTED, UNCERTAIN
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem.levels import level_numbers
+from mfosemo_jax._results.result import Result
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._curves import hypervolume, spend
 from mfosemo_jax.plotting._fidelity import fidelity

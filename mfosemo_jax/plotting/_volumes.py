@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks, pareto
-from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._results.result import Result
 
 Floats = NDArray[np.float64]
 Truth = Callable[[Any], ArrayLike]

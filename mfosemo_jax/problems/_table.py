@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax._problem import Constraint, Objective, Problem
 from mfosemo_jax._problem.levels import level_number
+from mfosemo_jax._sheets import sheets
 from mfosemo_jax._space import Box, Candidates
-from mfosemo_jax._tables import sheets
 from mfosemo_jax.problems import _table_columns
 from mfosemo_jax.problems._arguments import check_shapes
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from mfosemo_jax import _limits
 from mfosemo_jax._problem import levels
 from mfosemo_jax._problem.outputs import Output
+from mfosemo_jax._sheets import cells, sheets
 from mfosemo_jax._space.text import fold
-from mfosemo_jax._tables import cells, sheets
 
 _Floats = NDArray[np.float64]
 # What an export has beside inputs and outputs, and what pandas calls an index that it has read back.

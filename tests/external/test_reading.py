@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from mfosemo_jax._campaign.external import placeholders
-from mfosemo_jax._campaign.external.reading import read_values
+from mfosemo_jax._external import placeholders
+from mfosemo_jax._external.reading import read_values
 
 
 def read(text, names=("mass", "sag"), **patterns):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.engine import Engine
+from mfosemo_jax._host.engine import Engine
 
 COSTS = {"coarse": 1, "fine": 10}
 OBJECTIVES = ["mass", "deflection", "price", "drag", "noise", "fatigue"]

@@ -14,7 +14,7 @@ from pymoo.indicators.hv import HV
 
 import mfosemo_jax as mf
 from mfosemo_jax import plotting
-from mfosemo_jax._campaign.engine import Engine
+from mfosemo_jax._host.engine import Engine
 
 matplotlib.use("agg")
 

@@ -11,7 +11,7 @@ import pytest
 from campaign_problems import finish, start, wait_until
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.run.workers import Workers
+from mfosemo_jax._run.workers import Workers
 
 TRIAL = mf.Trial(7, np.zeros(1), np.zeros(1, int), 1.0, "pending", np.zeros(1))
 # Both outlive the shell that starts them, and `timeout` moves its program to another process group.
@@ -54,7 +54,7 @@ def test_solvers_in_the_background_end_with_their_worker(tmp_path, ending):
 def test_workers_and_their_solvers_end_when_the_run_is_killed(tmp_path):
     script = f"""
 import os, pathlib, time, numpy as np, mfosemo_jax as mf
-from mfosemo_jax._campaign.run.workers import Workers
+from mfosemo_jax._run.workers import Workers
 def hang(x, fidelity):
     os.system({SOLVERS.format(tmp_path / "pids")!r})
     pathlib.Path({str(tmp_path)!r}, f"worker-{{os.getpid()}}").touch()

@@ -11,7 +11,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, fingerprint, with_evaluate
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.study import leases
+from mfosemo_jax._study import leases
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,8 @@ import pytest
 from campaign_problems import BOWLS, bowls
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.run import jobs, timing
+from mfosemo_jax._host import pacing as timing
+from mfosemo_jax._run import jobs
 
 IN_SECONDS = dataclasses.replace(BOWLS, normalize_costs=False)
 

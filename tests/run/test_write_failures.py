@@ -16,7 +16,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, finish, start, with_evaluate
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.study import leases
+from mfosemo_jax._study import leases
 
 BUDGET = 3
 FAULTS = ("once", "once, though it was written", "from then on")
@@ -165,7 +165,8 @@ def test_a_lease_survives_a_copy_of_its_folder_and_is_not_kept_by_a_forked_child
     mf.Study(folder / "s.db", BOWLS)
     script = """
 import os, pathlib, shutil, sys
-from mfosemo_jax._campaign.study import leases, store
+from mfosemo_jax._study import leases
+from mfosemo_jax._study import store
 folder = pathlib.Path(sys.argv[1])
 with leases.lease(store.Store(folder / "s.db")) as runner:
     shutil.copytree(folder, folder.with_name("copy"))

@@ -8,7 +8,7 @@ import pytest
 from campaign_problems import BOWLS, wait_until
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.study.store import address
+from mfosemo_jax._study.store import address
 
 
 @pytest.mark.parametrize("code", ["SQLITE_BUSY", "SQLITE_IOERR_LOCK"])  # SQLite's names for ENOLCK and ENOSYS

@@ -10,7 +10,7 @@ import pytest
 from campaign_problems import ROOT, fingerprint
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign import summary
+from mfosemo_jax._trials import wording
 from mfosemo_jax.cli import main
 
 PROBLEM = mf.Problem(
@@ -74,7 +74,7 @@ def test_skipped_values_are_ignored_and_a_design_is_measured_in_turn(study):
     check_filled(mf.Study("s.db"))
     measured = study._engine.measured_front(study.trials, ())
     assert (measured.x.tolist(), measured.mean.tolist()) == ([[0.5]], [[1.5, 2.5]])
-    lines = "\n".join(summary.trial_lines(PROBLEM, study.trials))
+    lines = "\n".join(wording.trial_lines(PROBLEM, study.trials))
     assert "fidelity 1000: 62.5 (1), " in lines and "fidelity 4096: 256 (1), skipped (1)" in lines
 
 

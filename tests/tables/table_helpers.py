@@ -3,7 +3,7 @@
 import dataclasses
 
 import mfosemo_jax as mf
-from mfosemo_jax._campaign.tables import importing, matching, report
+from mfosemo_jax._tables import importing, matching, report
 
 PLATE = mf.Problem(
     mf.Space(thickness=mf.Real(1, 8), ribs=mf.Integer(0, 6), material=mf.Choice(["steel", "alu"])),

@@ -11,7 +11,7 @@ from campaign_problems import BOWLS, MIXED, fingerprint
 from table_helpers import read_trials
 
 import mfosemo_jax as mf
-from mfosemo_jax._tables import cells
+from mfosemo_jax._sheets import cells
 
 CLEAN = """\
 rate,depth,kind,wall time,cost,heat,fidelity_wall time,fidelity_heat

@@ -20,7 +20,7 @@ def register(commands: Commands) -> None:
 
 
 def _amend(arguments: Namespace) -> int:
-    from mfosemo_jax._campaign.study.api import Study
+    from mfosemo_jax._study.api import Study
     from mfosemo_jax.cli._studies import print_trial
 
     if arguments.withdraw and arguments.values:

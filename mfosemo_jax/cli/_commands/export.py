@@ -22,8 +22,8 @@ def register(commands: Commands) -> None:
 
 
 def _export(arguments: Namespace) -> int:
-    from mfosemo_jax._campaign.tables import export
     from mfosemo_jax._space.text import printable
+    from mfosemo_jax._tables import export
     from mfosemo_jax.cli._studies import measured_result, open_existing
 
     study = open_existing(arguments)

@@ -21,9 +21,9 @@ def register(commands: Commands) -> None:
 
 
 def _import(arguments: Namespace) -> int:
-    from mfosemo_jax._campaign.study.api import Study
-    from mfosemo_jax._campaign.study.store import locate
-    from mfosemo_jax._campaign.tables import importing, matching, report
+    from mfosemo_jax._study.api import Study
+    from mfosemo_jax._study.store import locate
+    from mfosemo_jax._tables import importing, matching, report
     from mfosemo_jax.cli._studies import given_problem
 
     problem, options = given_problem(arguments), optimizer_options(arguments)

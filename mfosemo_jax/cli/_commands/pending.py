@@ -10,7 +10,7 @@ def register(commands: Commands) -> None:
 
 
 def _pending(arguments: Namespace) -> int:
-    from mfosemo_jax._campaign.study.api import Study
+    from mfosemo_jax._study.api import Study
     from mfosemo_jax.cli import _sheets
     from mfosemo_jax.cli._studies import print_trial
 

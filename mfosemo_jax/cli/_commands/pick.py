@@ -8,8 +8,8 @@ from mfosemo_jax.cli._arguments import Commands, add_command, add_problem
 from mfosemo_jax.cli._values import parse_values
 
 if TYPE_CHECKING:
-    from mfosemo_jax._campaign.picking import Pick
     from mfosemo_jax._problem import Problem
+    from mfosemo_jax._results.picking import Pick
 
 _DETAILS = """\
 A measured design is preferred. If none is within the limits, a predicted one is given and marked as such.

@@ -40,8 +40,8 @@ def register(commands: Commands) -> None:
 
 
 def _run(arguments: Namespace) -> int:
-    from mfosemo_jax._campaign.engine import expecting_summary
-    from mfosemo_jax._campaign.external.problem_file import is_toml
+    from mfosemo_jax._external.problem_file import is_toml
+    from mfosemo_jax._host.engine import expecting_summary
     from mfosemo_jax.cli import _wording
     from mfosemo_jax.cli._loading import load_problem
 
@@ -78,8 +78,8 @@ def _run(arguments: Namespace) -> int:
 
 def _announce(arguments: Namespace, problem: "mf.Problem") -> float:
     """Say what is about to be spent and where it is kept, and return the budget."""
-    from mfosemo_jax._campaign import values
-    from mfosemo_jax._campaign.study.store import locate
+    from mfosemo_jax._study.store import locate
+    from mfosemo_jax._trials import values
     from mfosemo_jax.cli import _wording
 
     budget, start = arguments.budget, "starting"

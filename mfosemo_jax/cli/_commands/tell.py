@@ -21,8 +21,8 @@ def register(commands: Commands) -> None:
 
 
 def _tell(arguments: Namespace) -> int:
-    from mfosemo_jax._campaign import values
-    from mfosemo_jax._campaign.study.api import Study
+    from mfosemo_jax._study.api import Study
+    from mfosemo_jax._trials import values
     from mfosemo_jax.cli._studies import print_trial
 
     if bool(arguments.values) + (arguments.failed is not None) + arguments.cancel != 1:

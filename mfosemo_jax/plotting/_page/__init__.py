@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mfosemo_jax import _extras
-from mfosemo_jax._campaign.result import Result
+from mfosemo_jax._results.result import Result
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._page.record import describe
 

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._campaign import picking, values
-from mfosemo_jax._campaign.result import Result
-from mfosemo_jax._campaign.trial import Trial
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._results import picking
+from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._trials import values
+from mfosemo_jax._trials.trial import Trial
 from mfosemo_jax.plotting._common import fidelity_name, level_name
 
 Design = dict[str, Any]

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._campaign import picking
-from mfosemo_jax._campaign.result import Result
+from mfosemo_jax._results import picking
+from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import Axis, layout_of
 from mfosemo_jax.plotting._page.designs import INTERVAL, Design
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._campaign import summary
-from mfosemo_jax._campaign.result import Result
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._trials import wording
 from mfosemo_jax.plotting._common import fidelity_name, level_name
 from mfosemo_jax.plotting._page import designs, effects
 from mfosemo_jax.plotting._volumes import volumes_by_cost
@@ -116,7 +116,7 @@ def _sources(result: Result) -> list[dict[str, Any]]:
     """Counts and costs are those of all trials, even where the model has seen a sample."""
     problem, rows = result.problem, []
     told = [trial for trial in result.trials if trial.status in ("complete", "failed")]
-    used, spend = levels.fidelity_indices(problem, [trial.fidelity for trial in told]), summary.spend(problem, told)
+    used, spend = levels.fidelity_indices(problem, [trial.fidelity for trial in told]), wording.spend(problem, told)
     for row in result.sources.to_dict("records"):
         index, level = _located(problem, row["output"], row["fidelity"])
         cost = float(sum(spend[name][level] for name in (spend if problem.coupled else [row["output"]])))

@@ -1,1 +1,0 @@
-"""Host-side campaigns: runs, sweeps, durable studies and tables."""

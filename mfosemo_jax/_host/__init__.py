@@ -1,0 +1,1 @@
+"""The engine that drives the pure optimiser from trials, and its compiled programs."""

@@ -1,0 +1,211 @@
+"""What a campaign found."""
+
+import functools
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfosemo_jax import _checks
+from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem.levels import top_levels
+from mfosemo_jax._results import assessment, findings, picking, summary
+from mfosemo_jax._status import Status
+from mfosemo_jax._tables import export
+from mfosemo_jax._trials import values, wording
+from mfosemo_jax._trials.trial import Trial, WarmArrays
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mfosemo_jax._host.engine import Engine
+    from mfosemo_jax._host.model import Fitted
+    from mfosemo_jax._optimizer.api import Optimizer
+    from mfosemo_jax._optimizer.records import Front, History, Prediction
+
+Table = Literal["trials", "front", "measured"]
+
+
+def _frame(rows: Sequence[tuple[Any, ...]], columns: Sequence[str]) -> "pd.DataFrame":
+    import pandas as pd  # slow to import
+
+    return pd.DataFrame(rows, columns=list(columns))
+
+
+class Result:
+    """The outcome of `run`, of one seed of `sweep`, or of a study so far, in the user's units and in float64.
+
+    Whatever needs the model is computed on first use.
+
+    Attributes:
+        trials: Every trial, in the order of their ids.
+        status: Why the run ended, or `Status.OK` for a study.
+    """
+
+    def __init__(self, engine: "Engine", trials: Sequence[Trial], warm_start: WarmArrays, status: Status) -> None:
+        self._engine = engine
+        self._warm_start = warm_start
+        self.trials = tuple(trials)
+        self.status = Status(status)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that was optimised."""
+        return self._engine.problem
+
+    @property
+    def optimizer(self) -> "Optimizer":
+        """The pure optimiser that `state` belongs to."""
+        return self._engine.optimizer
+
+    @property
+    def state(self) -> Any:
+        """The pure optimiser's state after these trials."""
+        return self._model.state
+
+    @functools.cached_property
+    def front(self) -> "Front":
+        """The predicted Pareto set. `front.measured` marks the designs that were evaluated at the top fidelity."""
+        return self._model.front()
+
+    @functools.cached_property
+    def measured(self) -> "Front":
+        """The Pareto set of the feasible designs that were evaluated at the top fidelity, but for suspect ones."""
+        return self._measured(self.reference)
+
+    @functools.cached_property
+    def hypervolume(self) -> float:
+        """The volume that the measured front dominates, up to the reference point."""
+        return findings.volume(self, self.measured.mean)
+
+    @functools.cached_property
+    def suspects(self) -> tuple[tuple[int, str], ...]:
+        """The trial id and output name of each value that looks like a penalty or a mistake, and is left out."""
+        if not self._engine.has_outliers(self.trials):
+            return ()
+        rows = self._model.rows()
+        return tuple((int(rows.id[row]), self.problem.outputs[index].name) for row, index in np.argwhere(rows.suspect))
+
+    @property
+    def sources(self) -> "pd.DataFrame":
+        """A row for each output and cheap fidelity: its evaluations and cost, and whether it is still `in_use`.
+
+        `correlation` with the top fidelity is NaN unless at least three designs (`paired`) support it.
+        """
+        return _frame(self._sources, assessment.Source._fields)
+
+    def validate(self) -> "pd.DataFrame":
+        """A row for each value: what was `observed`, and what the other values predict for it, with a 90% interval."""
+        return _frame(self._checks, assessment.Check._fields)
+
+    @property
+    def reference(self) -> NDArray[np.float64]:
+        """The reference point: the problem's, or else the inferred one."""
+        given = self.problem.reference
+        return np.array(self.front.reference if given is None else given, dtype=np.float64)
+
+    @functools.cached_property
+    def history(self) -> "History":
+        """The complete and failed trials as arrays."""
+        return self._engine.history(self.trials)
+
+    @property
+    def cost(self) -> float:
+        """What the complete and failed trials were charged."""
+        return values.total_cost(self.trials, "complete", "failed")
+
+    @property
+    def spend(self) -> dict[str, NDArray[np.float64]]:
+        """For each output's name, the cost spent on each of its fidelities. It adds up to `cost`.
+
+        A range has an entry for each of its `rungs`, which takes in the values nearest to it.
+        """
+        return wording.spend(self.problem, self.trials)
+
+    @functools.cached_property
+    def correlation(self) -> NDArray[np.float64]:
+        """The learned correlation of each fidelity with the top one, as `[outputs, fidelities]`."""
+        return self._model.correlation()
+
+    def predict(self, xs: Any, fidelity: ArrayLike | None = None) -> "Prediction":
+        """The posterior at designs given as in `front.x`, at the top fidelity unless another is named."""
+        return self._model.predict(xs, fidelity)
+
+    def quantiles(self, xs: Any, probabilities: ArrayLike, fidelity: ArrayLike | None = None) -> NDArray[np.float64]:
+        """The values [probabilities, designs, outputs] below which each output lies with these probabilities."""
+        return self._model.quantiles(xs, probabilities, fidelity)
+
+    def pick(
+        self,
+        best: str | None = None,
+        *,
+        at_most: picking.Limits = None,
+        at_least: picking.Limits = None,
+        predicted: bool = False,
+    ) -> picking.Pick:
+        """One design: the best in the objective named `best` or else a balanced one, within limits on the objectives.
+
+        It comes from the measured front if any design of that is within the limits, and otherwise from the predicted.
+
+        Args:
+            at_most, at_least: Limits by the objectives' names, such as `{"deflection": 2.5}`.
+            predicted: Choose from the predicted front alone.
+        """
+        return picking.pick(self, best, at_most, at_least, predicted)
+
+    def to_dataframe(self, table: Table = "trials") -> "pd.DataFrame":
+        """The trials, the predicted front or the measured front, with columns named after inputs and outputs."""
+        return export.to_dataframe(self._columns(table))
+
+    def to_csv(self, path: str | os.PathLike[str], table: Table = "trials") -> None:
+        """Write one of the tables of `to_dataframe`, with exact numbers and no text that runs as a formula."""
+        export.write_csv(self._columns(table), path)
+
+    def to_excel(self, path: str | os.PathLike[str], table: Table = "trials") -> None:
+        """Write one of the tables of `to_dataframe` as an .xlsx workbook. Needs the `xlsx` extra."""
+        export.write_workbook(self._columns(table), path)
+
+    def summary(self, rows: int = 10) -> str:
+        """The measured front, its hypervolume, the predicted front and any warnings, with up to `rows` designs each."""
+        rows = _checks.integer("rows", rows, 1)
+        if not any(map(values.has_values, self.trials)):
+            return f"{self!r}\nThere is no front yet: nothing has been measured."
+        self._model.prepare()
+        return "\n".join([repr(self), *summary.lines(self, self._sources, self._checks, rows)])
+
+    def __repr__(self) -> str:
+        name = f" of {self.problem.name!r}" if self.problem.name else ""
+        ending = "" if self.status == Status.OK else f" ({self.status.name.lower().replace('_', ' ')})"
+        return "\n".join([f"Result{name}{ending}", *wording.trial_lines(self.problem, self.trials)])
+
+    @functools.cached_property
+    def _model(self) -> "Fitted":
+        return self._engine.fitted(self.trials, self._warm_start)
+
+    @functools.cached_property
+    def _checks(self) -> list[assessment.Check]:
+        return assessment.checks(self.problem, self._model)
+
+    @functools.cached_property
+    def _sources(self) -> list[assessment.Source]:
+        return assessment.sources(self.problem, self.trials, self._model) if any(top_levels(self.problem)) else []
+
+    def _after(self, count: int) -> "Result":
+        """The result of the first `count` trials. Its model starts afresh, but its suspects are known."""
+        if count >= len(self.trials):
+            return self
+        earlier = Result(self._engine, self.trials[:count], None, Status.OK)
+        earlier.suspects = tuple(suspect for suspect in self.suspects if suspect[0] < count)
+        return earlier
+
+    def _measured(self, reference: NDArray[np.float64]) -> "Front":
+        return self._engine.measured_front(self.trials, reference, self.suspects)
+
+    def _columns(self, table: str) -> export.Columns:
+        if _checks.option("table", table, ("trials", "front", "measured")) == "trials":
+            return export.trial_columns(self.problem, self.trials)
+        if table == "front":
+            return export.front_columns(self.problem, self.front, predicted=True)
+        return export.front_columns(self.problem, self.measured, predicted=False)

@@ -1,0 +1,170 @@
+"""A whole campaign in one call, for any Python function."""
+
+import contextlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+from mfosemo_jax import _checks
+from mfosemo_jax._external import problem_file
+from mfosemo_jax._host.pacing import check_timed
+from mfosemo_jax._host.progress import open_bar, showing_compilation
+from mfosemo_jax._problem import Problem
+from mfosemo_jax._results.result import Result
+from mfosemo_jax._run.loop import Loop
+from mfosemo_jax._run.recorder import Recorder
+from mfosemo_jax._run.workers import Workers
+from mfosemo_jax._study import leases
+from mfosemo_jax._study.api import Study
+from mfosemo_jax._study.store import locate
+from mfosemo_jax._tables import export, importing, report
+from mfosemo_jax._trials import values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+logger = logging.getLogger("mfosemo_jax")
+
+
+class _Default(int):
+    """An argument that the caller left out, which a problem file may therefore give."""
+
+
+_MAX_FAILURES = _Default(10)
+
+
+def run(
+    problem: problem_file.ProblemLike,
+    budget: float | None = None,
+    seed: int | None = None,
+    *,
+    study: str | os.PathLike[str] | Study | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    data: "pd.DataFrame | str | os.PathLike[str] | None" = None,
+    max_failures: int = _MAX_FAILURES,
+    change_space: bool = False,
+    progress: bool | None = None,
+    stop: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    measure_time: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Optimise `problem.evaluate`, which may be any Python function, without spending more than `budget`.
+
+    Args:
+        problem: A `Problem`, or a TOML file, whose settings stand in for the arguments that are left out.
+        budget: The most to spend in all, counting what the study has spent before and what is in flight. By default,
+            the one that a resumed study was last given.
+        seed: 0 unless given, or the study's own when one is resumed.
+        study: A file that keeps every trial. Calling `run` again with it resumes.
+        executor: Any `concurrent.futures` executor, or a Dask client.
+        workers: The number of evaluations in flight. Without an executor, more than one get a process each.
+        timeout: The seconds after which an evaluation counts as failed.
+        data: Earlier measurements, as a DataFrame or a CSV or .xlsx file. They are not charged.
+        max_failures: Stop with the last traceback after this many evaluations in a row gave no value.
+        change_space: Resume a study although the problem's bounds or choices have changed, keeping every trial.
+        progress: Show a bar. By default, only in a terminal or a notebook.
+        stop: A policy that may end the run before its budget does, such as `policy.Stall()`.
+        callback: Called with the `Result` so far after each evaluation. If it returns `True`, the run ends once the
+            evaluations in flight have.
+        measure_time: Charge each evaluation the seconds that it takes, so that `budget` is in seconds too. The
+            problem's costs are then first guesses, and the same seed no longer repeats a run.
+        **options: The optimiser's options, such as `acquisition`.
+    """
+    problem, settings = problem_file.resolve(problem)
+    if problem.evaluate is None:
+        raise ValueError("run needs a problem with an evaluate function. Without one, use Study's ask and tell.")
+    given: dict[str, Any] = {"budget": budget, "seed": seed, "study": study, "workers": workers, "timeout": timeout}
+    budget, seed, study, workers, timeout = (
+        settings.get(name) if value is None else value for name, value in given.items()
+    )
+    if max_failures is _MAX_FAILURES:
+        max_failures = settings.get("max_failures", max_failures)
+    budget = values.check_positive("budget", _last_budget(study) if budget is None else budget)
+    max_failures = _checks.integer("max_failures", max_failures, 1)
+    timeout = None if timeout is None else values.check_positive("timeout", timeout)
+    if stop is not None and (not callable(stop) or isinstance(stop, type)):
+        raise TypeError(f"stop must be a policy, such as policy.Stall(0.01), not {stop!r:.80}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r:.80}.")
+    timed = _checks.flag("measure_time", settings.get("measure_time", False) if measure_time is None else measure_time)
+    if timed:
+        check_timed(problem)
+    if executor is None:
+        problem_file.check_programs(problem)
+    with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
+        opened = _open(problem, budget, seed, study, data, change_space, options)
+        if stop is not None:
+            opened._engine = opened._engine.with_policy(stop)
+        with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar, showing_compilation(bar):
+            loop = Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback, timed)
+            try:
+                status = loop.finish()
+                result = Result(opened._engine, *opened._log.snapshot(), status)
+                loop.report(result)
+            except BaseException as error:
+                loop.abandon(error)
+                _say_how_to_resume(error, opened)
+                raise
+    return result
+
+
+def _last_budget(study: Any) -> float:
+    if study is not None and not isinstance(study, Study) and locate(study).exists():
+        study = Study(study)
+    if not isinstance(study, Study) or (budget := study.budget) is None:
+        raise TypeError("run needs a budget, unless it resumes a study that was given one.")
+    return budget
+
+
+def _open(
+    problem: Problem,
+    budget: float,
+    seed: int | None,
+    study: Any,
+    data: Any,
+    change_space: bool,
+    options: dict[str, Any],
+) -> Study:
+    """Open the study and add the old data. A run that is refused creates no file."""
+    if isinstance(study, Study):
+        study, options = study.path, {**study._functions, **options}
+    is_new = study is None or not locate(study).exists()
+    opened = (
+        Study._in_memory(problem, seed, options)
+        if is_new
+        else Study(study, problem, seed, change_space=change_space, **options)
+    )
+    opened._check_functions()
+    table = None if data is None else importing.read_table(opened.problem, data)
+    if table is not None:
+        logger.info("%r", report.report(opened.problem, table, opened._log.merge(table, charge=False), depth=2))
+    opened._set_budget(budget)
+    if is_new and study is not None:
+        opened = Study(study, problem, seed, **options)
+        if table is not None:
+            opened._log.merge(table, charge=False)
+        opened._set_budget(budget)
+    return opened
+
+
+def _say_how_to_resume(error: BaseException, study: Study) -> None:
+    """A run without a file must not take its evaluations with it."""
+    store = study._log.store
+    if store.path is not None:
+        error.add_note(f"The trials so far are in {store.path}. Run again to resume.")
+    elif any(map(values.has_values, study.trials)):
+        try:
+            handle, path = tempfile.mkstemp(prefix="mfosemo-", suffix=".db")
+            os.close(handle)
+            store.copy_to(path)
+        except OSError:
+            table = export.to_text(export.trial_columns(study.problem, study.trials))
+            error.add_note(f"No file could be written. These are the trials so far, as CSV:\n{table}")
+        else:
+            error.add_note(f"The trials so far were saved in {path}. To resume, give that file as the study.")

@@ -1,0 +1,202 @@
+"""The loop of a run: ask, evaluate, record."""
+
+import contextlib
+import dataclasses
+import functools
+import logging
+import queue
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from mfosemo_jax._host.progress import show_spent
+from mfosemo_jax._results.result import Result
+from mfosemo_jax._run.jobs import Outcome, explain
+from mfosemo_jax._run.recorder import Recorder
+from mfosemo_jax._run.workers import Workers
+from mfosemo_jax._status import Status
+from mfosemo_jax._study.api import Study
+from mfosemo_jax._trials import outcomes, values, wording
+from mfosemo_jax._trials.trial import Trial
+
+logger = logging.getLogger("mfosemo_jax")
+
+
+class RunError(RuntimeError):
+    """The evaluations cannot go on."""
+
+
+@dataclasses.dataclass
+class Loop:
+    """Keeps the workers busy, and records each evaluation as soon as it ends."""
+
+    study: Study
+    budget: float
+    pool: Workers
+    runner: str
+    recorder: Recorder
+    max_failures: int
+    bar: tqdm
+    callback: Callable[[Result], Any] | None
+    timed: bool = False
+    in_flight: dict[Future[Outcome], Trial] = dataclasses.field(default_factory=dict)
+    ended: queue.SimpleQueue[Future[Outcome]] = dataclasses.field(default_factory=queue.SimpleQueue)
+    told: list[Trial] = dataclasses.field(default_factory=list)
+    failures_in_a_row: int = 0
+    fell_back: bool = False
+    may_adopt: bool = True
+    stopped: bool = False
+
+    def finish(self) -> Status:
+        """Go on until there is nothing to ask and nothing to wait for."""
+        self._show()
+        try:
+            while True:
+                status = Status.STOPPED if self.stopped else self._fill()
+                if not self.in_flight and status >= Status.FULL:
+                    return status
+                if self.in_flight and not self.told:
+                    self.study._engine.prepare(self.study.trials)
+                if self.in_flight:
+                    self._after_result(self._record(self._wait()))
+        except Exception as error:
+            # Whatever went wrong, the evaluations in flight are being paid for.
+            if running := sum(not future.done() for future in self.in_flight):
+                logger.warning(
+                    "The run is stopping (%s), and waits for the evaluations in flight: %d.",
+                    wording.headline(str(error)),
+                    running,
+                )
+            while self.in_flight:
+                try:
+                    self._record(self._wait(), retry=False)
+                except Exception as other:
+                    if not isinstance(other, OSError):  # the recorder accounts for those
+                        error.add_note(str(other))
+            raise
+
+    def abandon(self, error: BaseException) -> None:
+        """Keep the values that have arrived, and show in the error those that the study could not take."""
+        try:
+            for future, trial in self.in_flight.items():
+                if not future.cancel() and future.done():
+                    self._keep(trial, future)
+            for told in self.recorder.unsaved():
+                with contextlib.suppress(Exception):
+                    self.recorder.save(told, retry=False)
+        finally:
+            for note in self.recorder.notes():
+                error.add_note(note)
+
+    def report(self, result: Result) -> None:
+        """Turn what went wrong along the way into an error or warnings."""
+        measured = any(map(values.has_values, result.trials))
+        if self.told and not measured:
+            raise self._failure(f"All {len(self.told)} evaluations failed")
+        if result.status == Status.INFEASIBLE and not measured:
+            raise ValueError(result.status.message)
+        intended = result.status in (Status.BUDGET_SPENT, Status.CONVERGED, Status.STOPPED)
+        notes = [] if intended else [f"The run ended early. {result.status.message}"]
+        if self.fell_back:
+            notes.append(f"At least once: {Status.FALLBACK.message}")
+        if failed := [trial for trial in self.told if trial.status == "failed"]:
+            first = f"trial {failed[0].id}: {wording.headline(failed[0].message)}"
+            notes.append(
+                f"{len(failed)} of {len(self.told)} evaluations failed and were charged. The first was {first}"
+            )
+        with self.study._log.transaction() as tables:
+            running = tables.runners()
+        if by_hand := [trial.id for trial in result.trials if trial.status == "pending" and trial.id not in running]:
+            notes.append(
+                f"Trials {by_hand} were asked for outside run and are still pending. They count against the budget "
+                "until you tell or cancel them."
+            )
+        for note in notes:
+            warnings.warn(note, RuntimeWarning, stacklevel=3)
+
+    def _fill(self) -> Status:
+        """Start evaluations while a worker is free and no result is waiting."""
+        while len(self.in_flight) < self.pool.size and self.ended.empty():
+            trial, status = self._next()
+            if trial is None:
+                return status
+            self.fell_back |= status == Status.FALLBACK
+            future = self.pool.submit(trial, self.study._log.store.path)
+            self.in_flight[future] = trial
+            future.add_done_callback(functools.partial(self._keep, trial))
+            future.add_done_callback(self.ended.put)
+        return Status.OK
+
+    def _next(self) -> tuple[Trial | None, Status]:
+        """What a dead run left in flight comes first, and is looked for again before giving up."""
+        log = self.study._log
+        if self.may_adopt and (trial := log.adopt(self.runner, self.budget)):
+            return trial, Status.OK
+        self.may_adopt = False
+        trial, status = self.study._ask(self.budget, self.runner, self.timed)
+        return trial or log.adopt(self.runner, self.budget), status
+
+    def _wait(self) -> Future[Outcome]:
+        while True:
+            with contextlib.suppress(queue.Empty):
+                return self.ended.get(timeout=0.25)  # on Windows, Ctrl-C cannot interrupt a wait without an end
+
+    def _keep(self, trial: Trial, future: Future[Outcome]) -> None:
+        """Make values safe as they arrive, since the loop may be busy. A failure may come from Ctrl-C, so it waits."""
+        if not future.cancelled() and future.exception() is None:
+            with contextlib.suppress(ValueError):
+                if values.has_values(told := self._read(future, trial)):
+                    self.recorder.keep(told)
+
+    def _record(self, future: Future[Outcome], *, retry: bool = True) -> Trial:
+        told = self.recorder.save(self._read(future, self.in_flight.pop(future)), retry=retry)
+        self.told.append(told)
+        self._show()
+        return told
+
+    def _read(self, future: Future[Outcome], trial: Trial) -> Trial:
+        """The trial with the outcome of its evaluation."""
+        problem = self.study.problem
+        if future.cancelled():
+            raise RunError(f"The executor cancelled trial {trial.id}, which stays pending. Was it shut down?")
+        error = future.exception()
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        if error is not None and (cause := self.pool.own_fault(error)):
+            raise RunError(f"Trial {trial.id} stays pending and was not charged. {cause}")
+        outcome = future.result() if error is None else Outcome(error=explain(error))
+        cost = outcome.seconds if self.timed else None
+        if outcome.value is None:
+            message = outcome.error or "evaluate returned None."
+            return outcomes.told(problem, trial, values.no_values(problem), cost, message)
+        try:
+            y = values.check_values(problem, outcome.value, trial.fidelity)
+            return outcomes.told(problem, trial, y, cost, outcome.error)
+        except (TypeError, ValueError) as mistake:
+            raise ValueError(
+                f"evaluate gave a bad result for trial {trial.id}, which stays pending. {mistake}"
+            ) from None
+
+    def _after_result(self, told: Trial) -> None:
+        """Decide, once a result is safely in the study, whether the run goes on."""
+        self.failures_in_a_row = 0 if values.has_values(told) else self.failures_in_a_row + 1
+        if self.failures_in_a_row >= self.max_failures:
+            raise self._failure(f"{self.failures_in_a_row} evaluations in a row failed (see max_failures)")
+        if self.callback is not None:
+            answer = self.callback(self.study.result())
+            self.stopped |= isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def _failure(self, what: str) -> RunError:
+        last = self.told[-1]
+        return RunError(f"{what}. The last was trial {last.id}, at x = {last.x!r}:\n{last.message}")
+
+    def _show(self) -> None:
+        if not self.bar.disable:
+            trials = self.study.trials
+            size = len(self.study._engine.measured_front(trials, ()).mean)
+            note = f"{len(trials)} trials, {size} on the measured front"
+            show_spent(self.bar, values.total_cost(trials, "complete", "failed"), note)

@@ -1,0 +1,103 @@
+"""Where evaluations run: in this process, in processes of our own, or on the user's executor."""
+
+import concurrent.futures as futures
+import contextlib
+import functools
+import uuid
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mfosemo_jax import _checks
+from mfosemo_jax._run.jobs import Job, Outcome, check_portable
+from mfosemo_jax._run.processes import Processes
+from mfosemo_jax._run.timeouts import TimedCall
+from mfosemo_jax._trials.trial import Trial
+
+
+class Workers:
+    """Runs jobs, up to `size` at a time."""
+
+    def __init__(self, function: Callable[..., Any], executor: Any, workers: int | None, timeout: float | None) -> None:
+        self._executor = _check_executor(executor)
+        self.size = _size(executor) if workers is None else _checks.integer("workers", workers, 1)
+        self._function, self._timeout = function, timeout
+        self._processes: Processes | None = None
+        is_pool = isinstance(executor, futures.ProcessPoolExecutor)
+        if is_pool or (executor is None and (self.size > 1 or timeout is not None)):
+            check_portable(function)
+            if not is_pool:
+                self._processes = Processes(function, self.size, timeout)
+            elif executor._mp_context.get_start_method() == "fork":
+                self._replace_pool("forks, which can deadlock JAX")
+
+    def submit(self, trial: Trial, study: Path | None) -> "futures.Future[Outcome]":
+        """Start one evaluation. With no executor and one worker, it has ended when this returns."""
+        job = Job(self._function, trial.id, study, trial.x.copy(), trial.fidelity.copy())
+        if self._processes is not None:
+            return self._processes.submit(job)
+        if self._executor is None:
+            future: futures.Future[Outcome] = futures.Future()
+            future.set_result(job())
+            return future
+        try:
+            if self._timeout is not None:
+                return TimedCall(self._executor, job, self._timeout, trial.id).future
+            return self._executor.submit(evaluate_trial, job, uuid.uuid4().hex)
+        except futures.BrokenExecutor:
+            if not isinstance(self._executor, futures.ProcessPoolExecutor):
+                raise
+            self._replace_pool("lost a worker and cannot be used again")
+            return self.submit(trial, study)
+
+    def own_fault(self, error: BaseException) -> str | None:
+        """Why an evaluation was lost, if the cause lies with the workers and says nothing about its design."""
+        client, worker = getattr(self._executor, "_client", None), getattr(error, "last_worker", None)
+        if client is None or worker is None:  # it is not Dask's KilledWorker
+            return None
+        for _, event in client.get_events("scheduler"):
+            if event.get("action") == "worker-ttl-timed-out" and worker.address in event["workers"]:
+                return (
+                    f"Dask ended its worker, which sent no heartbeat for {event['ttl']:g} s. Compiled code that holds "
+                    "Python's global lock does that. Start the scheduler with distributed.scheduler.worker-ttl "
+                    "longer or None, or run the simulator as a subprocess."
+                )
+        return None
+
+    def close(self) -> None:
+        """End the processes that were started here. The user's executor stays open."""
+        if self._processes is not None:
+            self._processes.close()
+
+    def _replace_pool(self, reason: str) -> None:
+        warnings.warn(
+            f"This ProcessPoolExecutor {reason}, so the run uses fresh processes instead. "
+            "To get those directly, give workers= and no executor.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+        pool = self._executor
+        setup = functools.partial(pool._initializer, *pool._initargs) if pool._initializer else None
+        self._processes = Processes(self._function, min(self.size, pool._max_workers), self._timeout, setup)
+
+
+def evaluate_trial(job: Job, token: str) -> Outcome:
+    """Dask takes calls with equal arguments for one call, so each gets a token of its own."""
+    return job()
+
+
+def _check_executor(executor: Any) -> Any:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor()
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r:.80}.")
+    return executor
+
+
+def _size(executor: Any) -> int:
+    if executor is None:
+        return 1
+    with contextlib.suppress(AttributeError):
+        return executor._max_workers
+    raise ValueError("This executor does not say how many workers it has. Give workers=, the evaluations in flight.")

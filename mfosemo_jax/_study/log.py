@@ -1,0 +1,265 @@
+"""The rules by which trials are added and settled. Each method is one transaction."""
+
+import contextlib
+import dataclasses
+import datetime
+import logging
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfosemo_jax import _checks
+from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._status import Status
+from mfosemo_jax._study import leases, spool
+from mfosemo_jax._study.layout import Tables, encode
+from mfosemo_jax._study.store import Store
+from mfosemo_jax._tables import matching
+from mfosemo_jax._tables.importing import Table
+from mfosemo_jax._trials import capacity, outcomes, values
+from mfosemo_jax._trials.trial import Amendment, Trial, WarmArrays
+
+if TYPE_CHECKING:
+    from mfosemo_jax._host.engine import Engine
+    from mfosemo_jax._host.pacing import Paced
+
+logger = logging.getLogger("mfosemo_jax")
+
+
+class ConflictError(ValueError):
+    """A trial has already been settled in another way."""
+
+
+@dataclasses.dataclass(frozen=True)
+class TrialLog:
+    """The trials of one problem in one store. `stamp` identifies the stored description of that problem."""
+
+    store: Store
+    problem: Problem
+    stamp: int
+
+    @contextlib.contextmanager
+    def transaction(self, *, write: bool = False) -> Iterator[Tables]:
+        """A transaction in which the stored numbers still mean what they did when the study was opened."""
+        with self.store.transaction(write=write) as tables:
+            if tables.problem_stamp() != self.stamp:
+                raise ValueError(f"The problem of {self.store.path} has changed since it was opened. Open it again.")
+            yield tables
+
+    def trials(self) -> list[Trial]:
+        """Every trial, in the order of their ids."""
+        with self.transaction() as tables:
+            return tables.trials(self.problem)
+
+    def trial(self, trial_id: int) -> Trial:
+        """One trial."""
+        with self.transaction() as tables:
+            return self._find(tables, trial_id)
+
+    def snapshot(self) -> tuple[list[Trial], WarmArrays]:
+        """The trials and the optimiser's warm start at one moment."""
+        with self.transaction() as tables:
+            return tables.trials(self.problem), tables.warm_start()
+
+    def amendments(self) -> list[Amendment]:
+        """Every amendment, the oldest first."""
+        with self.transaction() as tables:
+            return tables.amendments(self.problem)
+
+    def budget(self) -> float | None:
+        """The last budget that was given."""
+        with self.transaction() as tables:
+            return tables.setting("budget")
+
+    def remember_budget(self, budget: float | None) -> None:
+        """Store a budget. `None` is no limit."""
+        if budget != self.budget():
+            with self.transaction(write=True) as tables:
+                tables.update(budget=budget)
+
+    def ask(self, engine: "Engine | Paced", budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
+        """Add the next trial as pending, if there is one."""
+        # Proposing may compile for seconds, so the first try holds no lock and delays nobody's tell.
+        trials, warm_start = self.snapshot()
+        proposal = engine.propose(trials, warm_start, budget)
+        if proposal.status >= Status.FULL:
+            return None, Status(proposal.status)
+        with self.transaction(write=True) as tables:
+            if tables.count() != len(trials):  # another process was faster, and may have taken this very design
+                trials = tables.trials(self.problem)
+                proposal = engine.propose(trials, tables.warm_start(), budget)
+                if proposal.status >= Status.FULL:
+                    return None, Status(proposal.status)
+            fidelity = levels.shown_fidelity(self.problem, proposal.fidelity)
+            y = values.no_values(self.problem)
+            tables.save(
+                self.problem, Trial(len(trials), proposal.x, fidelity, float(proposal.cost), "pending", y), runner
+            )
+            tables.save_warm_start(proposal.warm_start)
+            return tables.trial(self.problem, len(trials)), Status(proposal.status)
+
+    def adopt(self, runner: str, budget: float) -> Trial | None:
+        """Take over one trial that was in flight when its run ended, if the budget covers it."""
+        if self.store.path is None:
+            return None
+        self.recover()
+        with self.transaction(write=True) as tables:
+            live = leases.live_runners(self.store.path) | {runner}
+            orphans = {
+                trial_id
+                for trial_id, name in tables.runners().items()
+                if name not in live and not spool.find(self.store.path, name, trial_id)  # its run ended just now
+            }
+            if not orphans:
+                return None
+            trials = tables.trials(self.problem)
+            others = [trial for trial in trials if trial.id not in orphans]
+            committed = values.total_cost(others, "pending", "complete", "failed")
+            for trial in (trials[trial_id] for trial_id in sorted(orphans)):
+                if committed + trial.cost <= budget * (1 + 1e-9):  # what fitted once must fit again after rounding
+                    tables.save(self.problem, trial, runner)
+                    return trial
+        return None
+
+    def recover(self) -> None:
+        """Take in the results that runs received but ended without recording. It writes only if there are any."""
+        if (study := self.store.path) is None:
+            return
+        with self.transaction() as tables:
+            if not any(spool.find(study, runner, trial_id) for trial_id, runner in tables.runners().items()):
+                return
+        files, recovered = [], set()
+        with self.transaction(write=True) as tables:
+            live = leases.live_runners(study)
+            for trial_id, runner in tables.runners().items():
+                for path in () if runner in live else spool.find(study, runner, trial_id):
+                    files.append(path)
+                    if told := spool.read(path, self.problem, tables.trial(self.problem, trial_id)):
+                        tables.save(self.problem, told)
+                        recovered.add(trial_id)
+        for path in files:
+            spool.discard(path)
+        if recovered:
+            logger.warning("Took in the results of trials %s, which their run had not recorded.", sorted(recovered))
+
+    def record(self, told: Trial) -> Trial:
+        """Store a run's result, once however often this is called, and return the trial that holds it."""
+        with self.transaction(write=True) as tables:
+            trial = tables.trial(self.problem, told.id)
+            if trial.status == "pending":
+                tables.save(self.problem, told)
+            elif values.has_values(told):  # somebody settled the trial meanwhile, but these values were paid for
+                for other in tables.trials(self.problem)[told.id :]:
+                    if self._measurement(other) == self._measurement(told):
+                        return other
+                message = told.message or f"Trial {trial.id} was already {trial.status} when this result arrived."
+                told = dataclasses.replace(told, id=tables.count(), message=message)
+                tables.save(self.problem, told)
+        return told
+
+    def tell(
+        self,
+        trial_id: int,
+        y: NDArray[np.float64],
+        cost: float | None = None,
+        message: str = "",
+        noise: NDArray[np.float64] | None = None,
+        fidelity: NDArray[Any] | None = None,
+    ) -> Trial:
+        """Settle a pending trial. Telling the same again changes nothing."""
+        with self.transaction(write=True) as tables:
+            trial = self._find(tables, trial_id)
+            if trial.status == "pending":
+                trial = trial if fidelity is None else outcomes.at_fidelity(self.problem, trial, fidelity)
+                trial = outcomes.told(self.problem, trial, y, cost, message, noise)
+                tables.save(self.problem, trial)
+            elif trial.status == "cancelled":
+                raise ConflictError(
+                    f"Trial {trial.id} was cancelled, so {y.tolist()} was not recorded. "
+                    "To keep these values, add them as new data with observe, or import them."
+                )
+            elif fidelity is not None and fidelity.tolist() != trial.fidelity.tolist():
+                raise ConflictError(
+                    f"Trial {trial.id} was already told at the fidelity {trial.fidelity.tolist()}. Nothing was "
+                    "changed. To correct the trial, use Study.amend (mfosemo amend on the command line)."
+                )
+            elif not (
+                _same(trial.y, y) and cost in (None, trial.cost) and (noise is None or _same(trial.noise, noise))
+            ):
+                raise ConflictError(
+                    f"Trial {trial.id} was already told {_in_words(trial.y, trial.cost, trial.noise)}, which conflicts "
+                    f"with {_in_words(y, cost, noise)}. Nothing was changed. To correct the trial, use Study.amend "
+                    "(mfosemo amend on the command line)."
+                )
+        return trial
+
+    def amend(self, trial_id: int, correct: Callable[[Trial], Trial], reason: str) -> Trial:
+        """Replace a told trial by its correction, and keep the old one on record."""
+        with self.transaction(write=True) as tables:
+            old = self._find(tables, trial_id)
+            if old.status in ("pending", "cancelled"):
+                way = "Give its values with tell." if old.status == "pending" else "Add its values with observe."
+                raise ValueError(f"Trial {old.id} is {old.status}, so it has no result to amend. {way}")
+            new = correct(old)
+            if encode(self.problem, new) != encode(self.problem, old):
+                self._keep_on_record(tables, old, reason)
+                tables.save(self.problem, new)
+                tables.save_warm_start(None)  # it was fitted to the wrong value
+        return new
+
+    def cancel(self, trial_id: int) -> Trial:
+        """Withdraw a trial that has no values, and refund it."""
+        with self.transaction(write=True) as tables:
+            trial = self._find(tables, trial_id)
+            if values.has_values(trial):
+                raise ConflictError(
+                    f"Trial {trial.id} was already told {trial.y.tolist()} and cannot be cancelled. "
+                    "Withdraw its values first, with Study.amend (mfosemo amend --withdraw)."
+                )
+            trial = dataclasses.replace(
+                trial, status="cancelled", cost=0.0, y=values.no_values(self.problem), noise=None
+            )
+            tables.save(self.problem, trial)
+        return trial
+
+    def add(self, trial: Trial) -> Trial:
+        """Add a trial under the next id."""
+        with self.transaction(write=True) as tables:
+            capacity.check_room(tables.evaluations(), 1)
+            trial = dataclasses.replace(trial, id=tables.count())
+            tables.save(self.problem, trial)
+        return trial
+
+    def merge(self, table: Table, *, charge: bool = True, dry_run: bool = False) -> matching.Decisions:
+        """Let the rows of a table settle trials, and add those that the study does not hold yet."""
+        with self.transaction(write=not dry_run) as tables:
+            trials = tables.trials(self.problem)
+            decisions = matching.decide(self.problem, table, trials, tables.amendments(self.problem), charge=charge)
+            for _, action, trial, _ in () if dry_run else decisions.rows:
+                if action == "skipped" or trial is None:
+                    continue
+                if action == "settled" and (old := tables.trial(self.problem, trial.id)).status != "pending":
+                    self._keep_on_record(tables, old, "More of its values were imported.")
+                tables.save(self.problem, trial)
+        return decisions
+
+    def _keep_on_record(self, tables: Tables, old: Trial, reason: str) -> None:
+        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        tables.save_amendment(self.problem, Amendment(old, now, reason))
+
+    def _find(self, tables: Tables, trial_id: int) -> Trial:
+        return tables.trial(self.problem, _checks.integer("The trial id", trial_id, -(2**63)))
+
+    def _measurement(self, trial: Trial) -> tuple[Any, ...]:
+        return (*values.flatten(self.problem, trial.x), *trial.fidelity.tolist(), *map(str, trial.y.tolist()))
+
+
+def _same(one: NDArray[np.float64] | None, other: NDArray[np.float64]) -> bool:
+    return one is not None and np.array_equal(one, other, equal_nan=True)
+
+
+def _in_words(y: NDArray[np.float64], cost: float | None, noise: NDArray[np.float64] | None) -> str:
+    errors = "" if noise is None else f" ± {noise.tolist()}"
+    return f"{y.tolist()}{errors}{'' if cost is None else f' at cost {cost}'}"

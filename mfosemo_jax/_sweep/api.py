@@ -1,0 +1,198 @@
+"""Many seeds of one problem, through the compiled step under `vmap`.
+
+The host keeps every seed's state, which is small, and takes all unfinished seeds a few steps further in each round.
+So the seeds in a chunk hold equally many evaluations and refit together, and a finished seed soon leaves its place.
+"""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from mfosemo_jax import _checks
+from mfosemo_jax._host import methods
+from mfosemo_jax._host.engine import Engine, check_seed, key_for
+from mfosemo_jax._host.progress import open_bar, show_spent
+from mfosemo_jax._optimizer import start
+from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import State, check_capacity
+from mfosemo_jax._problem import Problem
+from mfosemo_jax._status import Status
+from mfosemo_jax._sweep.devices import Devices, bytes_per_seed
+from mfosemo_jax._sweep.result import SweepResult, failures, spent, take
+from mfosemo_jax._trials import values
+from mfosemo_jax._trials.capacity import capacity_for
+
+__all__ = ["SweepResult", "sweep"]
+
+_STEPS_PER_ROUND = 4
+_MOST_SEEDS = 2**20
+# A step pays for the empty rows too. This many seeds repay compiling it for a capacity that one run would skip.
+_MANY_SEEDS, _SNUG_CAPACITY = 32, 32
+
+
+class _Run(NamedTuple):
+    """One seed's progress, or a batch of them."""
+
+    seed: Any
+    state: State
+    status: Any
+    fell_back: Any
+
+
+def sweep(
+    problem: Problem,
+    budget: float,
+    seeds: int | Iterable[int],
+    *,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    **options: Any,
+) -> SweepResult:
+    """Optimise `problem.evaluate`, which must be written in JAX, once for each seed.
+
+    A seed that ends early, or whose evaluations fail, gives a warning and leaves the others running. After
+    `jax.distributed.initialize`, call this with the same arguments in every process: each gets all the results.
+
+    Args:
+        budget: The most that each seed spends.
+        seeds: A count, for the seeds 0, 1, ..., or the seeds themselves.
+        progress: Show a bar. By default, only in a terminal or a notebook.
+        chunk_size: The most seeds that one device steps at once. By default, what suits its memory.
+        devices: The JAX devices that share the seeds. By default, all of them.
+        **options: The optimiser's options, such as `acquisition` or `paper=True`.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {problem!r:.80}.")
+    if problem.evaluate is None:
+        raise ValueError("sweep needs a problem with an evaluate function that is written in JAX.")
+    budget, chosen = values.check_positive("budget", budget), _check_seeds(seeds)
+    chunk_size = None if chunk_size is None else _checks.integer("chunk_size", chunk_size, 1)
+    engine = Engine(problem, chosen[0], **options)
+    engine.check_budget([], budget)
+    optimizer, setup = engine.optimizer, engine.optimizer._setup
+    runs = _start(setup, chosen, budget)
+    layout = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(runs)]
+    settings = (methods.describe(setup.method), setup.fidelities.costs.tolist(), layout)
+    shared = Devices(devices, (problem.name, budget, chosen, chunk_size, settings))
+    with open_bar(budget, progress if shared.leads else False) as bar:
+        while True:
+            for _ in _rounds(optimizer, runs, budget, shared, chunk_size):
+                ended = runs.status > Status.FULL
+                mean = np.where(ended, budget, spent(setup, runs.state.rows)).mean()
+                show_spent(bar, mean, f"{ended.sum()} of {len(chosen)} seeds done")
+            if (larger := _grown(setup, runs)) is None:
+                break
+            runs = larger
+    for note in _notes(runs):
+        warnings.warn(note, RuntimeWarning, stacklevel=2)
+    return SweepResult(engine, chosen, runs.state, runs.status)
+
+
+def _check_seeds(seeds: Any) -> list[int]:
+    if isinstance(seeds, str | bytes) or not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
+        if _checks.integer("seeds, if not a list of seeds,", seeds, 1) > _MOST_SEEDS:
+            raise ValueError(f"seeds is a count, of at most {_MOST_SEEDS:,}. For that one seed, give [{seeds}].")
+        return list(range(seeds))
+    chosen = [check_seed(seed) for seed in (seeds.tolist() if hasattr(seeds, "tolist") else seeds)]
+    if not chosen:
+        raise ValueError("seeds must hold at least one seed.")
+    distinct, counts = np.unique(chosen, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"seeds must be distinct, but {distinct[counts.argmax()]} is given more than once.")
+    return chosen
+
+
+def _start(setup: Setup, seeds: list[int], budget: float) -> _Run:
+    """Seed by seed, so that one small program serves any number of them. Only their designs differ."""
+    initial = len(setup.schedule[0])
+    snug = len(seeds) >= _MANY_SEEDS and 2 * initial <= _SNUG_CAPACITY
+    capacity = _SNUG_CAPACITY if snug else capacity_for(initial, setup.method.model)
+    check_capacity(setup, capacity)
+
+    def init(seed: int) -> State:
+        return start.init(setup, capacity, key_for(seed, 0), np.asarray(budget, jnp.result_type(float)))
+
+    states = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), init(seeds[0]))
+    for position, seed in enumerate(seeds):
+        states.design[position] = init(seed).design
+    return _Run(np.array(seeds, np.uint32), states, np.zeros(len(seeds), np.int32), np.zeros(len(seeds), bool))
+
+
+def _advance(program: tuple[Optimizer, object], run: _Run) -> _Run:
+    """Take one seed through a round. Under `vmap`, the loop leaves a seed that has ended as it is.
+
+    `program` is an optimiser and its simulator as traced, which together identify the compiled code.
+    """
+    optimizer = program[0]
+
+    def step(carry: tuple[Any, _Run]) -> tuple[Any, _Run]:
+        steps, run = carry
+        # Under `vmap` a seed that has ended goes through the step too. With no budget it fits and evaluates nothing.
+        funded = run.state._replace(budget=jnp.where(unfinished(carry), run.state.budget, -1))
+        state, info = optimizer.step(funded, key_for(run.seed, run.state.next_id + 1, jnp))
+        status = jnp.asarray(info.status, jnp.int32)
+        return steps + 1, _Run(run.seed, state, status, run.fell_back | (status == Status.FALLBACK.value))
+
+    def unfinished(carry: tuple[Any, _Run]) -> Any:
+        return (carry[0] < _STEPS_PER_ROUND) & (carry[1].status < Status.FULL.value)
+
+    return jax.lax.while_loop(unfinished, step, (0, run))[1]
+
+
+def _rounds(optimizer: Optimizer, runs: _Run, budget: float, shared: Devices, chunk_size: int | None) -> Iterator[None]:
+    """Advance `runs` in place until each has ended or is full. One width, and so one program, serves all rounds."""
+    setup, allowance = optimizer._setup, runs.state.budget
+    size = bytes_per_seed(setup, runs.state.rows.used.shape[1], allowance.dtype.itemsize)
+    width = shared.width(int(np.sum(runs.status < Status.FULL)), size, chunk_size)
+    program = (optimizer, optimizer._simulator())
+    while len(live := np.flatnonzero(runs.status < Status.FULL)):
+        for first in range(0, len(live), width):
+            chunk = live[first : first + width]
+            padded = take(runs, np.resize(chunk, width))
+            padded.status[len(chunk) :] = Status.BUDGET_SPENT
+            later = take(shared.map(_advance, program, padded), slice(len(chunk)))
+            # If rounding let a query past the budget, its seed repeats the round with a little less.
+            within = spent(setup, later.state.rows) <= budget * (1 + 1e-13)
+            for stored, new in zip(jax.tree.leaves(runs), jax.tree.leaves(later), strict=True):
+                stored[chunk[within]] = new[within]
+            allowance[chunk[~within]] *= 1 - 32 * np.finfo(allowance.dtype).eps
+        yield
+
+
+def _grown(setup: Setup, runs: _Run) -> _Run | None:
+    """The runs at the next capacity, unless none needs it or it is past the limits."""
+    full, capacity = runs.status == Status.FULL, capacity_for(runs.state.rows.used.shape[1] + 1, setup.method.model)
+    if not full.any():
+        return None
+    try:
+        check_capacity(setup, capacity)
+    except ValueError:
+        return None
+    state = runs.state._replace(rows=runs.state.rows.padded(capacity, np))
+    return runs._replace(state=state, status=np.where(full, np.int32(Status.OK), runs.status))
+
+
+def _notes(runs: _Run) -> Iterator[str]:
+    def which(mask: NDArray[np.bool_]) -> str:
+        listed = ", ".join(map(str, runs.seed[mask][:8])) + (", ..." if mask.sum() > 8 else "")
+        return f"{mask.sum()} of {len(mask)} seeds ({listed})"
+
+    rows = runs.state.rows
+    for status in map(Status, np.unique(runs.status).tolist()):
+        if status not in (Status.BUDGET_SPENT, Status.CONVERGED):
+            full = f"The limits allow this problem no more than {rows.used.shape[1]} evaluations."
+            yield f"{which(runs.status == status)} ended early. {full if status == Status.FULL else status.message}"
+    if runs.fell_back.any():
+        yield f"At least once in {which(runs.fell_back)}: {Status.FALLBACK.message}"
+    if (failed := failures(rows)).any():
+        yield (
+            f"{failed.sum()} of {rows.used.sum()} evaluations gave NaN or infinity and were charged, "
+            f"in {which(failed > 0)}."
+        )

@@ -1,0 +1,100 @@
+"""What a trial becomes when it is told, observed or amended."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._trials import values
+from mfosemo_jax._trials.trial import Trial
+
+WITHDRAWN = "Its values were withdrawn."
+
+
+def check_noise(problem: Problem, noise: Any, fidelity: Any = None) -> NDArray[np.float64] | None:
+    """One standard error per output, with NaN where none is stated, or `None` if none is. Names may be left out."""
+    if noise is None:
+        return None
+    try:
+        errors = values.check_values(problem, _completed(problem, noise, values.no_values(problem)), fidelity)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"noise: {str(error).removeprefix('y ')}") from None
+    for output, number in zip(problem.outputs, errors.tolist(), strict=True):
+        if number < 0 or number == np.inf:
+            raise ValueError(f"The standard error of {output.name!r} must be finite and not negative, not {number}.")
+    return None if np.isnan(errors).all() else errors
+
+
+def told(
+    problem: Problem,
+    trial: Trial,
+    y: NDArray[np.float64],
+    cost: float | None = None,
+    message: str = "",
+    noise: NDArray[np.float64] | None = None,
+) -> Trial:
+    """A trial with its outcome. It has failed if any value is not finite."""
+    cause = values.not_finite_message(problem, y, trial.fidelity)
+    return dataclasses.replace(
+        trial,
+        status="failed" if cause else "complete",
+        y=y,
+        cost=trial.cost if cost is None else cost,
+        message=values.check_message(message) or cause,
+        noise=noise,
+    )
+
+
+def observed(problem: Problem, trial: Trial) -> Trial:
+    """Old data has failed if it holds an infinity or no value at all. Otherwise NaN was just not measured."""
+    if (values.has_values(trial) or trial.message == WITHDRAWN) and not np.isinf(trial.y).any():
+        return trial
+    message = trial.message or values.not_finite_message(problem, trial.y, trial.fidelity)
+    return dataclasses.replace(trial, status="failed", message=message)
+
+
+def at_fidelity(problem: Problem, trial: Trial, fidelity: Any) -> Trial:
+    """A trial that was really run at another fidelity. A nominal cost follows it."""
+    nominal = trial.cost == problem.cost(trial.fidelity)
+    y = np.where(levels.skipped(problem, fidelity), np.nan, trial.y)
+    return dataclasses.replace(trial, fidelity=fidelity, y=y, cost=problem.cost(fidelity) if nominal else trial.cost)
+
+
+def amended(problem: Problem, trial: Trial, y: Any, fidelity: Any, cost: float | None, noise: Any) -> Trial:
+    """A told trial with corrections, as `Study.amend` describes them. `fidelity` and `cost` have been checked."""
+    if fidelity is not None:
+        trial = at_fidelity(problem, trial, fidelity)
+    if cost is not None:
+        trial = dataclasses.replace(trial, cost=cost)
+    if noise is not None:
+        old = values.no_values(problem) if trial.noise is None else trial.noise
+        trial = dataclasses.replace(trial, noise=check_noise(problem, _completed(problem, noise, old)))
+    if y is ...:
+        return trial
+    given = [None] * len(trial.y) if y is None else _completed(problem, y, trial.y)
+    new, skipped = values.check_values(problem, given, trial.fidelity), levels.skipped(problem, trial.fidelity)
+    if isinstance(given, list | tuple) and len(given) < len(new):
+        given = _completed(problem, dict(zip(values.wanted_names(problem, trial.fidelity), given, strict=True)), new)
+    if isinstance(given, Mapping):
+        given = [given[output.name] for output in problem.outputs]
+    withdrawn = np.array([value is None for value in given] if isinstance(given, list | tuple) else False)
+    broke = np.isinf(new) | (np.isnan(new) & ~withdrawn & ~np.isnan(trial.y))
+    errors = None if trial.noise is None else check_noise(problem, np.where(withdrawn, np.nan, trial.noise))
+    trial = dataclasses.replace(trial, y=new, noise=errors)
+    if broke.any():
+        return dataclasses.replace(
+            trial, status="failed", message=values.not_finite_message(problem, new, trial.fidelity)
+        )
+    if trial.status == "failed" and not (np.isfinite(new) | skipped).all():
+        return trial
+    return dataclasses.replace(trial, status="complete", message="" if values.has_values(trial) else WITHDRAWN)
+
+
+def _completed(problem: Problem, given: Any, defaults: NDArray[np.float64]) -> Any:
+    """Fill in the outputs that a mapping leaves out."""
+    if not isinstance(given, Mapping):
+        return given
+    return {**dict(zip((output.name for output in problem.outputs), defaults.tolist(), strict=True)), **given}
