@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
+    from mfosemo_jax._core.method import Method
+    from mfosemo_jax._core.records import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._external.problem_file import load_problem
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
-    from mfosemo_jax._optimizer.method import Method
-    from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._problem import SKIP, Constraint, FidelityRange, Objective, Problem
     from mfosemo_jax._results.picking import Pick
     from mfosemo_jax._results.result import Result
@@ -33,8 +33,8 @@ _HOMES = {
     "_trials.trial": ("Trial",),
     "_optimizer.api": ("Optimizer",),
     "_optimizer.factories": ("optimizer", "paper_optimizer"),
-    "_optimizer.method": ("Method",),
-    "_optimizer.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
+    "_core.method": ("Method",),
+    "_core.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
     "_problem": ("SKIP", "Constraint", "FidelityRange", "Objective", "Problem"),
     "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Real", "Space"),
     "_status": ("Status",),

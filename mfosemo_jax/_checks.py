@@ -2,15 +2,33 @@
 
 import math
 import numbers
+import sys
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
 
 
+def is_traced(value: Any) -> bool:
+    """Whether a value, or any entry of a list, is unknown until run time. Asking does not load JAX."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return "jax.core" in sys.modules and isinstance(value, sys.modules["jax.core"].Tracer)
+
+
+def check_static(name: str, value: Any) -> None:
+    """Refuse a traced value where the program depends on it."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} must stay static: it fixes the compiled program, so it cannot be traced by jit or vmap. "
+            "Give it as a Python value, and loop over its values."
+        )
+
+
 def number(name: str, value: Any) -> float:
     """Return `value` as a finite float."""
+    check_static(name, value)
     if isinstance(value, str | bytes | bool) or np.ndim(value) != 0 or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not math.isfinite(value):
@@ -18,15 +36,34 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def vector(name: str, values: Any) -> tuple[float, ...]:
-    """Return `values` as a non-empty tuple of finite floats."""
-    if isinstance(values, str) or np.ndim(np.asarray(values, dtype=object)) != 1 or len(values) == 0:
+def traceable(name: str, value: Any) -> float:
+    """`number`, for one that may be traced. Then only its shape is known."""
+    if not is_traced(value):
+        return number(name, value)
+    if isinstance(value, list | tuple) or value.ndim:
+        raise TypeError(f"{name} must be one number, not several. Use jax.vmap to sweep it.")
+    return value.astype(float)
+
+
+def vector(name: str, values: Any, each: Callable[[str, Any], float] = number) -> tuple[float, ...]:
+    """Return `values` as a non-empty tuple of what `each` makes of them: by default, finite floats."""
+    if is_traced(values):
+        flat = isinstance(values, list | tuple) or values.ndim == 1
+    else:
+        flat = not isinstance(values, str) and np.ndim(np.asarray(values, dtype=object)) == 1
+    if not flat or len(values) == 0:
         raise ValueError(f"{name} must be a flat, non-empty list of numbers, not {values!r}.")
-    return tuple(number(f"{name}[{index}]", value) for index, value in enumerate(values))
+    return tuple(each(f"{name}[{index}]", value) for index, value in enumerate(values))
+
+
+def total(values: list[Any]) -> float:
+    """A sum, which is exact unless it is traced."""
+    return sum(values) if is_traced(values) else math.fsum(values)
 
 
 def integer(name: str, value: Any, minimum: int) -> int:
     """Return `value` as an int of at least `minimum`."""
+    check_static(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if int(value) < minimum:
@@ -36,6 +73,7 @@ def integer(name: str, value: Any, minimum: int) -> int:
 
 def flag(name: str, value: Any) -> bool:
     """Return `value` as a bool."""
+    check_static(name, value)
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -19,8 +19,6 @@ gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay
 import jax
 import pytest
 
-from mfosemo_jax._host import compiling
-
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if not hasattr(jax, "enable_x64"):  # before JAX 0.8
@@ -33,9 +31,3 @@ def dtype(request):
     """Run a test in each precision."""
     with jax.enable_x64(request.param == "float64"):
         yield request.param
-
-
-@pytest.fixture(autouse=True)
-def room_for_programs():
-    """The pure functions do not free old programs by themselves."""
-    compiling.make_room()

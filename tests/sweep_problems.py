@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import mfosemo_jax as mf
-from mfosemo_jax._optimizer import ask, tell
+from mfosemo_jax._core import step
+from mfosemo_jax._core.state import Choice
 
 STUCK = 7  # this seed finds nothing feasible after two evaluations
 
@@ -20,24 +21,22 @@ def _note(used):
     return np.zeros(used.shape[:-1], np.int32)
 
 
-def _random_ask(setup, state, key):
-    dtype, number, seed = state.budget.dtype, *jax.random.key_data(key)
-    point = jax.random.uniform(key, (1, setup.encoding.dimension), jnp.float32).astype(dtype)
-    x = jax.tree.map(lambda leaf: leaf[0], setup.encoding.decode(point))
-    fidelity = jnp.where(point[0, 0] > 0.9, setup.fidelities.top, 0)
-    cost = setup.fidelities.cost(fidelity, dtype)
+def _random_choice(method, spec, state, fitted, key):
+    number, seed = jax.random.key_data(key)
+    point = jax.random.uniform(key, (spec.domain.encoding.dimension,), jnp.float32).astype(state.budget.dtype)
+    fidelity = jnp.where(point[0] > 0.9, spec.buying.top, 0)
+    cost = spec.buying.cost(fidelity)
     status = jnp.select(
         [cost > state.remaining, state.rows.used.all(), (seed == STUCK) & (number > 2)],
         [mf.Status.BUDGET_SPENT.value, mf.Status.FULL.value, mf.Status.INFEASIBLE.value],
         jnp.where((seed == STUCK) & (number == 1), mf.Status.FALLBACK.value, mf.Status.OK.value),
     )
     status += jax.pure_callback(_note, np.int32(0), state.rows.used, vmap_method="expand_dims")
-    query = mf.Query(x, fidelity, cost, status, jnp.where(status < mf.Status.FULL.value, state.next_id, -1))
-    return tell.reserve(setup, state, query, point[0]), query
+    return state, Choice(point, fidelity, status.astype(jnp.int32))
 
 
 def random_search():
-    return mock.patch.object(ask, "ask", _random_ask)
+    return mock.patch.multiple(step, update=lambda method, spec, state: (state, None), propose=_random_choice)
 
 
 def random_sweep(*arguments, **options):

@@ -43,7 +43,6 @@ def test_seed_sweep(example):
     assert "2 seeds" in example("seed_sweep.py", "--seeds", 2, "--budget", 6)
 
 
-@pytest.mark.thorough
 def test_rocket(example):
     pytest.importorskip("diffrax")
     output = example("rocket.py", "--steps", 16)
@@ -53,7 +52,6 @@ def test_rocket(example):
 
 
 @pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
-@pytest.mark.thorough
 def test_measured_table(example):
     output = example("measured_table.py", TABLE, "--budget", 5)
     (ours, random), costs = numbers(r"([\d.]+)%", output), numbers(r"% for ([\d.]+)", output)
@@ -61,7 +59,6 @@ def test_measured_table(example):
     assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
 
 
-@pytest.mark.thorough
 def test_sklearn_tuning(example):
     pytest.importorskip("sklearn")
     output = example("sklearn_tuning.py", "--budget", 6)
@@ -87,7 +84,6 @@ def test_swapped_part(example):
     assert "DirectionSolver" in output and branin < 1 and currin < 1.3 and "nan" not in output
 
 
-@pytest.mark.thorough
 def test_custom_acquisition(example):
     volumes = numbers(r"true hypervolume ([\d.]+)", example("custom_acquisition.py", "--budget", 16))
     assert len(volumes) == 2 and all(55 < volume < 59.5 for volume in volumes)  # the true front's is 59.4

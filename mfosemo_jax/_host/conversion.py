@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfosemo_jax._core.state import Evaluations
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Evaluations
 from mfosemo_jax._problem import SKIP, levels
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials.trial import Trial
@@ -30,8 +30,8 @@ def first(xs: Any) -> Any:
 
 def designs(setup: Setup, points: Any, trials: Sequence[Trial] = ()) -> Any:
     """The designs at points of the cube. A point that is a trial's gets that trial's exact design."""
-    xs = setup.encoding.decode(points.astype(np.float64), np)
-    known, tolerance = evaluations(setup, trials), np.minimum(setup.encoding.tolerance(np.float64), 2e-7)
+    xs = setup.spec.domain.encoding.decode(points.astype(np.float64), np)
+    known, tolerance = evaluations(setup, trials), np.minimum(setup.spec.domain.encoding.tolerance(np.float64), 2e-7)
     for row, point in enumerate(points):
         same = np.flatnonzero(np.all(np.abs(known.point - point) <= tolerance, axis=1))[-1:]
         for name in xs if isinstance(xs, Mapping) else [...]:
@@ -45,15 +45,15 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
     x = with_indices(setup, layout_of(setup.problem.space).stack([trial.x for trial in kept]))
 
     def table(rows: list[Any]) -> NDArray[np.float64]:
-        return np.array(rows, np.float64).reshape(-1, setup.outputs)
+        return np.array(rows, np.float64).reshape(-1, setup.spec.outputs)
 
-    y, unstated = table([trial.y for trial in kept]), np.full(setup.outputs, np.nan)
+    y, unstated = table([trial.y for trial in kept]), np.full(setup.spec.outputs, np.nan)
     numbers = levels.fidelity_numbers(setup.problem, [trial.fidelity for trial in kept])
-    fidelity = levels.fidelity_indices(setup.problem, numbers) if setup.ladders.any else numbers
+    fidelity = levels.fidelity_indices(setup.problem, numbers) if setup.spec.ladders.any else numbers
     unmeasured = np.isnan(y) & np.array([trial.status == "complete" for trial in kept], bool)[:, None]
     return Evaluations(
         x=x,
-        point=setup.encoding.encode(x, np.float64, np),
+        point=setup.spec.domain.encoding.encode(x, np.float64, np),
         fidelity=fidelity.astype(np.int32),
         y=y,
         remainder=np.zeros_like(y),
@@ -65,5 +65,5 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
         skipped=unmeasured | (fidelity == SKIP),
         suspect=np.zeros(y.shape, bool),
         unverified=np.zeros(y.shape, bool),
-        setting=numbers.astype(setup.ladders.dtype(np.float64)) if setup.ladders.any else None,
+        setting=numbers.astype(setup.spec.ladders.dtype(np.float64)) if setup.spec.ladders.any else None,
     )

@@ -18,12 +18,18 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._host import compiling, conversion, programs
+from mfosemo_jax._core import propose, start, update
+from mfosemo_jax._core.records import Front, History
+from mfosemo_jax._core.state import Choice, State, WarmStart
+from mfosemo_jax._core.step import simulator_key
+from mfosemo_jax._core.surrogate import Fitted
+from mfosemo_jax._core.update import Purpose
+from mfosemo_jax._host import compiling, conversion, states
 from mfosemo_jax._host.measured import measured_front
-from mfosemo_jax._host.model import Fitted, prepare_summary
-from mfosemo_jax._optimizer import arguments, ask, factories, fitting, stages, start
-from mfosemo_jax._optimizer.records import Front, History
-from mfosemo_jax._optimizer.state import State, Units, WarmStart, check_capacity
+from mfosemo_jax._host.model import TrialsModel, prepare_summary
+from mfosemo_jax._host.states import Loaded
+from mfosemo_jax._optimizer import arguments, factories
+from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._status import Status
@@ -90,14 +96,22 @@ def _optimizer(problem: Problem, options: dict[str, Any]) -> tuple[Any, dict[str
     return factory(problem, **given), given if "method" in given else {**defaults, **given, "paper": paper}
 
 
+def _updated(loaded: Loaded, purpose: Purpose) -> tuple[State, Fitted]:
+    return loaded.call(update.update, loaded.state, np.int32(purpose))
+
+
 class Engine:
     """A problem, a seed and options. `paper=True` selects `paper_optimizer`."""
 
     def __init__(self, problem: Problem, seed: int, **options: Any) -> None:
-        compiling.make_room()
         self.problem, self.seed = problem, check_seed(seed)
         self.optimizer, self.options = _optimizer(problem, options)
         self.setup = self.optimizer._setup
+        if traced((self.setup.method, self.setup.spec)):
+            raise TypeError(
+                "run, sweep and Study work on the host, so their numbers cannot be traced. Loop over the values, which "
+                "compiles nothing anew, or use optimizer(...).step under jit and vmap."
+            )
 
     def with_seed(self, seed: int) -> "Engine":
         """The same optimiser, and so the same compiled code, for another seed."""
@@ -118,7 +132,7 @@ class Engine:
 
     def check_budget(self, trials: Sequence[Trial], budget: float) -> None:
         """Refuse a budget that does not pay for what the initial design still needs."""
-        unmet = start.unmet(self.setup, conversion.evaluations(self.setup, trials))
+        unmet = start.lacking(self.setup.spec, conversion.evaluations(self.setup, trials)).any(axis=(1, 2))
         arguments.budget(_checks.number("budget", budget), self.setup.initial_cost(unmet))
 
     def _capacity(self, count: int) -> int:
@@ -129,87 +143,66 @@ class Engine:
         """This engine, or for results that are too large for its exact GP, one with a sparse GP."""
         method = self.optimizer.method
         try:
-            check_capacity(self.setup, self._capacity(_count(trials)))
+            arguments.capacity(self.setup, self._capacity(_count(trials)))
         except ValueError:
             if type(method.model) is GP:
                 return self._with(dataclasses.replace(method, model=SparseGP(**vars(method.model))))
         return self
 
-    def _load(self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf) -> tuple[State, Units]:
-        rows = conversion.evaluations(self.setup, trials)
+    def _load(self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf) -> Loaded:
+        rows, key = conversion.evaluations(self.setup, trials), key_for(self.seed, 0)
         capacity = self._capacity(len(rows.used))
-        key = key_for(self.seed, 0)
-        return start.restore(
-            self.setup,
-            rows,
-            warm_start,
-            capacity=capacity,
-            key=key,
-            budget=budget,
-            next_id=len(trials),
-            call=compiling.call,
-        )
+        return states.load(self.setup, rows, warm_start, capacity=capacity, key=key, budget=budget, next_id=len(trials))
 
     def prepare(self, trials: Sequence[Trial]) -> None:
         """Start to compile what the first query from the model will need."""
-        self._prepare(self._load(trials, None)[0])
+        self._prepare(self._load(trials, None).state)
 
     def _prepare(self, state: State) -> None:
-        compiling.prepare(stages.fit, self.setup, state, np.False_)
-        compiling.prepare(ask.propose, self.setup, state, key_for(self.seed, 0))
-
-    def _candidates(self, state: State) -> NDArray[Any]:
-        return np.zeros(0) if self.setup.method.screen is None else compiling.call(fitting.outlying, self.setup, state)
-
-    def _refit(self, state: State, *, reading: bool) -> State:
-        """`fitting.refit`, in pieces: the screen is compiled only once there is a value to judge."""
-        candidates = self._candidates(state)
-        for _ in range(fitting.TURNS):
-            if candidates.any():
-                suspect, unverified = compiling.call(stages.screen, self.setup, state, candidates)
-                state = state._replace(rows=state.rows._replace(suspect=suspect, unverified=unverified))
-            due, warm = compiling.call(stages.fit, self.setup, state, np.bool_(reading))
-            state = state._replace(warm=warm)
-            if not (due and state.rows.suspect.any()):
-                break
-        return state
-
-    def _choose(self, state: State, key: Array) -> tuple[Any, WarmStart]:
-        # A user's own code is traced at once, so that a mistake in it shows before anything is paid for.
-        if programs.can_keep(self.setup) and (first := start.scheduled(self.setup, state)) is not None:
-            return jax.device_get(first), state.warm
-        self._prepare(state)
-        state = self._refit(state, reading=False)
+        key = key_for(self.seed, 0)
+        fitted = compiling.prepare(update.update, self.setup, state, np.int32(Purpose.ASKING)).result[1]
+        compiling.prepare(propose.propose, self.setup, state, fitted, key)
         if _summary_follows.get() and len(state.rows.used) == capacity_for(0):
-            prepare_summary(self.setup, state, key)
-        return compiling.call(ask.propose, self.setup, state, key)
+            prepare_summary(self.setup, state, fitted, key)
+
+    def _choose(self, loaded: Loaded, key: Array) -> tuple[Choice, WarmStart]:
+        # A user's own code is traced at once, so that a mistake in it shows before anything is paid for.
+        if compiling.is_ours(self.setup) and (first := states.planned(loaded)) is not None:
+            return first, loaded.state.warm
+        self._prepare(loaded.state)
+        state, choice = loaded.call(propose.propose, *_updated(loaded, Purpose.ASKING), key)
+        return choice, state.warm
+
+    def simulator_key(self, trial_id: int) -> NDArray[np.uint32]:
+        """The words of the key that a trial is evaluated with: the same as in a sweep, and again after a crash."""
+        return np.asarray(jax.random.key_data(simulator_key(key_for(self.seed, trial_id + 1))))
 
     def propose(self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf) -> Proposal:
         """The next evaluation. Pending trials count against the budget."""
         spent, allowance = math.fsum(trial.cost for trial in trials if trial.status != "cancelled"), budget
         check_room(_count(trials), 1)
-        check_capacity(self.setup, self._capacity(_count(trials)))
+        arguments.capacity(self.setup, self._capacity(_count(trials)))
         while True:
-            state, _ = self._load(trials, warm_start, allowance)
-            chosen, kept = self._choose(state, key_for(self.seed, len(trials) + 1))
+            loaded = self._load(trials, warm_start, allowance)
+            chosen, kept = self._choose(loaded, key_for(self.seed, len(trials) + 1))
             status, fidelity = Status(int(chosen.status)), at_levels(self.problem, chosen.fidelity.tolist())
             cost = self.problem.cost(fidelity) if status < Status.FULL else 0.0
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break
-            allowance *= 1 - 32 * float(np.finfo(state.budget.dtype).eps)  # only rounding let that query through
+            allowance *= 1 - 32 * float(np.finfo(loaded.state.budget.dtype).eps)  # only rounding let that query through
         x = conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
-        return Proposal(x, fidelity, cost, status, start.named_arrays(kept))
+        return Proposal(x, fidelity, cost, status, states.named_arrays(kept))
 
-    def fitted(self, trials: Sequence[Trial], warm_start: WarmArrays) -> Fitted:
+    def model(self, trials: Sequence[Trial], warm_start: WarmArrays) -> TrialsModel:
         """The model of the trials."""
-        reader = self._reader(trials)
-        state, scales = reader._load(trials, warm_start)
-        key = key_for(self.seed, len(trials) + 1)
-        return Fitted(reader.setup, reader._refit(state, reading=True), scales, trials, key)
+        loaded = self._reader(trials)._load(trials, warm_start)
+        state, fitted = _updated(loaded, Purpose.READING)
+        return TrialsModel(loaded._replace(state=state), fitted, trials, key_for(self.seed, len(trials) + 1))
 
     def has_outliers(self, trials: Sequence[Trial]) -> bool:
         """Whether any value could be suspect. Finding that out needs no model."""
-        return bool(self._candidates(self._load(trials, None)[0]).any())
+        loaded = self._load(trials, None)
+        return self.setup.method.screen is not None and bool(loaded.call(update.outlying, loaded.state).any())
 
     def history(self, trials: Sequence[Trial]) -> History:
         """The told trials as arrays."""

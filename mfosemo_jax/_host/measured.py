@@ -7,27 +7,26 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 
+from mfosemo_jax._core.records import Front
+from mfosemo_jax._core.state import Evaluations
 from mfosemo_jax._host import conversion
-from mfosemo_jax._optimizer import units
-from mfosemo_jax._optimizer.records import Front
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Evaluations
 
 
 def measured_front(setup: Setup, rows: Evaluations, reference: Any) -> Front:
     """The Pareto set of feasible designs whose every output was measured at top fidelity. Repeats are averaged."""
-    count, known = setup.objectives, rows.usable & (rows.fidelity == setup.fidelities.top)
+    count, known = setup.spec.objectives, rows.usable & (rows.fidelity == setup.spec.buying.top)
     _, first, group = np.unique(rows.point, axis=0, return_index=True, return_inverse=True)
-    total, repeats = np.zeros((2, len(first), setup.outputs))
+    total, repeats = np.zeros((2, len(first), setup.spec.outputs))
     np.add.at(total, group.ravel(), np.where(known, rows.y, 0))
     np.add.at(repeats, group.ravel(), known)
     y, points = total / np.maximum(repeats, 1), rows.point[first]
-    lower, upper = units.bounds(setup)[:, count:]
+    lower, upper = setup.spec.limits[:, count:]
     within = np.all((lower <= y[:, count:]) & (y[:, count:] <= upper), axis=1)
-    keep = np.flatnonzero(repeats.all(axis=1) & within & setup.encoding.contains(points, np))
+    keep = np.flatnonzero(repeats.all(axis=1) & within & setup.spec.domain.encoding.contains(points, np))
     if len(keep) and setup.problem.feasible is not None:
-        keep = keep[np.asarray(setup.admits(jnp.asarray(points[keep])))]
-    loss = -units.signs(setup)[:count] * y[:, :count]
+        keep = keep[np.asarray(setup.spec.domain.admits(jnp.asarray(points[keep])))]
+    loss = -setup.spec.signs[:count] * y[:, :count]
     if len(keep):
         keep = keep[moocore.is_nondominated(np.pad(loss[keep], [(0, 0), (0, int(count == 1))]), keep_weakly=True)]
     keep = keep[np.argsort(loss[keep, 0], kind="stable")]

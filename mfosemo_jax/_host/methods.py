@@ -17,6 +17,8 @@ def describe(part: Any) -> Any:
     """The library's parts by name and fields. A user's own are known by name only."""
     if part is None or isinstance(part, str | int | float):
         return part
+    if getattr(part, "shape", None) == ():  # a number of NumPy's or JAX's
+        return part.item()
     if type(part) is tuple:
         return [describe(item) for item in part]
     if not _is_ours(part):

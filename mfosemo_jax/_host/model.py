@@ -9,61 +9,78 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from mfosemo_jax._core import predict, recommend, units
+from mfosemo_jax._core.records import Front, Prediction
+from mfosemo_jax._core.state import Evaluations, State
+from mfosemo_jax._core.surrogate import Fitted
 from mfosemo_jax._host import compiling, conversion
-from mfosemo_jax._optimizer import arguments, predict, recommend, stages, units
-from mfosemo_jax._optimizer.records import Front, Prediction
+from mfosemo_jax._host.states import Loaded
+from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Evaluations, State, Units
 from mfosemo_jax._trials.trial import Trial
 from mfosemo_jax.policy import Measure
 
-_FRONT_SIZE, _PROBABILITY = 1024, 0.95
+_FRONT_SIZE, _PROBABILITY = 1024, np.float32(0.95)
 _LEAST_BATCH = 256
 
 
-def prepare_summary(setup: Setup, state: State, key: Array) -> None:
+def prepare_summary(setup: Setup, state: State, fitted: Fitted, key: Array) -> None:
     """Start to compile all that the summary of such a state will need."""
-    compiling.prepare(recommend.estimate, setup, _FRONT_SIZE, state, key, _PROBABILITY)
-    compiling.prepare(stages.assess, setup, state)
+    compiling.prepare(recommend.estimate, setup, _FRONT_SIZE, state, fitted, key, _PROBABILITY)
+    compiling.prepare(predict.assess, setup, state, fitted)
 
 
 @dataclasses.dataclass(frozen=True)
-class Fitted:
-    """A state with an up-to-date fit, the trials that it holds, and the float64 units that lead back to theirs."""
+class TrialsModel:
+    """A state that is updated for reading, its model, and the trials that it holds."""
 
-    setup: Setup
-    state: State
-    scales: Units
+    loaded: Loaded
+    fitted: Fitted
     trials: Sequence[Trial]
     key: Array
 
+    @property
+    def setup(self) -> Setup:
+        return self.loaded.setup
+
+    @property
+    def state(self) -> State:
+        """The state as the pure functions take it."""
+        with np.errstate(over="ignore"):
+            return self.loaded.state._replace(scale=self.loaded.scale.astype(self.loaded.state.budget.dtype))
+
+    def _read(self, function: Any, *arguments: Any) -> Any:
+        return self.loaded.call(function, self.loaded.state, self.fitted, *arguments)
+
     def prepare(self) -> None:
         """Start to compile all that a summary will need."""
-        prepare_summary(self.setup, self.state, self.key)
+        prepare_summary(self.setup, self.loaded.state, self.fitted, self.key)
 
     @functools.cached_property
-    def _assessment(self) -> stages.Assessment:
-        return compiling.call(stages.assess, self.setup, self.state)
+    def _assessment(self) -> predict.Assessment:
+        return self._read(predict.assess)
 
     def front(self) -> Front:
         """The predicted Pareto set."""
-        found = compiling.call(recommend.estimate, self.setup, _FRONT_SIZE, self.state, self.key, _PROBABILITY)
+        found = self.loaded.call(
+            recommend.estimate, _FRONT_SIZE, self.loaded.state, self.fitted, self.key, _PROBABILITY
+        )
         designs, keep = conversion.designs(self.setup, found.points[found.valid], self.trials), found.valid
-        front = found.to_user(self.setup, self.scales, designs)
+        front = found.to_user(self.setup.spec, self.loaded.scale, designs)
         return front._replace(**{name: getattr(front, name)[keep] for name in set(Front._fields) - {"x", "reference"}})
 
     def predict(self, xs: Any, fidelity: Any) -> Prediction:
         """The posterior at designs in the host's format."""
-        (points, count), levels = self._points(xs), arguments.levels(self.setup, fidelity, self.state.budget.dtype)
-        found = compiling.call(predict.summary, self.setup, self.state, points, levels)
-        return Prediction(*(table[:count] for table in found.to_user(self.setup, self.scales)))
+        points, count = self._points(xs)
+        found = self._read(predict.summary, points, arguments.levels(self.setup, fidelity, points.dtype))
+        return Prediction(*(table[:count] for table in found.to_user(self.setup.spec, self.loaded.scale)))
 
     def quantiles(self, xs: Any, probabilities: Any, fidelity: Any) -> NDArray[np.float64]:
         """The posterior's quantiles [probabilities, designs, outputs]."""
-        (points, count), levels = self._points(xs), arguments.levels(self.setup, fidelity, self.state.budget.dtype)
-        wanted = np.asarray(arguments.probabilities(probabilities), points.dtype)
-        found = compiling.call(predict.quantiles, self.setup, self.state, points, levels, wanted)
-        return units.to_user(self.setup, self.scales, found)[:, :count]
+        points, count = self._points(xs)
+        levels, wanted = arguments.levels(self.setup, fidelity, points.dtype), arguments.probabilities(probabilities)
+        found = self._read(predict.quantiles, points, levels, np.asarray(wanted, points.dtype))
+        return units.to_user(self.setup.spec, self.loaded.scale, found)[:, :count]
 
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one."""
@@ -72,15 +89,15 @@ class Fitted:
     def rows(self) -> Evaluations:
         """The modelled trials in the user's units, with their suspect values marked."""
         rows = conversion.evaluations(self.setup, self.trials)
-        return rows._replace(suspect=np.asarray(self.state.rows.suspect)[: len(rows.used)])
+        return rows._replace(suspect=np.asarray(self.loaded.state.rows.suspect)[: len(rows.used)])
 
     def leave_one_out(self) -> NDArray[np.float64]:
         """For each of `rows`, each value's prediction from the other values and its 90% interval: [3, n, outputs]."""
-        return units.to_user(self.setup, self.scales, self._assessment.leave_one_out)
+        return units.to_user(self.setup.spec, self.loaded.scale, self._assessment.leave_one_out)
 
     def earning(self) -> NDArray[np.bool_]:
         """The cheap levels that the method's policies would still buy."""
-        correlation, earning = self.correlation(), np.array(self.setup.fidelities.exists)
+        correlation, earning = self.correlation(), self.setup.spec.buying.exists
         for policy in self.setup.method.policy:
             if isinstance(policy, Measure):
                 earning &= policy.earning(correlation, self._assessment.price_shares)
@@ -88,6 +105,6 @@ class Fitted:
 
     def _points(self, xs: Any) -> tuple[NDArray[Any], int]:
         """The designs' points, padded to a power of two so that few shapes compile, and how many they are."""
-        points = self.setup.encoding.encode(conversion.with_indices(self.setup, xs), np.float64, np)
+        points = self.setup.spec.domain.encoding.encode(conversion.with_indices(self.setup, xs), np.float64, np)
         size = max(_LEAST_BATCH, 2 ** (len(points) - 1).bit_length())
-        return np.pad(points, [(0, size - len(points)), (0, 0)]).astype(self.state.budget.dtype), len(points)
+        return np.pad(points, [(0, size - len(points)), (0, 0)]).astype(self.loaded.state.budget.dtype), len(points)

@@ -1,1 +1,1 @@
-"""The pure optimiser: state, ask, tell, step and recommend."""
+"""The optimiser that users hold: it checks their arguments, and compiles the core for their problem and method."""

@@ -1,7 +1,6 @@
 """The optimiser that users hold: it checks their arguments and calls the compiled functions."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -12,14 +11,16 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._optimizer import arguments, ask, fitting, predict, recommend, start, tell
-from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
-from mfosemo_jax._optimizer.setup import Setup, setup_for
-from mfosemo_jax._optimizer.state import State, check_capacity
-from mfosemo_jax._optimizer.tracing import Snapshot
-from mfosemo_jax._problem import SKIP, Problem
-from mfosemo_jax._status import Status
+from mfosemo_jax._core import predict, propose, recommend, start, step, tell, update
+from mfosemo_jax._core.method import Method
+from mfosemo_jax._core.records import Diagnostics, Front, History, Info, Prediction, Query
+from mfosemo_jax._core.state import State
+from mfosemo_jax._core.surrogate import Fitted
+from mfosemo_jax._optimizer import arguments
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.simulator import Simulator, simulator_of
+from mfosemo_jax._optimizer.tracing import traced
+from mfosemo_jax._problem import Problem
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -32,7 +33,7 @@ class Optimizer:
     problem: Problem
     capacity: int
     _setup: Setup
-    _simulators: dict[Any, Snapshot] = dataclasses.field(default_factory=dict, compare=False)
+    _simulators: dict[Any, Simulator] = dataclasses.field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         # JAX finds compiled code by a function's identity, and Python makes a new bound method at each access.
@@ -62,7 +63,7 @@ class Optimizer:
     @property
     def fidelity_vectors(self) -> NDArray[Any]:
         """Every fidelity vector, one per row: the columns of `score`."""
-        return self._setup.ladders.stated(self._setup.fidelities.vectors, np.float64, np)
+        return self._setup.spec.ladders.stated(self._setup.spec.buying.vectors, np.float64, np)
 
     @property
     def initial_cost(self) -> float:
@@ -71,17 +72,19 @@ class Optimizer:
 
     def init(self, key: Array, budget: float = math.inf) -> State:
         """A state with no evaluations. Its queries never take the cost, pending ones included, past `budget`."""
-        if not arguments.traced(budget):
-            budget = arguments.budget(budget, self.initial_cost)
-        return start.init(self._setup, self.capacity, arguments.key(key), budget)
+        if not traced(budget):
+            budget = arguments.budget(budget, 0 if traced(self.initial_cost) else self.initial_cost)
+        return self._setup.jitted(start.init, self.capacity)(_placed(arguments.key(key)), budget)
 
     def ask(self, state: State, key: Array) -> tuple[State, Query]:
         """Choose the next evaluation. It stays pending, and later queries avoid it, until told or cancelled."""
-        return ask.ask(self._setup, self._state(state), arguments.key(key))
+        return self._setup.jitted(step.ask)(self._state(state), arguments.key(key))
 
     def ask_batch(self, state: State, key: Array, size: int) -> tuple[State, Query]:
         """Choose `size` evaluations to run at once. The query's fields gain a leading axis."""
-        return ask.ask_batch(self._setup, _checks.integer("size", size, 1), self._state(state), arguments.key(key))
+        return self._setup.jitted(step.ask_batch, _checks.integer("size", size, 1))(
+            self._state(state), arguments.key(key)
+        )
 
     def tell(
         self, state: State, query: Query, y: Any, cost: Any = None, *, noise: Any = None, fidelity: Any = None
@@ -93,7 +96,7 @@ class Optimizer:
         """
         query, values, cost = arguments.told(self._setup, self._state(state), query, y, cost, noise, fidelity)
         record = tell.tell if values.y.ndim == 1 else tell.tell_batch
-        return arguments.stored(state, record(self._setup, state, query, values, cost))
+        return arguments.stored(state, self._setup.jitted(record)(state, query, values, cost))
 
     def cancel(self, state: State, query: Query) -> State:
         """Withdraw one pending query and refund its cost."""
@@ -108,38 +111,37 @@ class Optimizer:
         is a failure. A full state raises an error, or under `jit` keeps what it has and counts the row in `refused`.
         """
         observed = arguments.observed(self._setup, self._state(state), x, fidelity, y, cost, noise)
-        return arguments.stored(state, tell.observe(self._setup, state, *observed))
+        return arguments.stored(state, self._setup.jitted(tell.observe)(state, *observed))
 
-    def step(self, state: State, key: Array) -> tuple[State, Info]:
+    def step(self, state: State, key: Array, args: Any = None) -> tuple[State, Info]:
         """Ask, evaluate and tell. The problem's `evaluate` must be written in JAX.
 
-        Under `vmap`, one that branches, loops until a condition holds or calls the host runs for each query in turn.
+        `args`, any pytree of arrays, reaches it as `args=`. If the problem is `stochastic`, it gets a `key=` too.
         """
-        return _step(self._setup, self._simulator(), self._state(state), arguments.key(key))
+        state, key = self._state(state), arguments.key(key)
+        simulator = self._simulator(key, args)
+        program = self._setup.jitted(step.step, simulator, shared=not simulator.snapshot.closes_over_tracers)
+        return program(state, key, args)
 
     def fit(self, state: State) -> State:
         """Update the hyperparameters now. Other methods do so when needed; this saves repeating it at each call."""
-        return fitting.fit(self._setup, self._state(state))
+        return self._updated(state)[0]
 
     def predict(self, state: State, xs: Any, fidelity: Any = None) -> Prediction:
         """The posterior at designs `xs`, at one fidelity vector: by default the top one."""
-        designs = self._setup.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
-        return predict.predict(
-            self._setup, self.fit(state), designs, arguments.levels(self._setup, fidelity, state.budget.dtype)
-        )
+        designs, levels = self._designs(state, xs), arguments.levels(self._setup, fidelity, state.budget.dtype)
+        return self._setup.jitted(predict.predict)(*self._updated(state), designs, levels)
 
     def quantiles(self, state: State, xs: Any, probabilities: Any, fidelity: Any = None) -> Float[Array, "q n outputs"]:
         """The values below which each output lies with these probabilities: `[0.05, 0.95]` gives 90% intervals."""
-        dtype = self._state(state).budget.dtype
-        levels = arguments.levels(self._setup, fidelity, dtype)
-        designs = self._setup.encoding.as_design("xs", xs, dtype, batched=True)
-        wanted = jnp.asarray(arguments.probabilities(probabilities), dtype)
-        return predict.user_quantiles(self._setup, self.fit(state), designs, levels, wanted)
+        designs, levels = self._designs(state, xs), arguments.levels(self._setup, fidelity, state.budget.dtype)
+        wanted = jnp.asarray(arguments.probabilities(probabilities), state.budget.dtype)
+        return self._setup.jitted(predict.user_quantiles)(*self._updated(state), designs, levels, wanted)
 
     def score(self, state: State, xs: Any, key: Array) -> Float[Array, "n vectors"]:
         """The acquisition, gain per unit cost, at designs `xs` for every row of `fidelity_vectors`."""
-        designs = self._setup.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
-        return ask.score(self._setup, state, designs, arguments.key(key))
+        designs, key = self._designs(state, xs), arguments.key(key)
+        return self._setup.jitted(propose.score)(*self._updated(state, update.Purpose.SCORING), designs, key)
 
     def recommend(self, state: State, key: Array, size: int = 1024, probability: float = 0.95) -> Front:
         """Up to `size` designs of the posterior mean's Pareto set, each feasible with at least `probability`.
@@ -147,20 +149,20 @@ class Optimizer:
         Designs predicted well beyond a given reference point are left out, unless there are no others.
         """
         _limits.check("points on a front (size)", _checks.integer("size", size, 1), _limits.FRONT_SIZE)
-        probability = arguments.probability(probability)
-        return recommend.recommend(self._setup, size, self.fit(state), arguments.key(key), probability)
+        key, probability = arguments.key(key), arguments.probability(probability)
+        return self._setup.jitted(recommend.recommend, size)(*self._updated(state), key, probability)
 
     def correlation(self, state: State) -> Float[Array, "outputs fidelities"]:
         """The learned correlation of each fidelity with the top one; NaN where an output has fewer fidelities."""
-        return predict.correlation(self._setup, self.fit(state))
+        return self._setup.jitted(predict.correlation)(*self._updated(state))
 
     def diagnostics(self, state: State) -> Diagnostics:
         """The state's parameters, their loss and the last query's gain. Call `fit` first to bring them up to date."""
-        return predict.diagnostics(self._setup, self._state(state))
+        return self._setup.jitted(predict.diagnostics)(self._state(state))
 
     def history(self, state: State) -> History:
         """The evaluations told or observed so far."""
-        return tell.history(self._state(state))
+        return self._setup.jitted(tell.history)(self._state(state))
 
     def refused(self, state: State) -> Array:
         """How many traced `observe` or `tell` rows were not stored: the state was full, or had no such fidelity."""
@@ -168,36 +170,35 @@ class Optimizer:
 
     def grow(self, state: State, capacity: int) -> State:
         """The same state, or batch of states, with room for `capacity` evaluations. Each capacity compiles anew."""
-        check_capacity(self._setup, _checks.integer("capacity", capacity, state.rows.used.shape[-1]))
+        arguments.capacity(self._setup, _checks.integer("capacity", capacity, state.rows.used.shape[-1]))
         return state._replace(rows=state.rows.padded(capacity))
 
-    def _simulator(self) -> Snapshot:
-        """`evaluate`, as it was when this optimiser first stepped in the present precision."""
-        dtype = jnp.result_type(float)
-        if dtype not in self._simulators:
-            self._simulators[dtype] = arguments.simulator(self._setup, self.problem)
-        return self._simulators[dtype]
+    def _simulator(self, key: Array, args: Any) -> Simulator:
+        """`evaluate`, as it was when this optimiser first stepped in the present precision with such arguments."""
+        examples = arguments.shapes(key if self.problem.stochastic else None, args)
+        leaves, structure = jax.tree.flatten(examples)
+        if (kind := (jnp.result_type(float), structure, *leaves)) not in self._simulators:
+            self._simulators[kind] = simulator_of(self.problem, self._setup.spec, *examples)
+        return self._simulators[kind]
+
+    def _updated(self, state: State, purpose: update.Purpose = update.Purpose.READING) -> tuple[State, Fitted]:
+        return self._setup.jitted(update.update)(self._state(state), np.int32(purpose))
+
+    def _designs(self, state: State, xs: Any) -> Any:
+        return self._setup.spec.domain.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
 
     def _state(self, state: State) -> State:
         return arguments.state(self._setup, state)
 
 
+def _placed(key: Array) -> Array:
+    """The key, committed to the only device, which commits the state that is made from it.
+
+    A state that is restored from a checkpoint is committed, and JAX compiles anew for an argument that becomes so.
+    """
+    staged = traced(jax.lax.convert_element_type(0, np.float32))
+    return key if staged or jax.device_count() > 1 else jax.device_put(key, jnp.zeros(()).device)
+
+
 def _unpickled(problem: Problem, capacity: int, method: Method) -> Optimizer:
-    return Optimizer(problem, capacity, setup_for(problem, method))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _step(setup: Setup, evaluate: Snapshot, state: State, key: Array) -> tuple[State, Info]:
-    state, query = ask.ask(setup, state, key)
-
-    def bought(query: Query) -> Array:
-        real, nothing = query.status < Status.FULL.value, jnp.full(setup.outputs, jnp.nan, query.cost.dtype)
-        return jax.lax.cond(real, lambda: arguments.evaluated(evaluate, query), lambda: nothing)
-
-    y = jax.custom_batching.sequential_vmap(bought)(query) if evaluate.in_turn else bought(query)
-    fine = jnp.isfinite(y)
-    if setup.problem.decoupled:
-        y, fine = jnp.where(query.fidelity == SKIP, jnp.nan, y), fine | (query.fidelity == SKIP)
-    status = jnp.where((query.status < Status.FULL.value) & ~fine.all(), Status.FAILED.value, query.status)
-    told = tell.tell(setup, state, query, tell.Values.exact(y), query.cost)
-    return told, Info(query.x, query.fidelity, y, query.cost, status)
+    return Optimizer(problem, capacity, Setup(problem, method))

@@ -8,20 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mfosemo_jax import _checks
-from mfosemo_jax._optimizer import units
-from mfosemo_jax._optimizer.records import Query
+from mfosemo_jax import _checks, _limits
+from mfosemo_jax._core.records import Query
+from mfosemo_jax._core.spec import split
+from mfosemo_jax._core.state import UNSTATED, State
+from mfosemo_jax._core.tell import Values
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import State
-from mfosemo_jax._optimizer.tell import Values, declared_cost
-from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot
-from mfosemo_jax._problem import SKIP, Problem, check_fidelity
+from mfosemo_jax._optimizer.tracing import traced
+from mfosemo_jax._problem import check_fidelity
 from mfosemo_jax._status import Status
+from mfosemo_jax.models import GP
 
 
-def traced(value: Any) -> bool:
-    """Whether a value is unknown until run time."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+def capacity(setup: Setup, rows: int) -> None:
+    """Refuse a capacity that is past the limit, or at which a GP's kernel matrices would not fit in memory."""
+    _limits.check("evaluations (capacity)", rows, _limits.CAPACITY)
+    if isinstance(model := setup.method.model, GP):
+        exact, spec = min(rows, model._exact_rows), setup.spec
+        matrices = spec.outputs * spec.buying.levels + spec.domain.encoding.feature_count
+        if matrices * exact**2 > _limits.KERNEL_ENTRIES:
+            raise ValueError(
+                f"Too many kernel entries: the model would treat {exact:,} evaluations exactly, and for this problem "
+                f"the limit is {math.isqrt(_limits.KERNEL_ENTRIES // matrices):,}. The default model, "
+                f"models.SparseGP(), holds {_limits.CAPACITY:,}."
+            )
+
+
+def shapes(key: Any, args: Any) -> tuple[Any, Any]:
+    """The shapes and types of what `step` passes on to the simulator."""
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        try:
+            found = jax.typeof(leaf)
+        except TypeError:
+            raise TypeError(
+                f"args is compiled, so it must be a pytree of numbers and arrays, and {leaf!r:.80} is neither. "
+                "Let evaluate close over anything else."
+            ) from None
+        return jax.ShapeDtypeStruct(found.shape, found.dtype, weak_type=found.weak_type)
+
+    return jax.tree.map(shape, (key, args))
 
 
 def key(value: Any) -> Array:
@@ -39,7 +65,10 @@ def state(setup: Setup, value: Any) -> State:
         raise TypeError(f"state must come from the optimiser's init, not be a {type(value).__name__}.")
     if value.rows.used.ndim != 1:
         raise ValueError("state is a batch of states. Use jax.vmap, or take one out with jax.tree.map.")
-    if value.design.shape[1:] != (setup.encoding.dimension,) or value.warm.fitted.shape != setup.fidelities.costs.shape:
+    if (
+        value.design.shape[1:] != (setup.spec.domain.encoding.dimension,)
+        or value.warm.fitted.shape != setup.spec.noise.shape
+    ):
         raise ValueError("state belongs to a problem with other inputs, outputs or fidelities.")
     return value
 
@@ -74,19 +103,19 @@ def fidelities(setup: Setup, given: Any, shape: tuple[int, ...], dtype: np.dtype
     if found.shape not in (shape, shape[-1:]):
         raise ValueError(f"fidelity must have shape {shape}, one per objective and constraint, not {found.shape}.")
     if traced(given):
-        return jnp.broadcast_to(found.astype(setup.ladders.dtype(dtype)), shape)
-    numbers = np.array([check_fidelity(setup.problem, vector) for vector in found.reshape(-1, setup.outputs)])
-    return np.broadcast_to(numbers.reshape(found.shape).astype(setup.ladders.dtype(dtype)), shape)
+        return jnp.broadcast_to(found.astype(setup.spec.ladders.dtype(dtype)), shape)
+    numbers = np.array([check_fidelity(setup.problem, vector) for vector in found.reshape(-1, setup.spec.outputs)])
+    return np.broadcast_to(numbers.reshape(found.shape).astype(setup.spec.ladders.dtype(dtype)), shape)
 
 
 def levels(setup: Setup, given: Any, dtype: np.dtype) -> Any:
     """One fidelity vector to predict at, by default the top one. That also stands in for `SKIP`."""
-    top = np.array(setup.problem.top_fidelity, setup.ladders.dtype(dtype))
+    top = np.array(setup.problem.top_fidelity, setup.spec.ladders.dtype(dtype))
     found = top if given is None else fidelities(setup, given, top.shape, dtype)
-    return (jnp if traced(found) else np).where(found == SKIP, top, found) if setup.problem.decoupled else found
+    return (jnp if traced(found) else np).where(setup.spec.ladders.skips(found), top, found)
 
 
-def _table(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+def table(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """Numbers that are known keep all their digits for now."""
     try:
         values = jnp.asarray(given, dtype) if traced(given) else np.asarray(given, np.float64)
@@ -100,12 +129,13 @@ def _table(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> An
 
 
 def _values(y: Any, noise: Any, shape: tuple[int, ...], dtype: np.dtype) -> Values:
-    y = _table("y", y, shape, dtype)
-    rounded, remainder = (y, jnp.zeros_like(y)) if traced(y) else units.split(y, dtype)
-    noise = _table("noise", np.full(shape, np.nan) if noise is None else noise, shape, dtype)
+    y = table("y", y, shape, dtype)
+    rounded, remainder = (y, jnp.zeros_like(y)) if traced(y) else split(y, dtype)
+    noise = np.full(shape, np.nan) if noise is None else table("noise", noise, shape, dtype)
     if not traced(noise) and np.any((noise < 0) | np.isinf(noise)):
         raise ValueError(f"noise holds standard errors, which are finite and not negative, or NaN for none: {noise}.")
-    return Values(rounded, remainder, noise.astype(dtype))  # type: ignore[arg-type]
+    xp: Any = jnp if traced(noise) else np
+    return Values(rounded, remainder, xp.where(xp.isnan(noise), UNSTATED, noise).astype(dtype))  # type: ignore[arg-type]
 
 
 def _costs(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -124,10 +154,10 @@ def told(
         raise TypeError(f"query must come from ask, not be a {type(query).__name__}. Use observe for other data.")
     dtype, batch = current.budget.dtype, jnp.shape(query.id)
     if fidelity is not None:
-        used = jnp.asarray(fidelities(setup, fidelity, (*batch, setup.outputs), dtype))
-        query = query._replace(fidelity=used, cost=declared_cost(setup, used, dtype))
+        used = jnp.asarray(fidelities(setup, fidelity, (*batch, setup.spec.outputs), dtype))
+        query = query._replace(fidelity=used, cost=setup.spec.declared_cost(used))
     cost = query.cost if cost is None else _costs(cost, batch, dtype)
-    return query, _values(y, noise, (*batch, setup.outputs), dtype), cost
+    return query, _values(y, noise, (*batch, setup.spec.outputs), dtype), cost
 
 
 def observed(
@@ -136,13 +166,13 @@ def observed(
     """The arguments of `observe`, as a batch. One fidelity vector may stand for all rows."""
     dtype = current.budget.dtype
     batched = np.ndim(next(iter(x.values()), 0)) > 0 if isinstance(x, dict) else jnp.asarray(x).ndim > 1
-    designs = setup.encoding.as_design("x", x, dtype, batched)
+    designs = setup.spec.domain.encoding.as_design("x", x, dtype, batched)
     count = len(jax.tree.leaves(designs)[0])
     if not traced(designs) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(designs)):
         raise ValueError("x must be finite.")
-    shape = (count, setup.outputs) if batched else (setup.outputs,)
-    rows = jnp.asarray(fidelities(setup, fidelity, shape, dtype)).reshape(count, setup.outputs)
-    values = Values(*(table.reshape(rows.shape) for table in _values(y, noise, shape, dtype)))
+    shape = (count, setup.spec.outputs) if batched else (setup.spec.outputs,)
+    rows = jnp.asarray(fidelities(setup, fidelity, shape, dtype)).reshape(count, setup.spec.outputs)
+    values = Values(*(each.reshape(rows.shape) for each in _values(y, noise, shape, dtype)))
     return designs, rows, values, _costs(cost, (count,), dtype)
 
 
@@ -151,25 +181,3 @@ def stored(before: State, after: State) -> State:
     if not traced(after.refused) and int(after.refused) > int(before.refused):
         raise ValueError(f"Nothing was added. {Status.FULL.message}")
     return after
-
-
-def simulator(setup: Setup, problem: Problem) -> Snapshot:
-    """The problem's `evaluate` as it traces now."""
-    if problem.evaluate is None:
-        raise ValueError("step needs Problem(evaluate=...). Without it, use ask and tell.")
-    fidelity = jax.ShapeDtypeStruct((setup.outputs,), setup.ladders.dtype(jnp.result_type(float)))
-    try:
-        return Snapshot(problem.evaluate, setup.example_design(), fidelity)
-    except NOT_TRACEABLE as error:
-        raise TypeError(
-            "step and sweep compile evaluate, so it must be written with jax.numpy and without `if` on its arguments. "
-            "For any other function use run, or ask and tell."
-        ) from error
-
-
-def evaluated(evaluate: Snapshot, query: Query) -> Array:
-    """The problem's values at a traced query."""
-    values = evaluate(query.x, query.fidelity)
-    return jnp.asarray(
-        _table("The result of evaluate", values, query.fidelity.shape, query.cost.dtype), query.cost.dtype
-    )

@@ -1,14 +1,13 @@
 """The two ways to make an optimiser. Each composes a `Method`."""
 
-import functools
 from typing import Any
 
 from mfosemo_jax import _checks, models, policy
+from mfosemo_jax._core.method import Method
+from mfosemo_jax._optimizer import arguments, programs
 from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.setup import setup_for
-from mfosemo_jax._optimizer.state import check_capacity
-from mfosemo_jax._optimizer.tracing import is_built_in
+from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.tracing import is_built_in, traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import top_levels
 from mfosemo_jax.acquisition import Rule
@@ -16,6 +15,8 @@ from mfosemo_jax.acquisition import Rule
 _KERNELS: dict[str, models.Kernel] = {"matern52": models.Matern(), "squared_exponential": models.SquaredExponential()}
 _AIMS: dict[str, policy.Policy] = {"measured": policy.Measure(), "predicted": policy.Escalate()}
 _CAPACITY = 128
+# JAX keeps what users compile for as long as the optimiser lives, so an equal one that is made later compiles nothing.
+_made = programs.Store(16)
 
 
 class _Default:
@@ -56,11 +57,17 @@ def optimizer(
     if method is not None:
         _check_alone(method, acquisition=acquisition, kernel=kernel, samples=samples, confirm=confirm, aim=aim)
         return build(problem, capacity, method)
-    if not 0 <= _checks.number("confirm", confirm) < 1:
+    confirms = _checks.is_traced(confirm) or _checks.number("confirm", confirm) != 0
+    if not _checks.is_traced(confirm) and not 0 <= confirm < 1:
         raise ValueError(f"confirm is a share of the budget, at least 0 and below 1, not {confirm}.")
     model = models.SparseGP(models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)]))
     spending = _AIMS[aim_for(problem, acquisition, aim)]
-    chain = (spending, *([policy.Confirm(float(confirm))] if confirm else []), policy.Explore(), policy.Verify())
+    chain = (
+        spending,
+        *([policy.Confirm(_checks.traceable("confirm", confirm))] if confirms else []),
+        policy.Explore(),
+        policy.Verify(),
+    )
     return build(problem, capacity, Method(model=model, acquisition=acquisition, policy=chain, samples=samples))  # type: ignore[arg-type]
 
 
@@ -98,13 +105,13 @@ def build(problem: Problem, capacity: int | None, method: Method) -> Optimizer:
     """An optimiser. Where no user's code could have changed, it is the one that was made before."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {problem!r}.")
-    setup = setup_for(problem, method)
-    initial = len(setup.schedule[0])
+    setup = Setup(problem, method)
+    initial = len(setup.spec.queries)
     capacity = max(_CAPACITY, 2 * initial) if capacity is None else _checks.integer("capacity", capacity, 1)
     if capacity < initial:
         raise ValueError(f"capacity must hold the initial design of {initial} evaluations, not {capacity}.")
-    check_capacity(setup, capacity)
-    return (_shared if is_built_in((problem.evaluate, method)) else Optimizer)(problem, capacity, setup)
-
-
-_shared = functools.lru_cache(maxsize=64)(Optimizer)
+    arguments.capacity(setup, capacity)
+    made = Optimizer(problem, capacity, setup)
+    if setup.shared and is_built_in(problem.evaluate) and not traced((method, setup.spec)):
+        return _made.get(made, lambda: made)
+    return made

@@ -6,14 +6,11 @@ changed, and the old trace would then give wrong results in silence. So only the
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from typing import Any
 
 import jax
-
-from mfosemo_jax._precision import precise
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+import numpy as np
 
 NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -22,54 +19,43 @@ NOT_TRACEABLE = (
 )
 
 
-def compiled(*static: int) -> Callable[[_Function], _Function]:
-    """Compile a function whose first argument is a `Setup`."""
-
-    def wrap(function: _Function) -> _Function:
-        return cast(_Function, jax.jit(precise(function), static_argnums=(0, *static)))
-
-    return wrap
+def traced(value: Any) -> bool:
+    """Whether any leaf of a pytree is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def is_built_in(value: Any) -> bool:
     """Whether a function, or a part with all its fields, holds no user's code."""
-    if isinstance(value, tuple) and type(value) is tuple:
+    if type(value) is tuple:
         return all(map(is_built_in, value))
-    if value is None or isinstance(value, str | int | float):
+    if value is None or isinstance(value, str | int | float | np.number | jax.Array):
         return True
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     ours = (getattr(value, "__module__", None) or "").startswith("mfosemo_jax.") and not hasattr(value, "__wrapped__")
     return ours and all(is_built_in(getattr(value, field.name)) for field in fields)
 
 
-def _primitives(program: Any) -> Iterator[str]:
-    for equation in program.eqns:
-        yield equation.primitive.name
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _primitives(inner)
-
-
 class Snapshot:
     """A user's function as it traces now. Two are equal if they are one function and lower to the same program.
 
     Attributes:
-        in_turn: Whether a batch should be taken one member at a time, because the work depends on the arguments and
-            `vmap` would do all of it for every member. JAX cannot do that to a function that closes over a batch.
+        result: The shapes and types that it returns.
+        program: Its jaxpr.
+        closes_over_tracers: It reads a value of an enclosing `jit` or `vmap`, and so has no meaning outside that.
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        self._function, self._traced = function, jax.jit(lambda *arguments: function(*arguments))
-        traced = self._traced.trace(*examples)
-        self.result = traced.out_info
-        constants = jax.make_jaxpr(self._traced)(*examples).consts  # `traced` has made arguments of any tracers
-        closed_over = any(isinstance(constant, jax.core.Tracer) for constant in constants)
-        varies = any(name in ("cond", "while") or name.endswith("callback") for name in _primitives(traced.jaxpr))
-        self.in_turn = varies and not closed_over
-        self._digest = object() if closed_over else hashlib.sha256(traced.lower().as_text().encode()).digest()
+    def __init__(self, function: Callable[..., Any], *examples: Any, **named: Any) -> None:
+        self._function, self._traced = function, jax.jit(lambda *given, **by_name: function(*given, **by_name))
+        found = self._traced.trace(*examples, **named)
+        self.result, self.program = found.out_info, found.jaxpr
+        # `found` has made arguments of any tracers.
+        self.closes_over_tracers = traced(jax.make_jaxpr(self._traced)(*examples, **named).consts)
+        self._digest = (
+            object() if self.closes_over_tracers else hashlib.sha256(found.lower().as_text().encode()).digest()
+        )
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._traced(*arguments)
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self._traced(*arguments, **named)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._digest == other._digest and self._function == other._function

@@ -14,6 +14,11 @@ Noise = float | Sequence[float] | Literal["learn"] | None
 Warp = Literal["auto", "log", "none"]
 
 
+def shown(number: float) -> str:
+    """A number of a problem, for its `repr`."""
+    return "a traced value" if _checks.is_traced(number) else f"{number:g}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """A quantity to minimise, or to maximise with `maximize=True`.
@@ -65,15 +70,18 @@ class Constraint:
         _settle(self)
         for bound in ("lower", "upper"):
             if getattr(self, bound) is not None:
-                object.__setattr__(self, bound, _checks.number(f"{bound} of {self.name!r}", getattr(self, bound)))
+                object.__setattr__(self, bound, _checks.traceable(f"{bound} of {self.name!r}", getattr(self, bound)))
         if self.lower is None and self.upper is None:
             raise ValueError(f"Constraint {self.name!r} needs a bound: give lower, upper or both.")
-        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+        known = not _checks.is_traced([self.lower, self.upper])
+        if known and self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError(f"Constraint {self.name!r} has reversed or equal bounds: {self.lower} and {self.upper}.")
 
     def _goal(self) -> str:
         bounds = (("at least", self.lower), ("at most", self.upper))
-        return f"keep {self.name!r} " + " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
+        return f"keep {self.name!r} " + " and ".join(
+            f"{word} {shown(bound)}" for word, bound in bounds if bound is not None
+        )
 
 
 Output = Objective | Constraint
@@ -112,8 +120,10 @@ def _rung_costs(output: Output, given: Any, levels: Any) -> list[float]:
 
 
 def _costs(name: str, given: Any) -> tuple[float, ...]:
-    costs = _checks.vector(f"costs of {name!r}", given)
+    costs = _checks.vector(f"costs of {name!r}", given, _checks.traceable)
     _limits.check(f"fidelities of {name!r}", len(costs), _limits.FIDELITIES)
+    if _checks.is_traced(costs):
+        return costs
     if min(costs) <= 0:
         raise ValueError(f"costs of {name!r} must be positive, not {list(costs)}.")
     if any(low > high for low, high in itertools.pairwise(costs)):
@@ -143,11 +153,11 @@ def _noise(output: Output) -> Noise:
             raise ValueError(f"{what} has the keys {list(noise)}, but the names of its levels are {output.levels}.")
         noise = [noise[level] for level in output.levels]
     listed = isinstance(noise, Sequence) or np.ndim(noise) > 0
-    deviations = _checks.vector(what, noise) if listed else (_checks.number(what, noise),)
+    deviations = _checks.vector(what, noise, _checks.traceable) if listed else (_checks.traceable(what, noise),)
     if listed and output.fidelity_range and len(deviations) != 2:
         raise ValueError(f"{what} must be one number, or one for each end of its range, not {noise}.")
     if listed and not output.fidelity_range and len(deviations) != len(output.costs):
         raise ValueError(f"{what} must be one number, or one for each of {len(output.costs)} fidelities, not {noise}.")
-    if min(deviations) < 0:
+    if not _checks.is_traced(deviations) and min(deviations) < 0:
         raise ValueError(f"{what} is a standard deviation and cannot be negative: {min(deviations)}.")
     return deviations if listed else deviations[0]

@@ -1,20 +1,21 @@
 """The problem that a user describes: a space, outputs with their costs, and a simulator."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._problem.levels import SKIP, SKIP_WORD, Fidelity, check_fidelity, level_numbers
-from mfosemo_jax._problem.outputs import Constraint, Objective, Output
+from mfosemo_jax._problem.outputs import Constraint, Objective, Output, shown
 from mfosemo_jax._space import Box, Candidates, Linear, Space
 from mfosemo_jax._space.region import regions_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Problem:
-    """What to optimise. Problems with equal fields are equal, and share compiled code.
+    """What to optimise. Problems that differ only in costs, noise, references and limits share compiled code.
+
+    Those numbers may be traced, so that `vmap` sweeps them.
 
     Attributes:
         evaluate: `(x, fidelity) -> values`, with one fidelity and one value per output: the objectives, then the
@@ -27,11 +28,15 @@ class Problem:
         linear: Equalities and inequalities among the inputs, which every query and recommendation meets.
         decoupled: A query may skip outputs, and does not pay for them. Their fidelity is then `SKIP`, and whatever
             `evaluate` returns for them is ignored.
+        stochastic: `evaluate` takes a random `key=` too, which is a new one for each evaluation. Give the outputs that
+            it affects their `noise`.
+        vectorize: Under `vmap`, whether `evaluate` takes all the seeds at once, or one at a time. By default it takes
+            them at once, unless it branches on its arguments or calls the host.
     """
 
     space: Box | Space | Candidates
     objectives: Sequence[Objective]
-    evaluate: Callable[[Any, Any], Any] | None = None
+    evaluate: Callable[..., Any] | None = None
     reference: Sequence[float] | None = None
     _: dataclasses.KW_ONLY
     constraints: Sequence[Constraint] = ()
@@ -41,6 +46,8 @@ class Problem:
     name: str | None = None
     linear: Sequence[Linear] = ()
     decoupled: bool = False
+    stochastic: bool = False
+    vectorize: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.space, Box | Space | Candidates):
@@ -58,16 +65,19 @@ class Problem:
             if getattr(self, field) is not None and not callable(getattr(self, field)):
                 raise TypeError(f"{field} must be a function, not {getattr(self, field)!r}.")
         if self.reference is not None:
-            object.__setattr__(self, "reference", _checks.vector("reference", self.reference))
+            object.__setattr__(self, "reference", _checks.vector("reference", self.reference, _checks.traceable))
             if len(self.reference) != len(self.objectives):
                 raise ValueError(
                     f"reference needs one value for each of {len(self.objectives)} objectives, "
                     f"not {len(self.reference)}."
                 )
-        object.__setattr__(self, "decoupled", _checks.flag("decoupled", self.decoupled))
+        for field in ("decoupled", "stochastic", *["vectorize"] * (self.vectorize is not None)):
+            object.__setattr__(self, field, _checks.flag(field, getattr(self, field)))
+        for field in ("coupled", "normalize_costs"):
+            _checks.check_static(field, getattr(self, field))
         if self.decoupled:
             _check_skippable(self)
-        if self.coupled and len({(tuple(output.costs), output.fidelity_range) for output in self.outputs}) > 1:
+        if self.coupled and len({(_known(output.costs), output.fidelity_range) for output in self.outputs}) > 1:
             raise ValueError("With coupled=True one simulator gives every output, so their costs must be the same.")
         if self.coupled and len({output.levels for output in self.outputs}) > 1:
             names = ", ".join(f"{output.name!r} has {output.levels or 'none'}" for output in self.outputs)
@@ -99,15 +109,15 @@ class Problem:
 
         Each entry is a level's index or name, a value of a range, or `SKIP`.
         """
-        return math.fsum(bill(self, fidelity))
+        return _checks.total(bill(self, fidelity))
 
     def __repr__(self) -> str:
         lines = [f"Problem {self.name!r}" if self.name else "Problem", f"  space: {self.space!r}"]
         lines += [f"  with {constraint}" for constraint in self.linear]
         lines += [f"  {output._goal()}, costs {_prices(output)}" for output in self.outputs]
-        reference = ", ".join(f"{value:g}" for value in self.reference) if self.reference else "inferred"
+        reference = ", ".join(map(shown, self.reference)) if self.reference else "inferred"
         lines.append(f"  reference: {reference}")
-        lines.append(f"  a full evaluation costs {self.full_cost:g}{' (coupled)' if self.coupled else ''}")
+        lines.append(f"  a full evaluation costs {shown(self.full_cost)}{' (coupled)' if self.coupled else ''}")
         return "\n".join(lines + ["  a query may skip outputs"] * self.decoupled)
 
 
@@ -133,6 +143,10 @@ def bill(problem: Problem, fidelity: Fidelity) -> list[float]:
     return parts
 
 
+def _known(costs: Sequence[float]) -> tuple[float | None, ...]:
+    return tuple(None if _checks.is_traced(cost) else cost for cost in costs)
+
+
 def _check_skippable(problem: Problem) -> None:
     if problem.coupled:
         raise ValueError("With coupled=True one simulator gives every output, so none can be skipped: drop decoupled.")
@@ -147,4 +161,4 @@ def _prices(output: Output) -> str:
     if span := output.fidelity_range:
         return f"{span.costs[0]:g} at fidelity {span.lower:.10g} to {span.costs[1]:g} at {span.upper:.10g}"
     names = [f" ({name!r})" for name in output.levels] if output.levels else [""] * len(output.costs)
-    return ", ".join(f"{cost:g}{name}" for cost, name in zip(output.costs, names, strict=True))
+    return ", ".join(f"{shown(cost)}{name}" for cost, name in zip(output.costs, names, strict=True))

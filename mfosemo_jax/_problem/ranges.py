@@ -18,12 +18,18 @@ _LARGEST_INTEGER = 2**24  # what float32 holds exactly
 _LEAST_WIDTH = 1e-3  # as a share of the bounds' size, so that float32 tells the rungs apart
 
 
+def position(value: Any, lower: float, upper: float, log: bool, xp: Any = np) -> Any:
+    """Where values lie, from 0 at `lower` to 1 at `upper`."""
+    return xp.log(value / lower) / math.log(upper / lower) if log else (value - lower) / (upper - lower)
+
+
 @dataclasses.dataclass(frozen=True)
 class FidelityRange:
     """A fidelity from `lower` to `upper`, which is the truth. Give it as the `costs` of an objective or a constraint.
 
     Attributes:
-        costs: The costs at the two ends. Between them the cost is interpolated geometrically.
+        costs: The costs at the two ends. Between them the cost is interpolated geometrically. Their ratio sets the
+            number of rungs, so they cannot be traced.
         log: Interpolate on a log scale, so that the cost is a power of the fidelity.
         integer: Only whole numbers are allowed.
     """
@@ -70,15 +76,12 @@ class FidelityRange:
         ]
         return tuple(sorted({self.lower, *inner, self.upper}))
 
-    def _position(self, value: Any, xp: Any = np) -> Any:
-        """Where values lie, from 0 at `lower` to 1 at `upper`."""
-        if self.log:
-            return xp.log(value / self.lower) / math.log(self.upper / self.lower)
-        return (value - self.lower) / (self.upper - self.lower)
+    def _position(self, value: Any) -> Any:
+        return position(value, self.lower, self.upper, self.log)
 
-    def _cost(self, value: Any, xp: Any = np) -> Any:
-        position = self._position(value, xp)
-        return xp.where(value == self.upper, self.costs[1], self.costs[0] ** (1 - position) * self.costs[1] ** position)
+    def _cost(self, value: Any) -> Any:
+        share = self._position(value)
+        return np.where(value == self.upper, self.costs[1], self.costs[0] ** (1 - share) * self.costs[1] ** share)
 
     def _checked(self, value: Any) -> float | None:
         """The value, if it is one of this range. A rung that went through float32 is that rung."""

@@ -12,7 +12,7 @@ from mfosemo_jax._trials import wording
 from mfosemo_jax._trials.trial import Trial
 
 if TYPE_CHECKING:
-    from mfosemo_jax._host.model import Fitted
+    from mfosemo_jax._host.model import TrialsModel
 
 # A correlation is stated only if both fidelities have this many designs. Any two points lie on a line.
 LEAST_DESIGNS = 3
@@ -45,7 +45,7 @@ class Source(NamedTuple):
     in_use: bool
 
 
-def checks(problem: Problem, model: "Fitted") -> list[Check]:
+def checks(problem: Problem, model: "TrialsModel") -> list[Check]:
     """A leave-one-out prediction for each value that came back as a number."""
     rows, (predicted, lower, upper) = model.rows(), model.leave_one_out()
     return [
@@ -63,7 +63,7 @@ def checks(problem: Problem, model: "Fitted") -> list[Check]:
     ]
 
 
-def sources(problem: Problem, trials: Sequence[Trial], model: "Fitted") -> list[Source]:
+def sources(problem: Problem, trials: Sequence[Trial], model: "TrialsModel") -> list[Source]:
     """A row for each output and cheap fidelity."""
     rows, correlation, earning = model.rows(), model.correlation(), model.earning()
     spend, found = wording.spend(problem, trials), []

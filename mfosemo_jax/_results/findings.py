@@ -10,7 +10,7 @@ from mfosemo_jax._problem import Problem
 from mfosemo_jax._trials.trial import Trial
 
 if TYPE_CHECKING:
-    from mfosemo_jax._optimizer.records import Front, Prediction
+    from mfosemo_jax._core.records import Front, Prediction
 
 
 class Findings(Protocol):

@@ -16,7 +16,7 @@ from mfosemo_jax._trials import values, wording
 from mfosemo_jax._trials.trial import Trial
 
 if TYPE_CHECKING:
-    from mfosemo_jax._optimizer.records import Front
+    from mfosemo_jax._core.records import Front
 
 Limits = Mapping[str, float] | None
 

@@ -20,10 +20,10 @@ from mfosemo_jax._trials.trial import Trial, WarmArrays
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mfosemo_jax._core.records import Front, History, Prediction
     from mfosemo_jax._host.engine import Engine
-    from mfosemo_jax._host.model import Fitted
+    from mfosemo_jax._host.model import TrialsModel
     from mfosemo_jax._optimizer.api import Optimizer
-    from mfosemo_jax._optimizer.records import Front, History, Prediction
 
 Table = Literal["trials", "front", "measured"]
 
@@ -83,7 +83,7 @@ class Result:
     @functools.cached_property
     def suspects(self) -> tuple[tuple[int, str], ...]:
         """The trial id and output name of each value that looks like a penalty or a mistake, and is left out."""
-        if not self._engine.has_outliers(self.trials):
+        if "_model" not in vars(self) and not self._engine.has_outliers(self.trials):
             return ()
         rows = self._model.rows()
         return tuple((int(rows.id[row]), self.problem.outputs[index].name) for row, index in np.argwhere(rows.suspect))
@@ -181,8 +181,8 @@ class Result:
         return "\n".join([f"Result{name}{ending}", *wording.trial_lines(self.problem, self.trials)])
 
     @functools.cached_property
-    def _model(self) -> "Fitted":
-        return self._engine.fitted(self.trials, self._warm_start)
+    def _model(self) -> "TrialsModel":
+        return self._engine.model(self.trials, self._warm_start)
 
     @functools.cached_property
     def _checks(self) -> list[assessment.Check]:

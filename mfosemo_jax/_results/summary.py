@@ -12,7 +12,7 @@ from mfosemo_jax._tables import export
 from mfosemo_jax._trials import wording
 
 if TYPE_CHECKING:
-    from mfosemo_jax._optimizer.records import Front
+    from mfosemo_jax._core.records import Front
 
 # The exact hypervolume of more points than this takes too long in many objectives.
 _MOST_POINTS = {2: 2048, 3: 2048, 4: 512, 5: 128, 6: 64}

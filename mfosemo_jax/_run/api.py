@@ -13,6 +13,7 @@ from mfosemo_jax._external import problem_file
 from mfosemo_jax._host.pacing import check_timed
 from mfosemo_jax._host.progress import open_bar, showing_compilation
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem.calling import check_signature, keywords
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.loop import Loop
 from mfosemo_jax._run.recorder import Recorder
@@ -52,6 +53,7 @@ def run(
     stop: Any = None,
     callback: Callable[[Result], Any] | None = None,
     measure_time: bool | None = None,
+    args: Any = None,
     **options: Any,
 ) -> Result:
     """Optimise `problem.evaluate`, which may be any Python function, without spending more than `budget`.
@@ -74,11 +76,13 @@ def run(
             evaluations in flight have.
         measure_time: Charge each evaluation the seconds that it takes, so that `budget` is in seconds too. The
             problem's costs are then first guesses, and the same seed no longer repeats a run.
+        args: Anything, which `evaluate` gets as `args=`. A study does not store it, so give the same to resume.
         **options: The optimiser's options, such as `acquisition`.
     """
     problem, settings = problem_file.resolve(problem)
     if problem.evaluate is None:
         raise ValueError("run needs a problem with an evaluate function. Without one, use Study's ask and tell.")
+    check_signature(problem.evaluate, keywords(problem.stochastic, None, args))
     given: dict[str, Any] = {"budget": budget, "seed": seed, "study": study, "workers": workers, "timeout": timeout}
     budget, seed, study, workers, timeout = (
         settings.get(name) if value is None else value for name, value in given.items()
@@ -97,7 +101,7 @@ def run(
         check_timed(problem)
     if executor is None:
         problem_file.check_programs(problem)
-    with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout)) as pool:
+    with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout, args)) as pool:
         opened = _open(problem, budget, seed, study, data, change_space, options)
         if stop is not None:
             opened._engine = opened._engine.with_policy(stop)

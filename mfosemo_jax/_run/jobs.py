@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import time
 import traceback
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,22 +25,24 @@ class Job:
     """The evaluation of one trial. It can be pickled even if the function is a lambda.
 
     A simulator that needs to know which trial it serves has a method `for_trial(id, study_path)`, which returns the
-    function to call. The path is `None` for a run without a file.
+    function to call. The path is `None` for a run without a file. `named` holds any `key` and `args`.
     """
 
-    def __init__(self, function: Any, trial_id: int, study: Path | None, x: Any, fidelity: Any) -> None:
-        self._function, self._arguments = function, (trial_id, study, x, fidelity)
+    def __init__(
+        self, function: Any, trial_id: int, study: Path | None, x: Any, fidelity: Any, named: dict[str, Any]
+    ) -> None:
+        self._function, self._arguments = function, (trial_id, study, x, fidelity, named)
 
     def __call__(self) -> Outcome:
         start = time.perf_counter()
         return dataclasses.replace(self._evaluate(), seconds=time.perf_counter() - start)
 
     def _evaluate(self) -> Outcome:
-        function, (trial_id, study, x, fidelity) = self._function, self._arguments
+        function, (trial_id, study, x, fidelity, named) = self._function, self._arguments
         try:
             if hasattr(type(function), "for_trial"):
                 function = function.for_trial(trial_id, study)
-            value = function(x, fidelity)
+            value = function(x, fidelity, **with_typed_key(named))
             # A JAX array is still being computed when it is returned, and may yet raise.
             return Outcome(np.asarray(value) if hasattr(value, "block_until_ready") else value)
         except ProgramError as error:  # its message is complete, and other outputs may have been paid for
@@ -51,6 +52,15 @@ class Job:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpack, (pack(self._function), pack(self._arguments))
+
+
+def with_typed_key(named: dict[str, Any]) -> dict[str, Any]:
+    """A key travels as its words, so that only a stochastic problem loads JAX in a worker."""
+    if "key" not in named:
+        return named
+    import jax
+
+    return named | {"key": jax.random.wrap_key_data(named["key"], impl="threefry2x32")}
 
 
 def explain(error: BaseException) -> str:
@@ -66,13 +76,13 @@ def timed_out(timeout: float | None) -> Outcome:
     return Outcome(error=f"TimeoutError: the evaluation timed out after {timeout:g} s.", seconds=timeout)
 
 
-def check_portable(function: Callable[..., Any]) -> None:
-    """Refuse a function that cannot be sent to another process."""
+def check_portable(name: str, value: Any) -> None:
+    """Refuse a function, or its arguments, that cannot be sent to another process."""
     try:
-        pack(function)
+        pack(value)
     except Exception as error:
         raise TypeError(
-            f"evaluate cannot be sent to another process ({error}). Open files and connections inside it, "
+            f"{name} cannot be sent to another process ({error}). Open files and connections inside evaluate, "
             "or give a ThreadPoolExecutor as executor."
         ) from None
 

@@ -125,7 +125,8 @@ class Loop:
             if trial is None:
                 return status
             self.fell_back |= status == Status.FALLBACK
-            future = self.pool.submit(trial, self.study._log.store.path)
+            key = self.study._engine.simulator_key(trial.id) if self.study.problem.stochastic else None
+            future = self.pool.submit(trial, self.study._log.store.path, key)
             self.in_flight[future] = trial
             future.add_done_callback(functools.partial(self._keep, trial))
             future.add_done_callback(self.ended.put)

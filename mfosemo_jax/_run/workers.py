@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mfosemo_jax import _checks
+from mfosemo_jax._problem.calling import keywords
 from mfosemo_jax._run.jobs import Job, Outcome, check_portable
 from mfosemo_jax._run.processes import Processes
 from mfosemo_jax._run.timeouts import TimedCall
@@ -19,22 +20,32 @@ from mfosemo_jax._trials.trial import Trial
 class Workers:
     """Runs jobs, up to `size` at a time."""
 
-    def __init__(self, function: Callable[..., Any], executor: Any, workers: int | None, timeout: float | None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], executor: Any, workers: int | None, timeout: float | None, args: Any = None
+    ) -> None:
         self._executor = _check_executor(executor)
         self.size = _size(executor) if workers is None else _checks.integer("workers", workers, 1)
-        self._function, self._timeout = function, timeout
+        self._function, self._timeout, self._args = function, timeout, args
         self._processes: Processes | None = None
         is_pool = isinstance(executor, futures.ProcessPoolExecutor)
         if is_pool or (executor is None and (self.size > 1 or timeout is not None)):
-            check_portable(function)
+            check_portable("evaluate", function)
+            check_portable("args", args)
             if not is_pool:
                 self._processes = Processes(function, self.size, timeout)
             elif executor._mp_context.get_start_method() == "fork":
                 self._replace_pool("forks, which can deadlock JAX")
 
-    def submit(self, trial: Trial, study: Path | None) -> "futures.Future[Outcome]":
+    def submit(self, trial: Trial, study: Path | None, key: Any = None) -> "futures.Future[Outcome]":
         """Start one evaluation. With no executor and one worker, it has ended when this returns."""
-        job = Job(self._function, trial.id, study, trial.x.copy(), trial.fidelity.copy())
+        job = Job(
+            self._function,
+            trial.id,
+            study,
+            trial.x.copy(),
+            trial.fidelity.copy(),
+            keywords(key is not None, key, self._args),
+        )
         if self._processes is not None:
             return self._processes.submit(job)
         if self._executor is None:
@@ -49,7 +60,7 @@ class Workers:
             if not isinstance(self._executor, futures.ProcessPoolExecutor):
                 raise
             self._replace_pool("lost a worker and cannot be used again")
-            return self.submit(trial, study)
+            return self.submit(trial, study, key)
 
     def own_fault(self, error: BaseException) -> str | None:
         """Why an evaluation was lost, if the cause lies with the workers and says nothing about its design."""

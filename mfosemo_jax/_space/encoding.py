@@ -220,3 +220,9 @@ class TableEncoding(Encoding):
     def decode(self, unit: Any, xp: ModuleType | None = None, rows: Any = None) -> Any:
         xp = xp or jax_numpy()
         return xp.asarray(self._rows, unit.dtype)[self.nearest_row(unit, xp) if rows is None else rows]
+
+
+@functools.lru_cache(maxsize=8)
+def encoding_of(space: AnySpace, linear: tuple[Linear, ...] = ()) -> Encoding:
+    """The maps between a space's designs, points of the cube and the model's features."""
+    return (Encoding if layout_of(space).table is None else TableEncoding)(space, linear)

@@ -14,13 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._host import methods
+from mfosemo_jax._core import start, step
+from mfosemo_jax._core.method import Method
+from mfosemo_jax._core.spec import Spec
+from mfosemo_jax._core.state import State
+from mfosemo_jax._host import cache, compiling, methods
 from mfosemo_jax._host.engine import Engine, check_seed, key_for
 from mfosemo_jax._host.progress import open_bar, show_spent
-from mfosemo_jax._optimizer import start
-from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import State, check_capacity
+from mfosemo_jax._optimizer.simulator import Simulator
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status
 from mfosemo_jax._sweep.devices import Devices, bytes_per_seed
@@ -53,6 +56,7 @@ def sweep(
     progress: bool | None = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    args: Any = None,
     **options: Any,
 ) -> SweepResult:
     """Optimise `problem.evaluate`, which must be written in JAX, once for each seed.
@@ -66,6 +70,7 @@ def sweep(
         progress: Show a bar. By default, only in a terminal or a notebook.
         chunk_size: The most seeds that one device steps at once. By default, what suits its memory.
         devices: The JAX devices that share the seeds. By default, all of them.
+        args: Any pytree of arrays, which `evaluate` gets as `args=` in every seed.
         **options: The optimiser's options, such as `acquisition` or `paper=True`.
     """
     if not isinstance(problem, Problem):
@@ -77,13 +82,14 @@ def sweep(
     engine = Engine(problem, chosen[0], **options)
     engine.check_budget([], budget)
     optimizer, setup = engine.optimizer, engine.optimizer._setup
+    simulator, args = optimizer._simulator(key_for(0, 0), args), jax.tree.map(np.asarray, jax.device_put(args))
     runs = _start(setup, chosen, budget)
     layout = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(runs)]
-    settings = (methods.describe(setup.method), setup.fidelities.costs.tolist(), layout)
+    settings = (methods.describe(setup.method), [leaf.tolist() for leaf in jax.tree.leaves((setup.spec, args))], layout)
     shared = Devices(devices, (problem.name, budget, chosen, chunk_size, settings))
     with open_bar(budget, progress if shared.leads else False) as bar:
         while True:
-            for _ in _rounds(optimizer, runs, budget, shared, chunk_size):
+            for _ in _rounds(setup, simulator, args, runs, budget, shared, chunk_size):
                 ended = runs.status > Status.FULL
                 mean = np.where(ended, budget, spent(setup, runs.state.rows)).mean()
                 show_spent(bar, mean, f"{ended.sum()} of {len(chosen)} seeds done")
@@ -111,53 +117,52 @@ def _check_seeds(seeds: Any) -> list[int]:
 
 def _start(setup: Setup, seeds: list[int], budget: float) -> _Run:
     """Seed by seed, so that one small program serves any number of them. Only their designs differ."""
-    initial = len(setup.schedule[0])
+    initial = len(setup.spec.queries)
     snug = len(seeds) >= _MANY_SEEDS and 2 * initial <= _SNUG_CAPACITY
     capacity = _SNUG_CAPACITY if snug else capacity_for(initial, setup.method.model)
-    check_capacity(setup, capacity)
+    arguments.capacity(setup, capacity)
 
-    def init(seed: int) -> State:
-        return start.init(setup, capacity, key_for(seed, 0), np.asarray(budget, jnp.result_type(float)))
-
-    states = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), init(seeds[0]))
+    state = start.blank(setup.spec, capacity, dtype := jnp.result_type(float))
+    state = state._replace(warm=compiling.call(start.first_warm_start, setup), budget=np.asarray(budget, dtype))
+    states = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), state)
     for position, seed in enumerate(seeds):
-        states.design[position] = init(seed).design
+        states.design[position] = compiling.call(start.design_points, setup, key_for(seed, 0))
     return _Run(np.array(seeds, np.uint32), states, np.zeros(len(seeds), np.int32), np.zeros(len(seeds), bool))
 
 
-def _advance(program: tuple[Optimizer, object], run: _Run) -> _Run:
-    """Take one seed through a round. Under `vmap`, the loop leaves a seed that has ended as it is.
+def _advance(method: Method, spec: Spec, simulator: Simulator, args: Any, run: _Run) -> _Run:
+    """Take one seed through a round. Under `vmap`, the loop leaves a seed that has ended as it is."""
 
-    `program` is an optimiser and its simulator as traced, which together identify the compiled code.
-    """
-    optimizer = program[0]
-
-    def step(carry: tuple[Any, _Run]) -> tuple[Any, _Run]:
+    def one(carry: tuple[Any, _Run]) -> tuple[Any, _Run]:
         steps, run = carry
         # Under `vmap` a seed that has ended goes through the step too. With no budget it fits and evaluates nothing.
         funded = run.state._replace(budget=jnp.where(unfinished(carry), run.state.budget, -1))
-        state, info = optimizer.step(funded, key_for(run.seed, run.state.next_id + 1, jnp))
+        state, info = step.step(method, spec, simulator, funded, key_for(run.seed, run.state.next_id + 1, jnp), args)
         status = jnp.asarray(info.status, jnp.int32)
         return steps + 1, _Run(run.seed, state, status, run.fell_back | (status == Status.FALLBACK.value))
 
     def unfinished(carry: tuple[Any, _Run]) -> Any:
         return (carry[0] < _STEPS_PER_ROUND) & (carry[1].status < Status.FULL.value)
 
-    return jax.lax.while_loop(unfinished, step, (0, run))[1]
+    return jax.lax.while_loop(unfinished, one, (0, run))[1]
 
 
-def _rounds(optimizer: Optimizer, runs: _Run, budget: float, shared: Devices, chunk_size: int | None) -> Iterator[None]:
+def _rounds(
+    setup: Setup, simulator: Simulator, args: Any, runs: _Run, budget: float, shared: Devices, chunk_size: int | None
+) -> Iterator[None]:
     """Advance `runs` in place until each has ended or is full. One width, and so one program, serves all rounds."""
-    setup, allowance = optimizer._setup, runs.state.budget
+    allowance, common = runs.state.budget, (setup.numbers(), args)
     size = bytes_per_seed(setup, runs.state.rows.used.shape[1], allowance.dtype.itemsize)
     width = shared.width(int(np.sum(runs.status < Status.FULL)), size, chunk_size)
-    program = (optimizer, optimizer._simulator())
+    example = take(runs, np.zeros(width, int))
+    key = (_advance, simulator, shared.mesh, example.state.rows.used.shape, cache.settings())
+    program = setup.kept(key, lambda: shared.program(setup.bound(_advance, simulator), common, example))
     while len(live := np.flatnonzero(runs.status < Status.FULL)):
         for first in range(0, len(live), width):
             chunk = live[first : first + width]
             padded = take(runs, np.resize(chunk, width))
             padded.status[len(chunk) :] = Status.BUDGET_SPENT
-            later = take(shared.map(_advance, program, padded), slice(len(chunk)))
+            later = take(shared.map(program, common, padded), slice(len(chunk)))
             # If rounding let a query past the budget, its seed repeats the round with a little less.
             within = spent(setup, later.state.rows) <= budget * (1 + 1e-13)
             for stored, new in zip(jax.tree.leaves(runs), jax.tree.leaves(later), strict=True):
@@ -172,7 +177,7 @@ def _grown(setup: Setup, runs: _Run) -> _Run | None:
     if not full.any():
         return None
     try:
-        check_capacity(setup, capacity)
+        arguments.capacity(setup, capacity)
     except ValueError:
         return None
     state = runs.state._replace(rows=runs.state.rows.padded(capacity, np))

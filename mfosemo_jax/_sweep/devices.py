@@ -43,12 +43,28 @@ class Devices:
         calls = math.ceil(each / (chunk_size or max(1, self._bytes // bytes_per_seed)))
         return math.ceil(each / calls) * self.mesh.size
 
-    def map(self, function: Callable[[Any, Any], Any], static: Any, batch: Any) -> Any:
-        """`function(static, row)` for each row of a pytree of NumPy arrays, as NumPy arrays."""
-        program = _program(function, static, self.mesh)
+    def program(self, function: Callable[..., Any], common: Any, batch: Any) -> compiling.Program:
+        """`function(*common, row)` for each row of such a batch, compiled.
+
+        Without `shard_map`, XLA would gather all seeds for each factorisation and keep all devices' loops in step.
+        """
+        everywhere, devices = NamedSharding(self.mesh, PartitionSpec()), list(self.mesh.devices.flat)
+
+        def rounds(common: Any, batch: Any) -> Any:
+            return jax.vmap(functools.partial(function, *common))(batch)
+
+        sharded = jax.shard_map(
+            rounds, mesh=self.mesh, in_specs=(PartitionSpec(), _SEEDS), out_specs=_SEEDS, check_vma=False
+        )
+        placed = [everywhere] * len(jax.tree.leaves(common)) + [self._sharding] * len(jax.tree.leaves(batch))
+        options = compiling.options(devices[0], small=False)
+        return compiling.program_of(sharded, (common, batch), devices, None, options, in_shardings=placed)
+
+    def map(self, program: compiling.Program, common: Any, batch: Any) -> Any:
+        """Run a `program` on a pytree of NumPy arrays, and return NumPy arrays."""
         if self._distributed:
-            return self._gather(program(self._scatter(batch)))
-        return jax.tree.map(np.asarray, program(batch))
+            return self._gather(program(*jax.tree.leaves((common, self._scatter(batch)))))
+        return jax.tree.map(np.asarray, program(*jax.tree.leaves((common, batch))))
 
     def _scatter(self, batch: Any) -> Any:
         return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, self._sharding, a.__getitem__), batch)
@@ -60,21 +76,12 @@ class Devices:
 
 def bytes_per_seed(setup: Setup, capacity: int, itemsize: int) -> int:
     """An estimate of one step's working memory: the larger of the fit's matrices and the search's."""
-    method = setup.method
-    models = setup.outputs * setup.fidelities.levels
-    fit = (4 * models + 10 * setup.outputs + setup.encoding.feature_count) * capacity**2
+    method, spec = setup.method, setup.spec
+    models = spec.outputs * spec.buying.levels
+    fit = (4 * models + 10 * spec.outputs + spec.domain.encoding.feature_count) * capacity**2
     points = max(128, getattr(method.solver, "points_at_once", lambda _: 0)(method.samples))
-    search = points * (3 * models * (capacity + 256) + 4 * max(method.samples, method.targets) * setup.outputs)
+    search = points * (3 * models * (capacity + 256) + 4 * max(method.samples, method.targets) * spec.outputs)
     return itemsize * max(fit, search)
-
-
-@functools.lru_cache(maxsize=64)
-def _program(function: Callable[[Any, Any], Any], static: Any, mesh: Mesh) -> Any:
-    """Without `shard_map`, XLA would gather all seeds for each factorisation and keep all devices' loops in step."""
-    chunk = jax.vmap(functools.partial(function, static))
-    sharded = jax.shard_map(chunk, mesh=mesh, in_specs=_SEEDS, out_specs=_SEEDS, check_vma=False)
-    options = compiling.options(small=False) if mesh.devices.flat[0].platform == "cpu" else {}
-    return jax.jit(sharded, in_shardings=NamedSharding(mesh, _SEEDS), compiler_options=options)
 
 
 @functools.lru_cache(maxsize=8)
@@ -90,7 +97,7 @@ def _megabytes(device: Any) -> int:
 
 def _check_devices(devices: Iterable[Any] | None) -> list[Any]:
     if devices is None:
-        return list(jax.devices())
+        return list(jax.devices()) if jax.config.values["jax_default_device"] is None else [compiling.device()]
     chosen = list(devices) if isinstance(devices, Iterable) else [None]
     if not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(f"devices must be a list of JAX devices, such as jax.devices()[:2], not {devices!r:.80}.")

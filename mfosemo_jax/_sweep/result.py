@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from mfosemo_jax._core.state import Evaluations, State
 from mfosemo_jax._host import conversion
 from mfosemo_jax._host.engine import Engine
+from mfosemo_jax._host.states import named_arrays
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.start import named_arrays
-from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._results.result import Result
@@ -85,7 +85,7 @@ def take(batch: Any, index: Any) -> Any:
 
 def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
     """Each seed's cost, in float64."""
-    return np.asarray(np.sum(setup.fidelities.declared(rows.fidelity) * rows.used, axis=-1))
+    return np.asarray(np.sum(setup.spec.buying.declared(rows.fidelity) * rows.used, axis=-1))
 
 
 def failures(rows: Evaluations) -> NDArray[np.int64]:
@@ -95,13 +95,16 @@ def failures(rows: Evaluations) -> NDArray[np.int64]:
 
 def _trials(problem: Problem, setup: Setup, rows: Evaluations) -> list[Trial]:
     rows = take(rows, rows.used)
-    if setup.encoding.is_table:  # the table's own row, not its rounding to float32
+    if setup.spec.domain.encoding.is_table:  # the table's own row, not its rounding to float32
         xs = conversion.designs(setup, np.asarray(rows.point))
     else:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
         xs = conversion.with_values(setup, exact)
     trials = []
-    fidelities, results = [at_levels(problem, row) for row in rows.fidelity.tolist()], np.array(rows.y, np.float64)
+    fidelities, results = (
+        [at_levels(problem, row) for row in rows.fidelity.tolist()],
+        np.where(rows.fidelity == SKIP, np.nan, rows.y.astype(np.float64)),
+    )
     for number, (levels, y) in enumerate(zip(fidelities, results, strict=True)):
         x = values.check_design(problem, conversion.first(take(xs, slice(number, number + 1))))
         message = values.not_finite_message(problem, y, levels)

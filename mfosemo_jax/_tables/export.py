@@ -21,7 +21,7 @@ from mfosemo_jax._trials.trial import Trial
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfosemo_jax._optimizer.records import Front
+    from mfosemo_jax._core.records import Front
 
 Columns = dict[str, Any]  # by name: a NumPy array, a list of text, an ObjectColumn or a MixedColumn
 

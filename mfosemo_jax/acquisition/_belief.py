@@ -60,7 +60,7 @@ class Belief(NamedTuple):
     @property
     def log_feasibility(self) -> Float[Array, " designs"]:
         """The log probability that each design meets every constraint."""
-        return jnp.sum(log_cdf(self.margin), axis=0)
+        return jnp.sum(log_cdf(self.margin) if len(self.margin) else self.margin, axis=0)
 
 
 Rule = Callable[[Belief], Float[Array, "outputs fidelities designs"]]
@@ -68,4 +68,4 @@ Rule = Callable[[Belief], Float[Array, "outputs fidelities designs"]]
 
 def boundary_weight(margin: Array) -> Array:
     """4p(1 − p), for the probability p of meeting a constraint: 1 on its boundary and 0 far from it."""
-    return 4 * jnp.exp(log_cdf(margin) + log_cdf(-margin))
+    return 4 * jnp.exp(log_cdf(margin) + log_cdf(-margin)) if margin.size else margin

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfosemo_jax._arrays import clip
 from mfosemo_jax.acquisition._belief import Belief
-from mfosemo_jax.acquisition._normal import hazard, log_cdf
+from mfosemo_jax.acquisition._normal import log_cdf_and_hazard
 
 _LARGEST_LOG_PROBABILITY = -1e-3
 _LARGEST_SHARE = 0.999
@@ -19,7 +20,8 @@ def front(belief: Belief) -> Float[Array, "outputs fidelities designs"]:
     count = belief.objectives
     lead = (belief.top_mean[:count, None] - belief.fronts.values[:, :, None]) / belief.top_std[:count, None]
     lead = jnp.concatenate([lead, jnp.broadcast_to(belief.margin[:, None], (len(belief.margin), *lead.shape[1:]))])
-    log_dominates = jnp.minimum(jnp.sum(log_cdf(lead), axis=0, keepdims=True), _LARGEST_LOG_PROBABILITY)
-    shift = hazard(lead) / jnp.expm1(-log_dominates)
-    removed = jnp.clip(shift * (shift - lead), 0, _LARGEST_SHARE)
+    log_cdf, hazard = log_cdf_and_hazard(lead)
+    log_dominates = jnp.minimum(jnp.sum(log_cdf, axis=0, keepdims=True), _LARGEST_LOG_PROBABILITY)
+    shift = hazard / jnp.expm1(-log_dominates)
+    removed = clip(shift * (shift - lead), 0, _LARGEST_SHARE)
     return -0.5 * jnp.mean(jnp.log1p(-(belief.correlation[:, :, None] ** 2) * removed[:, None]), axis=2)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mfosemo_jax._arrays import where
 from mfosemo_jax.acquisition._normal import LOG_SQRT_TWO_PI, tail
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)
@@ -19,13 +20,13 @@ def _gain_over_hazard(u: Array) -> tuple[Array, Array, Array]:
     negative = u < 0
     # Above zero the ratio is u/2 − (1 − p) ln(1 − p)/(p h(−u)) with p = Φ(−u), and a p below eps changes nothing.
     mass = jnp.maximum(beyond.mass, jnp.finfo(u.dtype).eps)
-    logarithm = jnp.log1p(jnp.where(negative, beyond.hazard - 1, -mass))
+    logarithm = jnp.log1p(where(negative, beyond.hazard - 1, -mass))
     # Below zero, the u²/2 in u h(u)/2 and the one in ln Φ(u) are cancelled on paper.
-    offset = jnp.where(negative, LOG_SQRT_TWO_PI - 0.5 * beyond.distance * beyond.excess, 0)
-    numerator = logarithm * jnp.where(negative, 1, mass - 1) + offset
-    ratio = numerator / (beyond.hazard * jnp.where(negative, 1, mass)) + jnp.where(negative, 0, 0.5 * u)
-    hazard = jnp.where(negative, beyond.hazard, beyond.density / (1 - beyond.mass))
-    return ratio, hazard, jnp.where(negative, beyond.excess, u + hazard)
+    offset = where(negative, LOG_SQRT_TWO_PI - 0.5 * beyond.distance * beyond.excess, 0)
+    numerator = logarithm * where(negative, 1, mass - 1) + offset
+    ratio = numerator / (beyond.hazard * where(negative, 1, mass)) + where(negative, 0, 0.5 * u)
+    hazard = where(negative, beyond.hazard, beyond.density / (1 - beyond.mass))
+    return ratio, hazard, where(negative, beyond.excess, u + hazard)
 
 
 def _quadrature(dtype: np.dtype) -> tuple[Array, Array]:
@@ -91,7 +92,7 @@ def integrated_gain(gamma: Float[ArrayLike, "..."], rho: Float[ArrayLike, "..."]
     gamma = jnp.clip(gamma, -_LARGEST_GAMMA, _LARGEST_GAMMA)
 
     perfect = jnp.abs(rho) >= 1
-    spread = jnp.where(perfect, 0, jnp.sqrt(jnp.where(perfect, 1, (1 - rho) * (1 + rho))))
+    spread = where(perfect, 0, jnp.sqrt(where(perfect, 1, (1 - rho) * (1 + rho))))
     ratio, hazard, overshoot = _gain_over_hazard(gamma)
     integrated = hazard * (ratio - spread * _expected_ratio(gamma * spread, rho))
 
@@ -99,4 +100,4 @@ def integrated_gain(gamma: Float[ArrayLike, "..."], rho: Float[ArrayLike, "..."]
     # in ρ⁶, and the gain is −ln(1 − r)/2 for the share r of its variance that is removed.
     removed = rho * rho * hazard * overshoot
     weak = rho * rho < float(jnp.finfo(dtype).eps) ** (1 / 3)
-    return jnp.where(weak, removed * (0.5 + 0.25 * removed), integrated)
+    return where(weak, removed * (0.5 + 0.25 * removed), integrated)

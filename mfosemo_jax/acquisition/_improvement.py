@@ -42,9 +42,3 @@ def ray_volumes(y: Float[Array, "objectives *points"]) -> Float[Array, "*points 
     rays = [jnp.maximum(y[index], 0)[..., None] * inverse[:, index].reshape(shape) for index in range(count)]
     orthant = math.pi ** (count / 2) / math.gamma(count / 2 + 1) / 2**count
     return orthant / len(inverse) * functools.reduce(jnp.minimum, rays) ** count
-
-
-def expected_improvement(draws: Float[Array, "objectives draws c"], held: Float[Array, " directions"]) -> Array:
-    """The mean hypervolume that each design adds, given its values at `normal_draws` and the longest rays `held`."""
-    weights = normal_draws(len(draws))[1].astype(draws.dtype)
-    return weights @ jnp.sum(jnp.maximum(ray_volumes(draws) - held[None, None], 0), axis=2)

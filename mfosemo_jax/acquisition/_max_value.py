@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfosemo_jax._arrays import where
 from mfosemo_jax.acquisition._belief import Belief, boundary_weight
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
 
@@ -32,7 +33,7 @@ def _noiseless_correlation(belief: Belief) -> Float[Array, "outputs fidelities d
     """
     mean, std, slack = belief.top_mean[:, None], belief.top_std[:, None], 8 * jnp.finfo(belief.std.dtype).eps
     is_top = jnp.abs(belief.mean - mean) + jnp.abs(belief.std - std) <= slack * (jnp.abs(mean) + std)
-    return jnp.where(is_top, 1, belief.correlation * (belief.observation_std / belief.std))
+    return where(is_top, 1, belief.correlation * (belief.observation_std / belief.std))
 
 
 def _with_constraints(belief: Belief, gain: Array) -> Array:

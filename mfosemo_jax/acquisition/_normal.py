@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mfosemo_jax._arrays import where
+
 LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 # The polynomial's variable, (_KNEE − a)/(_KNEE + a), maps the half line onto (−1, 1].
@@ -77,7 +79,7 @@ def _excess_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 def tail(u: Float[ArrayLike, "..."]) -> Tail:
     """Describe the smaller of the two tails that meet at `u`."""
     u = jnp.asarray(u, jnp.result_type(u, float))
-    distance = jnp.where(u < 0, -u, u)  # The slope at 0 must belong to the side that callers select there.
+    distance = where(u < 0, -u, u)  # The slope at 0 must belong to the side that callers select there.
     excess = _excess(distance)
     tail_hazard = distance + excess
     density = jnp.exp(-0.5 * distance * distance) * (1 / math.sqrt(2 * math.pi))
@@ -85,17 +87,16 @@ def tail(u: Float[ArrayLike, "..."]) -> Tail:
 
 
 @jax.jit
-def log_cdf(u: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """Return ln Φ(u), or the most negative finite number where that would overflow."""
+def log_cdf_and_hazard(u: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Return ln Φ(u), or the most negative finite number where that would overflow, and h(u) = φ(u)/Φ(u)."""
     beyond = tail(u)
     negative = jnp.less(u, 0)
-    logarithm = jnp.log1p(jnp.where(negative, beyond.hazard - 1, -beyond.mass))
+    logarithm = jnp.log1p(where(negative, beyond.hazard - 1, -beyond.mass))
     lower = -0.5 * beyond.distance * beyond.distance - LOG_SQRT_TWO_PI - logarithm
-    return jnp.where(negative, jnp.maximum(lower, jnp.finfo(lower.dtype).min), logarithm)
+    hazard = where(negative, beyond.hazard, beyond.density / (1 - beyond.mass))
+    return where(negative, jnp.maximum(lower, jnp.finfo(lower.dtype).min), logarithm), hazard
 
 
-@jax.jit
-def hazard(u: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """Return h(u) = φ(u)/Φ(u)."""
-    beyond = tail(u)
-    return jnp.where(jnp.less(u, 0), beyond.hazard, beyond.density / (1 - beyond.mass))
+def log_cdf(u: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """Return ln Φ(u)."""
+    return log_cdf_and_hazard(u)[0]

@@ -11,8 +11,9 @@ import numpy as np
 
 from mfosemo_jax._external.simulator import Simulator, empty_folder, trials_folder
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._problem.calling import keywords
 from mfosemo_jax._problem.document import suggest
-from mfosemo_jax._run.jobs import explain
+from mfosemo_jax._run.jobs import explain, with_typed_key
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._study.api import Study
@@ -95,7 +96,8 @@ def _run_programs(simulator: Simulator, x: Any, shown: Any, settings: Mapping[st
 
 def _call_function(problem: Problem, x: Any, shown: Any) -> list[str]:
     try:
-        y = values.check_values(problem, problem.evaluate(x, shown))  # type: ignore[misc]
+        named = with_typed_key(keywords(problem.stochastic, np.zeros(2, np.uint32), None))
+        y = values.check_values(problem, problem.evaluate(x, shown, **named))  # type: ignore[misc]
     except Exception as error:
         return [explain(error)]
     print("\nevaluate returned")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax._host import notices
+from mfosemo_jax._host import cache, notices
 from mfosemo_jax._run import gpu
 from mfosemo_jax.cli._parser import build_parser
 
@@ -21,15 +21,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    _use_compilation_cache()
     if "jax" not in sys.modules:
         os.environ.update(gpu.defaults())
-        _hasten_tracing()
+        gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay alive
     try:
         _load_blas(solves=arguments.solves(arguments))
         from mfosemo_jax.cli._loading import apply_problem_file
 
-        with warnings.catch_warnings(), notices.on_compiling(functools.cache(_say_compiling)):
+        with (
+            warnings.catch_warnings(),
+            notices.on_compiling(functools.cache(_say_compiling)),
+            cache.kept_in(_cache_folder()),
+        ):
             warnings.showwarning = _show_warning
             apply_problem_file(arguments)
             code = arguments.action(arguments)
@@ -48,24 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1 if isinstance(error, RuntimeError) else 2
 
 
-def _use_compilation_cache() -> None:
-    """Let each command reuse what earlier ones compiled. JAX reads these variables when it is imported."""
-    if "jax" in sys.modules:
-        return
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            directory = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mfosemo" / "jax"
-            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # no home, or a read-only one: the cache only saves time
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(directory)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def _hasten_tracing() -> None:
-    """Tracing makes millions of objects that all stay alive, and records a call stack that no command shows."""
-    gc.set_threshold(100_000, 50)
-    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+def _cache_folder() -> Path | None:
+    """Where each command finds what earlier ones compiled."""
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mfosemo" / "programs"
+    except RuntimeError:  # there is no home, and the cache only saves time
+        return None
 
 
 def _load_blas(*, solves: bool) -> None:

@@ -1,6 +1,5 @@
 """Cost models: the price of each output and fidelity at a design, by which gains are divided."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -8,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mfosemo_jax.models._gp.linalg import whiten
+from mfosemo_jax._arrays import where
+from mfosemo_jax._part import part
+from mfosemo_jax.models._gp.linalg import ridge
 
 _ITERATIONS = 8
 
@@ -32,7 +33,7 @@ class CostModel(Protocol):
         """A function from designs to positive prices. Its last axis may be of size 1, if designs do not matter."""
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class DeclaredCosts:
     """The costs that the problem states, at every design."""
 
@@ -40,7 +41,7 @@ class DeclaredCosts:
         return lambda xs: data.declared[:, :, None]
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class LearnedCosts:
     """The declared costs, corrected by the told ones.
 
@@ -62,18 +63,22 @@ class LearnedCosts:
         chosen = (
             jax.nn.one_hot(data.fidelity, levels, dtype=dtype).reshape(len(data.x), -1) * data.declared.ravel()[None]
         )
-        cells, told = outputs * levels, jnp.log(jnp.where(data.mask, data.cost, 1))
+        cells, told = outputs * levels, jnp.log(where(data.mask, data.cost, 1))
         linear = jnp.hstack([self.level_spread * jnp.ones_like(data.x[:, :1]), self.slope_spread * (data.x - 0.5)])
 
-        def step(_: Array, weights: Array) -> Array:
+        def residuals(weights: Array) -> tuple[Array, Array]:
+            """In logarithms, and the share of each output and level in each row's predicted cost."""
             parts = chosen * jnp.exp(self.level_spread * weights[:cells])[None]
-            total = parts.sum(axis=1, keepdims=True)
-            rows = data.mask[:, None] * jnp.hstack([self.level_spread * parts / total, linear]) / self.scatter
-            residual = (told - jnp.log(total[:, 0]) - linear @ weights[cells:]) / self.scatter
-            whitener = whiten(rows.T @ rows + jnp.eye(len(weights), dtype=dtype))
-            return weights + whitener.T @ (whitener @ (residual @ rows - weights))
+            total = where(data.mask, parts.sum(axis=1), 1)
+            return where(data.mask, told - jnp.log(total) - linear @ weights[cells:], 0), parts / total[:, None]
 
-        differs = jnp.any(data.mask & (jnp.abs(told - jnp.log(chosen.sum(axis=1))) > 1e-3))
-        weights = jax.lax.fori_loop(0, differs * _ITERATIONS, step, jnp.zeros(cells + linear.shape[1], dtype))
+        def step(_: Array, weights: Array) -> Array:
+            residual, shares = residuals(weights)
+            rows = where(data.mask[:, None], jnp.concatenate([self.level_spread * shares, linear], axis=1), 0)
+            return ridge(rows, residual + rows @ weights, self.scatter**2)
+
+        differs = jnp.any(data.mask & (jnp.abs(data.cost - chosen.sum(axis=1)) > 1e-3 * data.cost))
+        steps = where(differs, _ITERATIONS, 0)
+        weights = jax.lax.fori_loop(0, steps, step, jnp.zeros(cells + linear.shape[1], dtype))
         table = data.declared * jnp.exp(self.level_spread * (weights[:cells].reshape(outputs, levels) + weights[cells]))
         return lambda xs: table[:, :, None] * jnp.exp(self.slope_spread * (xs - 0.5) @ weights[cells + 1 :])[None, None]

@@ -1,6 +1,7 @@
 """The observations of one output."""
 
 import copy
+import functools
 from typing import Any
 
 import chex
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax import _checks
+from mfosemo_jax._arrays import take, where
 
 _ARRAYS = (
     *("x", "level", "y", "mask", "pending", "top", "noise", "row_noise", "learned_noise", "origin"),
@@ -26,6 +28,21 @@ def check_shape(name: str, array: Any, shape: tuple[int | None, ...], meaning: s
         chex.assert_shape(array, shape)
     except AssertionError:
         raise ValueError(f"{name} must have shape {meaning}, not {jnp.shape(array)}.") from None
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _membership(level: Array, mask: Array, levels: int) -> Array:
+    return (level[None] == np.arange(levels, dtype=np.int32)[:, None]) & mask[None]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _counts(level: Array, mask: Array, levels: int) -> Array:
+    return _membership(level, mask, levels).sum(axis=1, dtype=jnp.int32)
+
+
+def by_level(table: Float[Array, "*fields levels"], level: ArrayLike) -> Float[Array, "*fields_then_shape"]:
+    """Each field's entry at each level."""
+    return take(table, jnp.asarray(level), axis=-1)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,8 +62,8 @@ class Data:
         learned_noise: The typical size of the unknown noise, as a share of the values' spread. 0 learns none.
         origin: What each level's `y` is counted from. It keeps the digits of values with a large offset.
         standardized: A warp has already given `y` a mean near 0 and a spread near 1.
-        rungs: For a continuous fidelity, where each level lies in its range: from 0 up to 1 at the top. NaN stands for
-            an output with plain levels in a problem that also has a range.
+        rungs: For a continuous fidelity, where each level lies in its range: from 0 up to 1 at the top. NaN or −1
+            stands for an output with plain levels in a problem that also has a range.
         position: Where each row lies in that range, by default at its level. `level` is then the nearest rung, but the
             top one only at a position of 1.
     """
@@ -99,7 +116,7 @@ class Data:
 
         self.mask = jnp.isfinite(y) if mask is None else jnp.isfinite(y) & jnp.asarray(mask, bool)
         self.x, self.level = x.astype(dtype), jnp.asarray(level, jnp.int32)
-        self.y = jnp.where(self.mask, y, 0).astype(dtype)
+        self.y = where(self.mask, y, 0).astype(dtype)
         self.pending = None if pending is None else jnp.asarray(pending, bool)
         self.top = jnp.asarray(levels - 1 if top is None else top, jnp.int32)
         self.noise, self.origin = repeated("noise", noise, levels), repeated("origin", origin, levels)
@@ -114,17 +131,26 @@ class Data:
     @property
     def continuous(self) -> Bool[Array, ""] | bool:
         """Whether the levels are rungs of a range."""
-        return self.rungs is not None and ~jnp.isnan(self.rungs[0])
+        return self.rungs is not None and self.rungs[0] >= 0
 
     @property
     def membership(self) -> Float[Array, "levels n"]:
         """One where a row in use belongs to a level, and zero elsewhere."""
-        return ((self.level[None] == jnp.arange(self.levels)[:, None]) & self.mask[None]).astype(self.y.dtype)
+        return _membership(self.level, self.mask, self.levels).astype(self.y.dtype)
+
+    @property
+    def _at_top(self) -> Float[Array, " levels"]:
+        return (self.top == np.arange(self.levels, dtype=np.int32)).astype(self.y.dtype)
+
+    @property
+    def counts(self) -> Float[Array, " levels"]:
+        """How many rows in use each level has."""
+        return _counts(self.level, self.mask, self.levels).astype(self.y.dtype)
 
     @property
     def known_noise(self) -> Float[Array, " n"]:
         """Each row's known standard deviation."""
-        return jnp.where(jnp.isnan(self.row_noise), self.noise[self.level], self.row_noise)
+        return where(jnp.isnan(self.row_noise), by_level(self.noise, self.level), self.row_noise)
 
     def replace(self, **fields: Any) -> "Data":
         """A copy with some fields changed. They are not checked again."""
@@ -141,6 +167,11 @@ class Data:
         data = object.__new__(cls)
         vars(data).update(zip((*_STATIC, *_ARRAYS), (*static, *arrays), strict=True))
         return data
+
+
+def unchecked(levels: int, sources: int, **arrays: Any) -> Data:
+    """Data from arrays that are sound already, and that may have a first axis of outputs."""
+    return Data.tree_unflatten((levels, False, sources), [arrays.get(name) for name in _ARRAYS])
 
 
 def as_points(name: str, xs: Any, data: Data) -> Float[Array, "c d"]:

@@ -1,15 +1,18 @@
 """Telling penalty values and isolated wrong results from true ones."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mfosemo_jax._arrays import reduced, running_count, take, where
+from mfosemo_jax._part import part
 from mfosemo_jax.models import _rows
-from mfosemo_jax.models._data import Data
+from mfosemo_jax.models._data import Data, by_level
 from mfosemo_jax.models._protocols import Transform
 from mfosemo_jax.models._scaling import level_offsets
 
@@ -24,7 +27,7 @@ class Verdict(NamedTuple):
     unverified: Bool[Array, " n"]
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class OutlierScreen:
     """Suspects a value that lies beyond a gap in its fidelity's values, and far from what the other values predict.
 
@@ -52,27 +55,36 @@ class OutlierScreen:
     astronomical: float = 1e3
     crowd: float = 0.1
 
+    _reuses_posterior = True  # it asks for one prediction, by the values that are no candidates
+
     def _ranges_out(
         self, values: Float[Array, "sets n"], member: Bool[Array, "sets n"], sizes: Array
     ) -> tuple[Array, Array]:
         """For values beyond a gap, how many inner ranges out they lie, with a sign; and each set's distinct values."""
-        signed = jnp.stack([values, -values])
-        ordered = jnp.sort(jnp.where(member[None], signed, jnp.inf), axis=2)
+        signed = np.array([1, -1], values.dtype)[:, None, None] * values[None]
+        ordered = jax.lax.sort(where(member[None], signed, jnp.inf), is_stable=False)
+        held, ordered = ordered < jnp.inf, where(ordered < jnp.inf, ordered, 0)
         before = jnp.concatenate([ordered[:, :, :1], ordered[:, :, :-1]], axis=2)
-        rises = (ordered > before) & jnp.isfinite(ordered)
-        rank = jnp.cumsum(rises, axis=2)
+        rises = held & (ordered > before)
+        rank = running_count(rises).astype(values.dtype)
         distinct = rank[:, :, -1:] + 1
         # The range starts an eighth of the way up, out of the way of outliers on the other side.
-        start = jnp.min(jnp.where(rank >= (distinct + 3) // 8, ordered, jnp.inf), axis=2, keepdims=True)
-        beyond_half = rank >= jnp.maximum(_LEAST_INNER, distinct / 2)
-        gaps = rises & beyond_half & (ordered - before > self.gap * (before - start))
+        early = held & (8 * rank <= distinct + 3)
+        start, some = reduced(2, maxima=[where(early, ordered, -jnp.inf), early])
+        start = where(some, start, 0)[:, :, None]
+        gaps = (
+            rises & (rank >= jnp.maximum(_LEAST_INNER, distinct / 2)) & (ordered - before > self.gap * (before - start))
+        )
         isolating = gaps & (distinct - rank <= jnp.maximum(2, self.crowd * distinct))
-        edge = jnp.min(jnp.where(jnp.stack([gaps, isolating]), before[None], jnp.inf), axis=3, keepdims=True)
-        beyond = member[None, None] & (signed[None] > edge)
-        far, out = jnp.where(beyond, (signed - start)[None] / (edge - start[None]), 0)
-        inner_size = jnp.max(jnp.where(member & (far == 0).all(axis=0), sizes[None], 0), axis=1, keepdims=True)
-        huge = (far > self.astronomical) & (sizes[None] > self.astronomical * inner_size)[None]
-        out = jnp.where(huge, jnp.inf, jnp.minimum(out, self.astronomical))
+        edges = reduced(2, minima=[where(gaps, before, jnp.inf), where(isolating, before, jnp.inf)])
+        edge, far_edge = edges[1][:, :, None], edges[0][:, :, None]
+        beyond = member[None] & (signed > far_edge)
+        inner = member & ~beyond[0] & ~beyond[1]
+        inner_size = reduced(1, maxima=[where(inner, sizes[None], 0), inner])[0][:, None]
+        huge = beyond & (signed - start > self.astronomical * (far_edge - start))
+        huge &= (sizes[None] > self.astronomical * inner_size)[None]
+        out = where(member[None] & (signed > edge), (signed - start) / (edge - start), 0)
+        out = where(huge, jnp.inf, jnp.minimum(out, self.astronomical))
         return out[0] - out[1], distinct[0, :, 0]
 
     def candidates(self, data: Data) -> Float[Array, " n"]:
@@ -80,16 +92,17 @@ class OutlierScreen:
 
         An astronomical value lies infinitely far.
         """
-        own = data.membership > 0
-        pooled = data.y + level_offsets(data)[data.level]
-        values = jnp.concatenate([jnp.broadcast_to(data.y[None], own.shape), pooled[None]])
-        out, distinct = self._ranges_out(
-            values, jnp.concatenate([own, data.mask[None]]), jnp.abs(data.y + data.origin[data.level])
-        )
+        member, pooled = data.membership, data.y + by_level(level_offsets(data), data.level)
+        values = where((np.arange(data.levels + 1) < data.levels)[:, None], data.y[None], pooled[None])
+        sizes = jnp.abs(data.y + by_level(data.origin, data.level))
+        out, distinct = self._ranges_out(values, jnp.concatenate([member > 0, data.mask[None]]), sizes)
         # A level with few values is held against all, unless the whole of it lies elsewhere, as in another unit.
         outside = out[-1] != 0
-        comparable = jnp.any(own & ~outside[None], axis=1)[data.level] | _shared(data, pooled, outside)
-        return jnp.where(distinct[data.level] > _LEAST_INNER, out[:-1].sum(axis=0), jnp.where(comparable, out[-1], 0))
+        comparable = (by_level(member @ (~outside).astype(member.dtype), data.level) > 0) | _shared(
+            data, pooled, outside
+        )
+        has_many = by_level(distinct[:-1], data.level) > _LEAST_INNER
+        return where(has_many, sum(out[1:-1], out[0]), where(comparable, out[-1], 0))
 
     def __call__(
         self,
@@ -102,20 +115,24 @@ class OutlierScreen:
         """Judge the `candidates`.
 
         Args:
-            predict: Given data, returns their transform, and every row's prediction from them in the model's unit.
+            predict: Given the data without the candidates, returns their transform, and every row's prediction from
+                them in the model's unit.
             objective: Larger is better. A constraint has no good side.
             wanted: The values that lie within a reference or bounds that the user gave.
         """
         others = data.mask & (candidates == 0)
         transform, predicted = predict(data.replace(mask=others))
         value = transform.warp(data.y, data.level)
-        ends = [jnp.min(jnp.where(others, value, jnp.inf)), jnp.max(jnp.where(others, value, -jnp.inf))]
-        expected, low, high = transform.unwarp(jnp.stack(jnp.broadcast_arrays(predicted, *ends)), data.level[None])
-        least = self.distance * 100 ** (1 / jnp.maximum(others.sum() - 2, 1)) * (high - low)
+        count, *ends = reduced(
+            0, sums=[others], minima=[where(others, value, jnp.inf)], maxima=[where(others, value, -jnp.inf)]
+        )
+        z = where(count > 0, jnp.stack(jnp.broadcast_arrays(predicted, *ends)), 0)
+        expected, low, high = transform.unwarp(z, data.level[None])
+        least = self.distance * 100 ** (1 / jnp.maximum(count - 2, 1).astype(value.dtype)) * (high - low)
         side, size = jnp.sign(candidates), jnp.abs(candidates)
-        error, good = jnp.where(data.mask, value - predicted, 0), objective & (candidates > 0)
+        error, good = where(data.mask, value - predicted, 0), objective & (candidates > 0)
         trend = ~good & (side * predicted > 1)
-        repeated = _repeated(data) & (size > jnp.where(good, self.repeated_good, self.repeated_poor))
+        repeated = _repeated(data) & (size > where(good, self.repeated_good, self.repeated_poor))
         marker = repeated | (~good & (size == jnp.inf))
         far = (side * (data.y - expected) > least) & (side * error > self.deviations)
 
@@ -128,8 +145,8 @@ class OutlierScreen:
 def _shared(data: Data, value: Float[Array, " n"], among: Bool[Array, " n"]) -> Bool[Array, " n"]:
     """Whether one of the marked rows, at another level, has the same value."""
     if _rows.is_long(value):
-        other = data.level[None] != jnp.arange(data.levels)[:, None]
-        totals = _rows.class_totals(data.membership * among[None], _rows.classes(value[:, None]))
+        other = data.level[None] != np.arange(data.levels, dtype=np.int32)[:, None]
+        totals = _rows.class_totals(where(among[None], data.membership, 0), _rows.classes(value[:, None]))
         return jnp.any(other & (totals > 0), axis=0)
     elsewhere = among[None] & (data.level[:, None] != data.level[None])
     return jnp.any(elsewhere & (value[:, None] == value[None]), axis=1)
@@ -137,9 +154,9 @@ def _shared(data: Data, value: Float[Array, " n"], among: Bool[Array, " n"]) -> 
 
 def _repeated(data: Data) -> Bool[Array, " n"]:
     """Whether each value comes back exactly at another design."""
-    value = data.y + data.origin[data.level]
+    value = data.y + by_level(data.origin, data.level)
     if _rows.is_long(value):
-        number = _rows.classes(jnp.where(data.mask, value, jnp.nan)[:, None])
+        number = _rows.classes(where(data.mask, value, jnp.finfo(value.dtype).max)[:, None])
         last = jnp.zeros_like(number).at[number].max(jnp.arange(len(number), dtype=number.dtype))[number]
         return _rows.class_totals(jnp.any(data.x != data.x[last], axis=1)[None].astype(value.dtype), number)[0] > 0
     apart = jnp.any(data.x[:, None] != data.x[None], axis=2)
@@ -153,8 +170,11 @@ def _peers(data: Data, side: Array, error: Array, rows: Any) -> tuple[Array, Arr
     peers = data.mask[None] & same_level & (position[rows][:, None] != position[None])
     attempted = peers if data.pending is None else peers | (data.pending[None] & same_level)
     # Another fidelity bears a value out too, unless it returns the very same number, as a penalty would.
-    value = data.y + data.origin[data.level]
+    value = data.y + by_level(data.origin, data.level)
     witnesses = jnp.stack([peers, data.mask[None] & ~same_level & (value[rows][:, None] != value[None])])
-    nearest = jnp.argmin(jnp.where(witnesses, distances[None], jnp.inf), axis=2)
-    alike = witnesses.any(axis=2) & (side[rows][None] * (error[nearest] - error[rows][None] / 3) > 0)
-    return alike.any(axis=0), jnp.any(attempted & (distances < NEARBY), axis=1)
+    apart = where(witnesses, distances[None], jnp.inf)
+    tries = jnp.broadcast_to((attempted & (distances < NEARBY))[None], apart.shape)
+    some, tried = reduced(2, maxima=[witnesses, tries])
+    departure = take(error, jnp.argmin(apart, axis=2))
+    alike = some & (side[rows][None] * (departure - error[rows][None] / 3) > 0)
+    return alike[0] | alike[1], tried[0]

@@ -4,10 +4,12 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, ArrayLike, Float
 
+from mfosemo_jax._arrays import where
 from mfosemo_jax.models._data import Data, as_level, as_points
 
 
@@ -59,6 +61,27 @@ class Posterior(struct.PyTreeNode, abc.ABC):
         points = as_points("xs", xs, self.data)
         found, row = self.moments(points, points[:0]), as_level(level, self.data)
         return found.mean[row], jnp.sqrt(found.variance[row])
+
+    def predict_between(
+        self, xs: ArrayLike, position: ArrayLike, level: ArrayLike | None = None
+    ) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
+        """`predict` at any position of a range, counted from the origin of `level`. By default, that at `level`."""
+        return self.predict(xs, level)
+
+    def _mean_without_cheap_values(self, condition: Callable[[Data], "Posterior"]) -> Callable[[Array], Array]:
+        """The top level's mean by its own values alone. `condition` is the model's, with its present parameters."""
+        mask = self.data.mask & (self.data.level == self.data.top)
+        alone = condition(self.data.replace(mask=mask, y=where(mask, self.data.y, 0), pending=None))
+        return jax.tree_util.Partial(lambda alone, xs: alone.predict(xs)[0], alone)
+
+    def _log_likelihood_of(self, y: Array, condition: Callable[[Data], "Posterior"]) -> Float[Array, ""]:
+        """`log_likelihood`, had the same rows these values."""
+        return condition(self.data.replace(y=y, pending=None)).log_likelihood()
+
+    @staticmethod
+    def _one_path(paths: Any, index: Array, xs: Array) -> Float[Array, "1 c"]:
+        """The values of one of the `sample_paths`."""
+        return paths(xs)[index, None]
 
     def for_search(self) -> "Posterior":
         """The posterior that guides the search. A model may widen it for the error in its fitted parameters."""

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from mfosemo_jax._arrays import where
+
 # Up to this many rows a table of all pairs is the quickest way, to compile and to run.
 BLOCK = 512
 _MARKED_BLOCK = 16
@@ -43,10 +45,16 @@ def in_blocks(function: Callable[[Any], Any], rows: Any, axis: int = 0) -> Any:
     return jax.tree.map(joined, jax.lax.map(function, jax.tree.map(blocks, rows)))
 
 
+def differences(left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "d a b"]:
+    """Of every pair of points, in every input."""
+    shape = (left.shape[1], len(left), len(right))
+    return jax.lax.broadcast_in_dim(left.T, shape, (0, 1)) - jax.lax.broadcast_in_dim(right.T, shape, (0, 2))
+
+
 def nearest(points: Float[Array, "c d"], x: Float[Array, "n d"], among: Bool[Array, " n"]) -> Int[Array, " c"]:
     """The nearest of the marked rows to each point."""
-    squares = jnp.sum((points.T[:, :, None] - x.T[:, None]) ** 2, axis=0)
-    return jnp.argmin(jnp.where(among[None], squares, jnp.inf), axis=1)
+    squares = jnp.sum(differences(points, x) ** 2, axis=0)
+    return jnp.argmin(where(among[None], squares, jnp.inf), axis=1)
 
 
 def for_marked(function: Callable[[Int[Array, " block"]], Any], marked: Bool[Array, " n"]) -> Any:
@@ -110,22 +118,23 @@ def representatives(
     periods, taken = jnp.broadcast_to(periods, sizes.shape).astype(x.dtype), jnp.minimum(sizes.sum(), count)
     uniform = ((position + 1).astype(jnp.uint32) * np.uint32(_GOLDEN)).astype(x.dtype) / 2.0**32
     age = jax.lax.cumsum(groups.astype(x.dtype), axis=1, reverse=True)
-    weight = 1 / jnp.maximum(jnp.sum(groups * jnp.minimum(age, 1 + sizes[:, None] * uniform[None]), axis=0), 1)
+    rank = jnp.minimum(age, 1 + sizes.astype(x.dtype)[:, None] * uniform[None])
+    weight = 1 / jnp.maximum(jnp.sum(where(groups, rank, 0), axis=0), 1)
 
     def choose(place: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         index, places, least, due = carry
         group = jnp.argmin(due)
         member = groups[group]
-        row = jnp.argmax(jnp.where(member, least * weight, -jnp.inf)).astype(jnp.int32)
-        squares = jnp.where(position == row, -1, jnp.sum((columns - columns[:, row, None]) ** 2, axis=0))
+        row = jnp.argmax(where(member, least * weight, -jnp.inf)).astype(jnp.int32)
+        squares = where(position == row, -1, jnp.sum((columns - columns[:, row, None]) ** 2, axis=0))
         closer = member & (squares < least)
-        least = jnp.where(closer, squares, least)
-        furthest = jnp.max(jnp.where(member, least, -1))
+        least = where(closer, squares, least)
+        furthest = jnp.max(where(member, least, -1))
         earliest = jnp.select([furthest > 0, furthest == 0], [0, count * periods.max()], jnp.inf)
         due = due.at[group].set(jnp.maximum(due[group], earliest) + periods[group])
-        return index.at[place].set(row), jnp.where(closer, place, places), least, due
+        return index.at[place].set(row), where(closer, place, places), least, due
 
-    due, least = jnp.where(sizes > 0, 0 * periods, jnp.inf), jnp.full(len(x), _FAR, x.dtype)
+    due, least = where(sizes > 0, 0 * periods, jnp.inf), jnp.full(len(x), _FAR, x.dtype)
     first: tuple[Array, ...] = (jnp.zeros(count, jnp.int32), jnp.zeros_like(position), least, due)
     index, places = jax.lax.fori_loop(jnp.int32(0), taken.astype(jnp.int32), choose, first)[:2]
     return Representatives(index, jnp.arange(count) < taken, places)

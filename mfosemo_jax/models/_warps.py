@@ -1,6 +1,5 @@
 """Warps: increasing maps that bring an output's values to the model, and its predictions back."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfosemo_jax import _checks
+from mfosemo_jax._arrays import reduced, take, where
+from mfosemo_jax._part import part, tally
 from mfosemo_jax.models import _curves
 from mfosemo_jax.models._curves import Curve, Shape
-from mfosemo_jax.models._data import Data
-from mfosemo_jax.models._scaling import Scaling, level_scaling, pooled_scaling, warped
+from mfosemo_jax.models._data import Data, by_level
+from mfosemo_jax.models._scaling import Scaling, in_model_units, level_scaling, pooled_scaling
 
 _STRAIGHT, _LOGARITHM = (0.0, 1.0), (1.0, 0.0)  # as (side, width)
 _UNBOUNDED = (-np.inf, np.inf)
@@ -49,7 +50,7 @@ def _first(data: Data, setting: str, signs: tuple[bool, bool], shared: bool) -> 
     return WarpParameters(shape, ones, jnp.bool_(setting == "auto"))
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Standardize:
     """Shift and scale the values. An output with `warp="log"` has its logarithm taken first.
 
@@ -58,6 +59,8 @@ class Standardize:
     """
 
     pooled: bool = False
+
+    _reuses_posterior = True  # it asks for no likelihood
 
     def init(self, data: Data, setting: str = "auto", bounds: tuple[float, float] = _UNBOUNDED) -> WarpParameters:
         return _first(data, setting, (False, False), self.pooled)
@@ -73,10 +76,10 @@ class Standardize:
 @jax.jit
 def _along(params: WarpParameters, data: Data) -> tuple[Curve, Data]:
     curve, _ = _curves.place(params.shape, _curves.extent(data))
-    return curve, curve.applied(data)
+    return curve, curve.applied(data)[0]
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class LearnedWarp:
     """Chooses among a straight line, the logarithm, and logarithms counted from either end of the values.
 
@@ -92,58 +95,76 @@ class LearnedWarp:
 
     widths: tuple[float, ...] = (8.0, 2.0, 0.5, 0.1, 0.01)
     penalty: float = 2.0
-    least_values: int = 4
+    least_values: int = tally(4)
+
+    _reuses_posterior = True  # its trials differ from the present data in their values alone
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "widths", _checks.vector("widths", self.widths))
-        if min(self.widths) <= 0:
+        object.__setattr__(self, "widths", _checks.vector("widths", self.widths, _checks.traceable))
+        if not _checks.is_traced(self.widths) and min(self.widths) <= 0:
             raise ValueError(f"widths must be positive, not {self.widths}.")
 
     def init(self, data: Data, setting: str = "auto", bounds: tuple[float, float] = _UNBOUNDED) -> WarpParameters:
         return _first(data, setting, (bounds[1] > 0, bounds[0] < 0), False)
 
     def _candidates(self, params: WarpParameters, data: Data) -> tuple[Shape, Float[Array, " candidates"]]:
-        """Shapes along a first axis, and their penalties. The first is the present one if that is not to be learned."""
-        kinds = [_STRAIGHT, _LOGARITHM, *itertools.product((1.0, -1.0), self.widths)]
+        """Shapes along a first axis, and their penalties. The present one comes last, and is the only one if fixed."""
+        dtype, bent = data.y.dtype, len(self.widths)
+        kinds = [_STRAIGHT, _LOGARITHM, *[(1.0, 0.0)] * bent, *[(-1.0, 0.0)] * bent]
         apart = list(itertools.product([_STRAIGHT, _LOGARITHM, (1.0, 1.0), (-1.0, 1.0)], repeat=2))[1:]
-        pairs = np.array([(kind, kind) for kind in kinds] + apart * (data.levels > 1), data.y.dtype)
-        is_top, shared = (jnp.arange(data.levels) >= data.top)[None], np.arange(len(pairs)) < len(kinds)
-        side, width = (jnp.where(is_top, pairs[:, 1, i, None], pairs[:, 0, i, None]) for i in (0, 1))
-        shapes = Shape(side, width, jnp.asarray(shared), jnp.broadcast_to(params.shape.signs[None], (len(pairs), 2)))
-        shapes = jax.tree.map(lambda each, fixed: jnp.where(params.learned, each, fixed[None]), shapes, params.shape)
-        count = data.membership.sum(axis=1)
-        enough = jnp.all((count == 0) | (count >= self.least_values))
+        pairs = np.array([(kind, kind) for kind in kinds] + apart * (data.levels > 1) + [(_STRAIGHT,) * 2], dtype)
+        number, is_top = np.arange(len(pairs)), (np.arange(data.levels, dtype=np.int32) >= data.top)[None]
+        side, width = (where(is_top, pairs[:, 1, i, None], pairs[:, 0, i, None]) for i in (0, 1))
+        width += jnp.pad(jnp.array(2 * self.widths, dtype), (2, len(pairs) - len(kinds)))[:, None]
+        shared, is_new = number < len(kinds), params.learned & (number < len(pairs) - 1)
+        shapes = Shape(
+            where(is_new[:, None], side, params.shape.side[None]),
+            where(is_new[:, None], width, params.shape.width[None]),
+            where(is_new, shared, params.shape.shared),
+            jnp.broadcast_to(params.shape.signs[None], (len(pairs), 2)),
+        )
+        enough = jnp.all((data.counts == 0) | (data.counts >= self.least_values))
         if data.rungs is not None:  # the rungs of a range share one curve
             enough &= jnp.logical_not(data.continuous)
-        penalty = self.penalty * (np.minimum(np.arange(len(pairs)), 1) + ~shared).astype(data.y.dtype)
-        return shapes, jnp.where(shared | enough, penalty, jnp.inf)
+        penalty = self.penalty * (np.minimum(number, 1) + ~shared).astype(dtype)
+        return shapes, where(is_new & (shared | enough), penalty, jnp.inf)
 
     def fit(self, params: WarpParameters, data: Data, log_likelihood: Callable[[Data], Array]) -> WarpParameters:
-        where, present = _curves.extent(data), warped(data, self.condition(params, data))
+        values = _curves.extent(data)
         # Each level's mean is estimated, which uses up one of its values.
-        weight = jnp.where(data.mask, 1 - 1 / jnp.maximum(data.membership.sum(axis=1), 1)[data.level], 0)
+        weight = where(data.mask, by_level(1 - 1 / jnp.maximum(data.counts, 1), data.level), 0)
 
-        def transformed(shape: Shape) -> tuple[Array, Array, Array, Array]:
-            curve, possible = _curves.place(shape, where)
-            transform = CurvedScaling(curve, level_scaling(curve.applied(data)))
-            z, slope = jax.jvp(lambda y: transform.warp(y, data.level), (data.y,), (jnp.ones_like(data.y),))
-            # A sharp bend at the very edge would otherwise earn a boundless Jacobian from the values there.
-            inside = data.mask & (jnp.abs(data.y - curve.edge[data.level]) * curve.bend[data.level] > 1e-6)
-            steepest = jnp.max(jnp.where(inside, slope, 0))
-            slope = jnp.where(
-                inside | (curve.bend[data.level] == 0) | (steepest == 0), slope, jnp.minimum(slope, steepest)
+        def transformed(shape: Shape) -> tuple[Array, ...]:
+            curve, possible = _curves.place(shape, values)
+            curved, slope = curve.applied(data)
+            scaling = level_scaling(curved)
+            edge, bend, centre, scale = by_level(
+                jnp.stack([curve.edge, curve.bend, scaling.centre, scaling.scale]), data.level
             )
-            jacobian = jnp.sum(weight * jnp.log(jnp.where(data.mask, slope, 1)))
-            return jnp.where(data.mask, z, 0), jacobian, transform.scaling.ratio, possible
+            slope = where(data.mask, slope / scale, 1)
+            # A sharp bend at the very edge would otherwise earn a boundless Jacobian from the values there.
+            inside = data.mask & (jnp.abs(data.y - edge) * bend > 1e-6)
+            steepest, some = reduced(0, maxima=[where(inside, slope, 0), inside])
+            jacobian = weight @ jnp.log(where(inside | (bend == 0) | ~some, slope, jnp.minimum(slope, steepest)))
+            return where(data.mask, (curved.y - centre) / scale, 0), slope, jacobian, scaling.ratio, possible
 
         shapes, penalty = self._candidates(params, data)
-        z, jacobian, ratio, possible = jax.vmap(transformed)(shapes)
-        # The covariance is the same for all, so it is factorised once. Its scale is fitted to each in closed form.
-        fits = jax.vmap(lambda y: log_likelihood(present.replace(y=y)))(jnp.concatenate([z, 0 * z[:1]]))
-        misfit = jnp.maximum(2 * (fits[-1] - fits[:-1]), 1e-3)
-        evidence = jacobian - 0.5 * weight.sum() * jnp.log(misfit) - penalty
-        best = jnp.argmax(jnp.where(possible & jnp.isfinite(evidence), evidence, -jnp.inf))
-        return params._replace(shape=jax.tree.map(lambda leaf: leaf[best], shapes), ratio=ratio[best])
+        z, slope, jacobian, ratio, possible = jax.vmap(transformed)(shapes)
+        # The covariance is the same for all, so it is factorised once. Its scale is fitted to each in closed form,
+        # against values of 0 in the place of the present shape's.
+        present, z = (
+            in_model_units(data, z[-1], slope[-1]),
+            z * (np.arange(len(z)) < len(z) - 1).astype(z.dtype)[:, None],
+        )
+        fits = jax.vmap(lambda y: log_likelihood(present.replace(y=y)))(z)
+        evidence = (
+            jacobian
+            - 0.5 * jnp.maximum(data.counts - 1, 0).sum() * jnp.log(jnp.maximum(2 * (fits[-1] - fits), 1e-3))
+            - penalty
+        )
+        best = jnp.argmax(where(possible & jnp.isfinite(evidence), evidence, -jnp.inf))
+        shape, ratio = jax.tree.map(lambda leaf: take(leaf, best), (shapes, ratio))
+        return params._replace(shape=shape, ratio=ratio)
 
     def condition(self, params: WarpParameters, data: Data) -> CurvedScaling:
         return Standardize().condition(params, data)

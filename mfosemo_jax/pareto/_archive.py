@@ -8,11 +8,14 @@ import functools
 from statistics import NormalDist
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
+
+from mfosemo_jax._arrays import reduced, take, where
 
 EXCLUDED = 1e20  # the violation of a point that must not be chosen
 REFERENCE_MARGIN = 0.1
@@ -37,14 +40,18 @@ class Region(NamedTuple):
     nadir: Float[Array, " objectives"]
 
 
-@functools.cache
-def directions(objectives: int, count: int) -> NDArray[np.float64]:
-    """Unit vectors with positive entries, such that any run of consecutive ones is evenly spread."""
-    dimension = 1 if objectives == 2 else objectives
+def even_steps(dimension: int) -> NDArray[np.float64]:
+    """A step whose multiples, taken modulo 1, cover the unit cube evenly: the generalised golden ratio's powers."""
     root = 2.0
     for _ in range(64):
         root = (1 + root) ** (1 / (dimension + 1))
-    uniform = (0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1))) % 1
+    return root ** -np.arange(1.0, dimension + 1)
+
+
+@functools.cache
+def directions(objectives: int, count: int) -> NDArray[np.float64]:
+    """Unit vectors with positive entries, such that any run of consecutive ones is evenly spread."""
+    uniform = (0.5 + np.outer(np.arange(count), even_steps(1 if objectives == 2 else objectives))) % 1
     if objectives == 2:
         vectors = np.hstack([np.cos(uniform * np.pi / 2), np.sin(uniform * np.pi / 2)])
     else:
@@ -67,8 +74,8 @@ def shared(x: Float[Array, "c d"], loss: Float[Array, "c functions objectives"],
     good = jnp.isfinite(loss).all(axis=2) & ~jnp.isnan(violation)
     return Archive(
         jnp.broadcast_to(x.T[None], (loss.shape[1], *x.T.shape)),
-        jnp.moveaxis(jnp.where(good[:, :, None], loss, 0), 0, 2),
-        jnp.where(good, violation, 2 * EXCLUDED).T,
+        jnp.moveaxis(where(good[:, :, None], loss, 0), 0, 2),
+        where(good, violation, 2 * EXCLUDED).T,
     )
 
 
@@ -83,7 +90,7 @@ def rows(table: Float[Array, "functions columns c"]) -> Float[Array, "c*function
 
 
 def _least_violating(points: Archive) -> Bool[Array, "functions c"]:
-    return points.violation <= points.violation.min(axis=1, keepdims=True)
+    return points.violation <= reduced(1, minima=[points.violation])[0][:, None]
 
 
 def on_front(points: Archive) -> Bool[Array, "functions c"]:
@@ -92,24 +99,24 @@ def on_front(points: Archive) -> Bool[Array, "functions c"]:
     columns = [points.loss[:, index] for index in range(points.loss.shape[1])]
     no_worse = functools.reduce(jnp.logical_and, [y[:, :, None] <= y[:, None] for y in columns])
     better = functools.reduce(jnp.logical_or, [y[:, :, None] < y[:, None] for y in columns])
-    return eligible & ~jnp.any(no_worse & better & eligible[:, :, None], axis=1)
+    return eligible & ~reduced(1, maxima=[no_worse & better & eligible[:, :, None]])[0]
 
 
 def locate(kept: Archive, new: Archive, reference: Array | None, least_extent: Array | float) -> Region:
     """Where the fronts lie. Without a reference, the corner is a tenth of their range beyond their worst values."""
     points = joined(kept, new, kept.loss.shape[1] + _NADIR_WITNESSES)
     front = on_front(points)[:, None]
-    best = jnp.min(jnp.where(front, points.loss, jnp.inf), axis=2)
-    worst = jnp.max(jnp.where(front, points.loss, -jnp.inf), axis=2)
+    best, worst = reduced(2, minima=[where(front, points.loss, jnp.inf)], maxima=[where(front, points.loss, -jnp.inf)])
     ideal = best.mean(axis=0)
-    span = jnp.maximum(worst.mean(axis=0) - ideal, jnp.maximum(2 * best.std(axis=0), least_extent))
+    scatter = jnp.sqrt(jnp.mean((best - ideal[None]) ** 2, axis=0))
+    span = jnp.maximum(worst.mean(axis=0) - ideal, jnp.maximum(2 * scatter, least_extent))
     corner = ideal + (1 + REFERENCE_MARGIN) * span
     if reference is not None:
         # Unless most of the functions reach the reference, the whole front is wanted.
-        within = jnp.any(front[:, 0] & jnp.all(points.loss < reference[None, :, None], axis=1), axis=1)
+        within = reduced(1, maxima=[front[:, 0] & jnp.all(points.loss < reference[None, :, None], axis=1)])[0]
         reached = 2 * within.sum() > len(within)
         # From a far reference nearly every direction would hit an end of the front.
-        corner = jnp.minimum(jnp.where(reached, reference, jnp.maximum(reference, corner)), ideal + 2 * span)
+        corner = jnp.minimum(where(reached, reference, jnp.maximum(reference, corner)), ideal + 2 * span)
     extent = jnp.maximum(jnp.abs(corner - ideal), jnp.maximum(0.1 * span, least_extent))
     return Region(corner, extent, ideal, ideal + span)
 
@@ -121,9 +128,5 @@ def update(kept: Archive, new: Archive, weights: Float[Array, "functions w objec
     rays = [gain[:, None, index] * (1 / weights[:, :, index, None]) for index in range(gain.shape[1])]
     merit = jnp.concatenate([gain, functools.reduce(jnp.minimum, rays)], axis=1)
     merit += 1e-4 * gain.sum(axis=1, keepdims=True)  # breaks ties against dominated points
-    winner = jnp.argmax(jnp.where(_least_violating(points)[:, None], merit, -jnp.inf), axis=2)
-    return Archive(
-        jnp.take_along_axis(points.x, winner[:, None], axis=2, mode="clip"),
-        jnp.take_along_axis(points.loss, winner[:, None], axis=2, mode="clip"),
-        jnp.take_along_axis(points.violation, winner, axis=1, mode="clip"),
-    )
+    winner = jnp.argmax(where(_least_violating(points)[:, None], merit, -jnp.inf), axis=2)
+    return jax.vmap(lambda own, best: jax.tree.map(lambda table: take(table, best, axis=-1), own))(points, winner)

@@ -9,6 +9,7 @@ from evosax.algorithms.population_based import base
 from flax import struct
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from mfosemo_jax._arrays import where
 from mfosemo_jax.pareto import _archive, _variation
 from mfosemo_jax.pareto._algorithm import BoundedAlgorithm
 from mfosemo_jax.pareto._archive import Archive, Region
@@ -110,7 +111,7 @@ class ReferenceDirections(BoundedAlgorithm):
         total = jnp.zeros_like(loss) if violation is None else jnp.maximum(jnp.asarray(violation, self._dtype), 0)
         new = _archive.shared(designs, loss, total.reshape(*loss.shape[:2], -1).sum(axis=2))
         found = _archive.locate(state.archive, new, params.reference, params.least_extent)
-        following = state.generation_counter < jnp.maximum(params.settle, 1)
+        following = state.generation_counter.astype(self._dtype) < jnp.maximum(params.settle, 1)
         region = jax.tree.map(functools.partial(jnp.where, following), found, state.region)
         wider = region._replace(corner=region.corner + params.overlap * region.extent)
         state = state.replace(
@@ -134,7 +135,7 @@ class ReferenceDirections(BoundedAlgorithm):
 
     def _ask(self, key: PRNGKeyArray, state: State, params: Params) -> tuple[Array, State]:
         lower, width = params.lower[None], (params.upper - params.lower)[None]
-        start, parents = ((x - lower) / jnp.where(width > 0, width, 1) for x in (state.start, state.population))
+        start, parents = ((x - lower) / where(width > 0, width, 1) for x in (state.start, state.population))
         first = state.generation_counter == 0
         points = _variation.generation(key, self.population_size, first, start, parents, params.finest_step)
         return jnp.minimum(lower + width * points, params.upper[None]), state

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
+from mfosemo_jax._arrays import where
+
 # `non_dominated` compares no more pairs than this at once, which bounds its memory.
 _PAIRS_AT_ONCE = 2**24
 
@@ -37,7 +39,7 @@ def _counts(*masks: Array) -> tuple[Array, ...]:
 def _precedes(values: Array) -> Array:
     """Return whether entry j comes before entry i in a stable sort, at [i, j]."""
     index = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.where(index[None] < index[:, None], values[None] <= values[:, None], values[None] < values[:, None])
+    return where(index[None] < index[:, None], values[None] <= values[:, None], values[None] < values[:, None])
 
 
 def compare(y: Real[Array, "n k"], others: Real[Array, "m k"]) -> tuple[Bool[Array, "n m"], Bool[Array, "n m"]]:
@@ -55,10 +57,10 @@ def peel(dominates: Bool[Array, "n n"], members: Bool[Array, " n"], enough: int)
 
     def remove_front(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rank, remaining, _ = carry
-        remaining = remaining * (remaining @ weights > 0)
+        remaining = where(remaining @ weights > 0, remaining, 0)
         behind = (remaining > 0) | ~members
         ranked, left = _counts(~behind, remaining > 0)
-        return rank + behind, remaining, (left > 0) & (ranked < enough)
+        return rank + behind.astype(jnp.int32), remaining, (left > 0) & (ranked < enough)
 
     start = jnp.zeros(members.shape, jnp.int32), members.astype(jnp.float32), jnp.array(True)
     return jax.lax.while_loop(lambda carry: carry[2], remove_front, start)[0]
@@ -128,7 +130,7 @@ def _crowding(y: Array, ranks: Array) -> Array:
     if len(y) == 0:
         return jnp.zeros(0, y.dtype)
     finite = functools.reduce(operator.and_, map(jnp.isfinite, y.T))
-    front, columns = jnp.where(finite, ranks, -1), jnp.where(finite[None], y.T, 0)
+    front, columns = where(finite, ranks, -1), where(finite[None], y.T, 0)
     fellow = front[None] == front[:, None]
     start, size, *levels = _counts(front[None] < front[:, None], fellow, *(fellow & _precedes(c) for c in columns))
 
@@ -137,7 +139,7 @@ def _crowding(y: Array, ranks: Array) -> Array:
         place, end = start + level, start + size - 1
         ordered = jnp.zeros_like(values).at[place].set(values, unique_indices=True, mode="promise_in_bounds")
         lowest, below, above, highest = ordered.at[jnp.stack([start, place - 1, place + 1, end])].get(mode="clip")
-        gap = (above - below) / jnp.where(highest > lowest, highest - lowest, 1)
-        return jnp.where((place == start) | (place == end), jnp.inf, gap)
+        gap = (above - below) / where(highest > lowest, highest - lowest, 1)
+        return where((place == start) | (place == end), jnp.inf, gap)
 
-    return jnp.where(finite, functools.reduce(operator.add, jax.vmap(along)(columns, jnp.stack(levels))), 0)
+    return where(finite, functools.reduce(operator.add, jax.vmap(along)(columns, jnp.stack(levels))), 0)

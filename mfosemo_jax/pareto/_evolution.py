@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 
@@ -16,12 +17,12 @@ def evolve(
     and repeat it for each term there, which makes a kernel sum after NSGA-II seven times slower.
     """
 
-    def advance(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], None]:
-        children, state = carry if ahead else algorithm.ask(key, carry[1], params)
+    def advance(carry: tuple[Any, Any], number: Array) -> tuple[tuple[Any, Any], None]:
+        own = jax.random.fold_in(key, number)
+        children, state = carry if ahead else algorithm.ask(own, carry[1], params)
         x, fitness, violation = evaluate(children)
-        state, _ = algorithm.tell(key, x, fitness, state, params, violation)
-        return algorithm.ask(key, state, params) if ahead else (None, state), None
+        state, _ = algorithm.tell(key, x, fitness, state, params, violation)  # which draws nothing
+        return algorithm.ask(own, state, params) if ahead else (None, state), None
 
-    keys = jax.random.split(key, rounds + ahead)
-    first = algorithm.ask(keys[-1], state, params) if ahead else (None, state)
-    return jax.lax.scan(advance, first, keys[:rounds])[0][1]
+    first = algorithm.ask(jax.random.fold_in(key, rounds), state, params) if ahead else (None, state)
+    return jax.lax.scan(advance, first, jnp.arange(rounds, dtype=jnp.int32))[0][1]

@@ -11,6 +11,7 @@ from flax import struct
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from mfosemo_jax import _checks
+from mfosemo_jax._arrays import where
 from mfosemo_jax.pareto import _operators
 from mfosemo_jax.pareto._algorithm import BoundedAlgorithm, check_bounds
 from mfosemo_jax.pareto._evolution import evolve
@@ -115,20 +116,22 @@ class NSGA2(BoundedAlgorithm):
 
     def _empty(self, objectives: int, dtype: jnp.dtype, start: Array | None = None) -> State:
         """Members that were never evaluated lose to any other."""
-        population = jnp.full((self.population_size, self.num_dims), jnp.nan, self._dtype)
+        population, largest = jnp.full((self.population_size, self.num_dims), jnp.inf, self._dtype), 1e30
         return State(
-            population=population if start is None else population.at[: len(start)].set(start),
-            fitness=jnp.full((self.population_size, objectives), jnp.nan, dtype),
+            population=population
+            if start is None
+            else population.at[: len(start)].set(jnp.clip(start, -largest, largest)),
+            fitness=jnp.full((self.population_size, objectives), jnp.inf, dtype),
             violation=jnp.full(self.population_size, jnp.inf, dtype),
             valid=jnp.zeros(self.population_size, bool),
-            best_solution=jnp.full((objectives, self.num_dims), jnp.nan, self._dtype),
+            best_solution=jnp.full((objectives, self.num_dims), jnp.inf, self._dtype),
             best_fitness=jnp.full(objectives, jnp.inf, dtype),
             generation_counter=jnp.zeros((), jnp.int32),
             untold=jnp.bool_(True),
         )
 
     def _with_best(self, state: State) -> State:
-        eligible = jnp.where((state.violation == state.violation[0])[:, None], state.fitness, jnp.inf)
+        eligible = where((state.violation == state.violation[0])[:, None], state.fitness, jnp.inf)
         best = jnp.argmin(eligible, axis=0)
         return state.replace(best_solution=state.population[best], best_fitness=jnp.diagonal(state.fitness[best]))
 
@@ -138,21 +141,22 @@ class NSGA2(BoundedAlgorithm):
         bits = jax.random.bits(key, (size * (self.num_dims + 2),), jnp.uint32)
         for_parents, for_pairs = _operators.uniform_pairs(bits[: 2 * size], dtype)
         for_crossover, for_mutation = _operators.uniform_pairs(bits[2 * size :], dtype)
-        first, second = state.population[_operators.tournament(for_parents, size)].reshape(2, size, -1)
+        parents = state.population[_operators.tournament(for_parents, size)].reshape(2, size, -1)
+        first, second = where(jnp.isfinite(parents), parents, 0)
         share = _operators.crossover(for_crossover, params.crossover_eta).reshape(size, -1)
-        share = jnp.where(for_pairs[:size, None] < params.crossover_rate, share, 0)
+        share = where(for_pairs[:size, None] < params.crossover_rate, share, 0)
         step = _operators.mutation(for_mutation, params.mutation_rate, params.mutation_eta).reshape(size, -1)
         lower, upper = params.lower[None], params.upper[None]
         children = first + share * (second - first) + step * (upper - lower)
         # A child that leaves the box lands halfway between its parent and the wall. Clipping instead piles members up
         # on the walls, which costs 6% of the hypervolume on DTLZ2.
         inside = jnp.clip(children, lower, upper)
-        children = jnp.where(children == inside, children, (first + inside) / 2)
+        children = where(children == inside, children, (first + inside) / 2)
         # If even the best member failed, the population says nothing about where to look.
-        lost = jnp.isinf(state.violation[0]) | jnp.isnan(children)
+        lost = jnp.isinf(state.violation[0]) | ~jnp.isfinite(parents).all(axis=0)
         anywhere = lower + for_crossover.reshape(size, -1) * (upper - lower)
-        waiting = state.untold & ~jnp.isnan(state.population)
-        children = jnp.where(waiting, state.population, jnp.where(lost, anywhere, children))
+        waiting = state.untold & jnp.isfinite(state.population)
+        children = where(waiting, state.population, where(lost, anywhere, children))
         return jnp.clip(children, lower, upper).astype(dtype), state
 
     def _tell(

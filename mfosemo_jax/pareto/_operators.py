@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from mfosemo_jax._arrays import where
 from mfosemo_jax.pareto._dominance import argsort, compare, crowding, peel
 
 
@@ -23,16 +24,16 @@ def crossover(draw: Float[Array, " n"], eta: ArrayLike) -> Float[Array, " n"]:
     """
     quarter = jnp.floor(4 * draw)
     draw = 4 * draw - quarter
-    spread = jnp.exp(jnp.log(jnp.where(draw < 0.5, 2 * draw, 0.5 / (1 - draw))) / (eta + 1))
-    offset = jnp.where(quarter == 0, spread, -spread)
-    return jnp.where(quarter < 2, (1 + offset) / 2, 0)
+    spread = jnp.exp(jnp.log(where(draw < 0.5, 2 * draw, 0.5 / (1 - draw))) / (eta + 1))
+    offset = where(quarter == 0, spread, -spread)
+    return where(quarter < 2, (1 + offset) / 2, 0)
 
 
 def mutation(draw: Float[Array, " n"], rate: ArrayLike, eta: ArrayLike) -> Float[Array, " n"]:
     """Return polynomial mutation steps as shares of each variable's range: zero but for a share `rate` of them."""
     signed = 2 * draw / rate - 1
     step = jnp.sign(signed) * (1 - jnp.exp(jnp.log1p(-jnp.abs(signed)) / (eta + 1)))
-    return jnp.where(draw < rate, step, 0)
+    return where(draw < rate, step, 0)
 
 
 def total_violation(y: Float[Array, "n k"], violation: Float[ArrayLike, "n ..."] | None) -> Float[Array, " n"]:
@@ -40,7 +41,7 @@ def total_violation(y: Float[Array, "n k"], violation: Float[ArrayLike, "n ..."]
     total = jnp.zeros(len(y), y.dtype)
     if violation is not None:
         total = jnp.maximum(jnp.asarray(violation, y.dtype), 0).reshape(len(y), -1).sum(axis=1)
-    return jnp.where(jnp.isfinite(y).all(axis=1) & ~jnp.isnan(total), total, jnp.inf)
+    return where(jnp.isfinite(y).all(axis=1) & ~jnp.isnan(total), total, jnp.inf)
 
 
 def survivors(y: Float[Array, "n k"], violation: Float[Array, " n"], count: int) -> tuple[Array, Array]:
@@ -53,5 +54,5 @@ def survivors(y: Float[Array, "n k"], violation: Float[Array, " n"], count: int)
     index = jnp.arange(len(y))
     nowhere_worse, somewhere_better = compare(y, y)
     rank = peel(nowhere_worse & (somewhere_better | (index[:, None] < index[None])), feasible, count)
-    order = argsort(rank, jnp.where(feasible, -crowding(y, rank), violation))[:count]
+    order = argsort(rank, where(feasible, -crowding(y, rank), violation))[:count]
     return order, (feasible & (rank == 0))[order]

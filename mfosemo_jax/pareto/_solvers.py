@@ -1,14 +1,18 @@
 """Solvers: the parts of a `Method` that turn sampled functions into sampled Pareto fronts."""
 
 import dataclasses
+import functools
+import importlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfosemo_jax import _checks
+from mfosemo_jax._part import part
 from mfosemo_jax.pareto import _archive, _variation
 from mfosemo_jax.pareto._archive import Archive, Region
 from mfosemo_jax.pareto._evolution import evolve
@@ -68,7 +72,18 @@ class Solver(Protocol):
         """Solve the task. End with `task.select`."""
 
 
-@dataclasses.dataclass(frozen=True)
+@functools.lru_cache(maxsize=16)
+def _algorithm(module: str, name: str, population: int, inputs: int, dtype: Any) -> Any:
+    """An evosax algorithm, which is slow to import. Equal ones share their traces.
+
+    It outlives the trace that it is made in, as do the arrays that evosax makes on import, so none may be a tracer.
+    """
+    with jax.ensure_compile_time_eval():
+        kind = getattr(importlib.import_module(f"mfosemo_jax.pareto.{module}"), name)
+        return kind(population, np.zeros(inputs, dtype))
+
+
+@part()
 class DirectionSolver:
     """`ReferenceDirections` on all the functions at once, starting from the last step's fronts.
 
@@ -92,9 +107,10 @@ class DirectionSolver:
 
 def follow_directions(task: Task, key: PRNGKeyArray, solver: DirectionSolver, **settings: float) -> Solution:
     """Run `ReferenceDirections`, with further `settings` of its parameters."""
-    from mfosemo_jax.pareto._directions import ReferenceDirections  # evosax is slow to import
-
-    algorithm, (functions, _, objectives) = ReferenceDirections(solver.population, task.start[0]), task.directions.shape
+    algorithm, (functions, _, objectives) = (
+        _algorithm("_directions", "ReferenceDirections", solver.population, task.start.shape[1], task.start.dtype),
+        task.directions.shape,
+    )
     params = algorithm.default_params.replace(
         directions=task.directions,
         reference=task.reference,
@@ -110,7 +126,7 @@ def follow_directions(task: Task, key: PRNGKeyArray, solver: DirectionSolver, **
     return Solution(state.archive, state.region)
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class NSGA2Solver:
     """`NSGA2` on each function by itself, from a random start, as in the paper.
 
@@ -131,9 +147,10 @@ class NSGA2Solver:
         return self.population * functions
 
     def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
-        from mfosemo_jax.pareto._nsga2 import NSGA2  # evosax is slow to import
-
-        algorithm, (functions, _, objectives) = NSGA2(self.population, task.start[0]), task.directions.shape
+        algorithm, (functions, _, objectives) = (
+            _algorithm("_nsga2", "NSGA2", self.population, task.start.shape[1], task.start.dtype),
+            task.directions.shape,
+        )
 
         def solve(index: Array, key: Array) -> tuple[Array, Array, Array]:
             params = algorithm.default_params

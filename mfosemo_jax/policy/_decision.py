@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
+from mfosemo_jax import _checks
+from mfosemo_jax._arrays import where
 from mfosemo_jax.acquisition import Belief
 
 Flag = Bool[Array, ""] | bool
@@ -19,7 +21,7 @@ class Situation:
     """The run so far, once the fronts are sampled. Tables of fidelities are padded where an output has fewer.
 
     Attributes:
-        costs: What each output adds to the declared cost at each level.
+        costs: What each output adds to the declared cost at each level. It is traced if the problem's costs are.
         top: Each output's top level.
         coupled: All outputs are bought at one level.
         budget: The whole budget, which may be infinite.
@@ -68,17 +70,18 @@ class Situation:
     @property
     def full_cost(self) -> float:
         """The declared cost of every output at its top level."""
-        return float(self.costs[self.is_top].sum())
+        total = (self.costs * self.is_top.astype(self.costs.dtype)).sum()
+        return total if _checks.is_traced(total) else float(total)
 
     @property
     def counts(self) -> Int[Array, "outputs levels"]:
         """How many values of each output were bought at each level."""
-        at_level = self.fidelity[:, :, None] == np.arange(self.costs.shape[1])[None, None]
+        at_level = self.fidelity[:, :, None] == np.arange(self.costs.shape[1], dtype=np.int32)[None, None]
         return jnp.sum(at_level & self.bought[:, :, None], axis=0, dtype=jnp.int32)
 
     def cheapest(self, allowed: Bool[Array, "outputs levels"]) -> Float[Array, ""]:
         """The least that a query of allowed levels costs."""
-        each = jnp.min(jnp.where(allowed, self.costs.astype(self.budget.dtype), jnp.inf), axis=1)
+        each = jnp.min(where(allowed, self.costs.astype(self.budget.dtype), jnp.inf), axis=1)
         return each.min() if self.decoupled else each.sum()
 
 

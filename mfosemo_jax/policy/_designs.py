@@ -1,6 +1,5 @@
 """Initial designs: the first queries, which need no model."""
 
-import dataclasses
 import functools
 from typing import Protocol
 
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
+from mfosemo_jax._part import part
 
 _BITS = 24  # what float32 holds exactly
 
@@ -48,7 +48,7 @@ def _aligned(each: list[list[int]]) -> NDArray[np.int32]:
     return np.array([[0] * (longest - len(levels)) + levels for levels in each], np.int32).T
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class NestedSobol(_SobolPoints):
     """Sobol points at the lowest fidelities, and the most central of them again at each higher one.
 

@@ -1,15 +1,16 @@
 """Policies that guard against a model that is confidently wrong."""
 
-import dataclasses
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mfosemo_jax import _checks
+from mfosemo_jax._arrays import first, take, where
+from mfosemo_jax._part import check_tallies, part, tally
 from mfosemo_jax.policy._decision import Decision, Situation
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Explore:
     """Now and then, fill the space at the lowest fidelities, unless a design is being measured.
 
@@ -18,18 +19,19 @@ class Explore:
             as the top ones.
     """
 
-    period: int = 10
+    period: int = tally(10)
 
     def __post_init__(self) -> None:
-        _checks.integer("period", self.period, 1)
+        check_tallies(self, period=1)
 
     def __call__(self, situation: Situation, decision: Decision) -> Decision:
-        period = round(self.period * (1 + situation.costs[:, 0].sum() / situation.full_cost))
-        due = (situation.bought.any(axis=1).sum() % period == 0) & decision.allowed[:, 0].all()
+        period = jnp.round(self.period * (1 + situation.costs[:, 0].sum() / situation.full_cost))
+        count = situation.bought.any(axis=1).sum(dtype=situation.budget.dtype)
+        due = (jax.lax.rem(count, period.astype(count.dtype)) == 0) & decision.allowed[:, 0].all()
         return decision.replace(explore=decision.explore | (due & jnp.logical_not(decision.measure)))
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Verify:
     """Try a design again, at the same fidelities, if one of its values looks too good to be true.
 
@@ -37,18 +39,19 @@ class Verify:
     """
 
     def __call__(self, situation: Situation, decision: Decision) -> Decision:
-        row = jnp.argmax(situation.unverified.any(axis=1)).astype(jnp.int32)
-        levels = situation.fidelity[row][:, None] == np.arange(situation.costs.shape[1])[None]
-        levels = levels & situation.unverified[row][:, None] if situation.decoupled else levels
-        due = situation.unverified.any() & (situation.cheapest(levels) <= situation.remaining)
+        row = first(situation.unverified.any(axis=1))
+        fidelity, unverified = (take(table, row)[:, None] for table in (situation.fidelity, situation.unverified))
+        levels = fidelity == np.arange(situation.costs.shape[1], dtype=np.int32)[None]
+        levels = levels & unverified if situation.decoupled else levels
+        due = unverified.any() & (situation.cheapest(levels) <= situation.remaining)
         return decision.replace(
-            retry=jnp.where(due, row, -1 if decision.retry is None else decision.retry),
-            allowed=jnp.where(due, levels, decision.allowed),
-            limit=jnp.where(due, situation.remaining, decision.limit),
+            retry=where(due, row, -1 if decision.retry is None else decision.retry),
+            allowed=where(due, levels, decision.allowed),
+            limit=where(due, situation.remaining, decision.limit),
         )
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Escalate:
     """Send an output to its top fidelity once it has stayed below for too long. Only the top exposes a wrong model.
 
@@ -58,19 +61,19 @@ class Escalate:
     """
 
     cost: float = 2.0
-    queries: int = 24
+    queries: int = tally(24)
 
     def __post_init__(self) -> None:
-        _checks.number("cost", self.cost)
-        _checks.integer("queries", self.queries, 1)
+        _checks.traceable("cost", self.cost)
+        check_tallies(self, queries=1)
 
     def __call__(self, situation: Situation, decision: Decision) -> Decision:
         fidelity, bought = situation.fidelity, situation.bought
         position = jnp.arange(len(fidelity))[:, None]
-        last_top = jnp.max(jnp.where(bought & (fidelity == situation.top[None]), position, -1), axis=0)
+        last_top = jnp.max(where(bought & (fidelity == situation.top[None]), position, -1), axis=0)
         since = bought & situation.asked[:, None] & (position > last_top[None])
         shares = jnp.asarray(situation.costs / situation.costs[:, -1:], situation.budget.dtype)
-        spent = jnp.sum(since * shares[np.arange(len(shares))[None], fidelity], axis=0)
-        overdue = (spent > self.cost - 1e-3) | (since.sum(axis=0) >= self.queries)
+        spent = jnp.sum(where(since, shares[np.arange(len(shares))[None], fidelity], 0), axis=0)
+        overdue = (spent > self.cost - 1e-3) | (since.sum(axis=0, dtype=spent.dtype) >= self.queries)
         overdue = overdue.any(keepdims=True) if situation.coupled else overdue
-        return decision.replace(allowed=jnp.where(overdue[:, None], situation.is_top, decision.allowed))
+        return decision.replace(allowed=where(overdue[:, None], situation.is_top, decision.allowed))

@@ -1,12 +1,15 @@
 """Spending for a front of measured designs: cheap fidelities find it, and the top ones are spent on it."""
 
 import dataclasses
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mfosemo_jax import _checks
+from mfosemo_jax._arrays import first, reduced, running_count, where
+from mfosemo_jax._part import check, part, tally
 from mfosemo_jax.acquisition import Belief, variance
 from mfosemo_jax.acquisition._variance import target_weights
 from mfosemo_jax.policy._decision import Decision, Situation
@@ -17,19 +20,51 @@ def uncertainty(belief: Belief) -> Float[Array, " outputs"]:
     return jnp.sqrt(jnp.mean(target_weights(belief.fronts) * belief.top_std**2, axis=1))
 
 
-def _catching_up(situation: Situation) -> Bool[Array, ""]:
+class _Spend(NamedTuple):
+    """What the run's own queries have cost, in full evaluations.
+
+    Attributes:
+        cheap: The part that went on queries with a value below the top.
+        in_a_row: How many such queries there have been since the last measurement.
+        measurements: How many measurements there were up to each row, old data included.
+    """
+
+    total: Float[Array, ""]
+    cheap: Float[Array, ""]
+    in_a_row: Float[Array, ""]
+    measurements: Float[Array, " n"]
+
+
+def _spend(situation: Situation) -> _Spend:
+    dtype, bought, (outputs, levels) = situation.prices.dtype, situation.bought, situation.costs.shape
+    values = (situation.fidelity[:, :, None] == np.arange(levels, dtype=np.int32)[None, None]) & bought[:, :, None]
+    partial = jnp.any(values & ~situation.is_top[None], axis=(1, 2))
+    paid = jnp.tensordot(values.astype(dtype), jnp.asarray(situation.costs / situation.full_cost, dtype))
+    paid, place = where(situation.asked, paid, 0), jnp.arange(len(paid), dtype=dtype)
+    total, cheap, last = reduced(
+        0, sums=[paid, where(partial, paid, 0)], maxima=[where(partial | (paid == 0), -1, place)]
+    )
+    measurements = running_count(bought.T & ~partial[None]).sum(axis=0).astype(dtype) / outputs
+    return _Spend(total, cheap, jnp.sum(situation.asked & (place > last), dtype=dtype), measurements)
+
+
+def _catching_up(situation: Situation, belief: Array) -> Bool[Array, ""]:
     """Whether to measure a remote design, in place of an initial design that was bought from sources that failed.
 
     That is due after 4, 8, 16, … measured designs, if no source is believed to explain half of an output's variance,
     and if the budget leaves room to use what is found.
     """
-    explained = situation.correlation**2 * jnp.minimum(situation.evidence, 1)
+    explained = situation.correlation**2 * belief
     is_cheap, count = np.arange(situation.costs.shape[1])[None] < situation.top[:, None], situation.measured
-    due = (count > 2) & (count & (count - 1) == 0) & (situation.remaining >= situation.full_cost * count / 2)
+    due = (
+        (count > 2)
+        & (count & (count - 1) == 0)
+        & (situation.remaining >= situation.full_cost * count.astype(explained.dtype) / 2)
+    )
     return due & ~jnp.any(is_cheap & (explained >= 0.5)) & jnp.logical_not(situation.unfinished)
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Measure:
     """Measure designs in full, and buy cheap values instead while they are worth more for their cost.
 
@@ -62,8 +97,8 @@ class Measure:
     lead: float = 6.0
     advantage: float = 2.0
     credit: float = 0.35
-    pairs: int = 4
-    patience: int = 10
+    pairs: int = tally(4)
+    patience: int = tally(10)
     least_lesson: float = 0.01
     spacing: float = 2e-3
     least_gain: float = 1e-5
@@ -71,9 +106,12 @@ class Measure:
     proof: float = 10.0
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            if _checks.number(field.name, getattr(self, field.name)) < 0:
-                raise ValueError(f"{field.name} must not be negative: {getattr(self, field.name)}.")
+        check(
+            self,
+            lambda value: value >= 0,
+            "must not be negative",
+            *(field.name for field in dataclasses.fields(Measure)),
+        )
 
     def earning(self, correlation: ArrayLike, price_share: ArrayLike) -> Bool[Array, "..."]:
         """Whether a cheap fidelity is worth using, by its correlation with the top one and its share of that price."""
@@ -83,71 +121,65 @@ class Measure:
         decision = decision.replace(aim="measured", spacing=self.spacing, least_gain=self.least_gain)
         if not situation.top.any():
             return decision.replace(measure=True)
-        decision = decision.replace(hedge=self.hedge)
-        levels, is_top, full = np.arange(situation.costs.shape[1])[None], situation.is_top, situation.full_cost
-        top_price = jnp.sum(situation.prices * is_top, axis=1, keepdims=True)
-        earning = self.earning(situation.correlation, situation.prices / top_price) & (levels < situation.top[:, None])
-        trust = jnp.max(jnp.where(earning, situation.correlation**4 * jnp.minimum(situation.evidence, 1), 0))
-        unproven = ~jnp.any(earning & (situation.evidence >= self.proof))
+        is_top, full, prices = situation.is_top, situation.full_cost, situation.prices
+        levels, believed = np.arange(is_top.shape[1])[None], jnp.minimum(situation.evidence, 1)
+        top_price = jnp.sum(where(is_top, prices, 0), axis=1, keepdims=True)
+        earning = self.earning(situation.correlation, prices / top_price) & (levels < situation.top[:, None])
+        trust = jnp.max(where(earning, situation.correlation**4 * believed, 0))
+        proven = jnp.any(earning & (situation.evidence >= self.proof))
         if situation.coupled:
             earning = jnp.broadcast_to(earning.any(axis=0, keepdims=True), earning.shape)
         # An output without a useful source rides along at its cheapest, unless it can be skipped.
         cheap = earning if situation.decoupled else earning | ((levels == 0) & ~earning.any(axis=1, keepdims=True))
         cheap &= decision.allowed
 
-        costs = jnp.asarray(situation.costs, situation.budget.dtype)[np.arange(len(cheap))[None], situation.fidelity]
-        below = situation.fidelity < situation.top[None]
-        if situation.decoupled:
-            costs, below = costs * situation.bought, below & situation.bought
-        paid, partial = costs.sum(axis=1) * situation.asked / full, below.any(axis=1)
-        spent, left = jnp.sum(paid * partial), situation.remaining / full
+        spend, left, measured = _spend(situation), situation.remaining / full, situation.measured.astype(prices.dtype)
         allowance = jnp.minimum(
-            self.share * jnp.minimum(situation.budget / full, paid.sum() + self.lead),
-            self.credit * jnp.maximum(situation.measured, 2) ** 2 * trust,
+            self.share * jnp.minimum(situation.budget / full, spend.total + self.lead),
+            self.credit * jnp.maximum(measured, 2) ** 2 * trust,
         )
-        better, lesson = self._compare(situation, cheap, left)
-        position = jnp.arange(len(paid))
-        in_a_row = jnp.sum(situation.asked & (position > jnp.max(jnp.where(partial | (paid == 0), -1, position))))
-        instructive = earning.any() & ((in_a_row < self.patience) | (lesson >= self.least_lesson))
+        final = measured + where(jnp.isfinite(left), left, measured + self.lead)
+        better, lesson = self._compare(situation, cheap, final)
+        instructive = earning.any() & ((spend.in_a_row < self.patience) | (lesson >= self.least_lesson))
 
         # What is left over after the whole full evaluations is free, and best spent just before the last of them.
-        cost, whole = situation.cheapest(cheap) / full, jnp.floor(left)
-        paying = better & (spent + cost <= allowance) & (left >= 1 + cost)
-        free = (whole <= 2) & (left - whole >= cost)
-        measurements = situation.bought.mean(axis=1) if situation.decoupled else situation.bought.any(axis=1)
-        unpaired = situation.unpaired & (jnp.cumsum(measurements * ~partial) <= self.pairs * (1 + unproven))
-        available = cheap.any() if situation.decoupled else cheap.any(axis=1).all()
-        pairing = unpaired.any() & earning.any() & (left >= 1 + cost) & available
-        paying |= pairing
-        learn = pairing | (instructive & (paying | free))
-        if situation.decoupled:
-            learn, pairing = (flag & jnp.logical_not(situation.unfinished) for flag in (learn, pairing))
+        cost, whole = situation.cheapest(cheap) / full, where(jnp.isfinite(left), jnp.floor(left), 3)
+        paying, free = (
+            better & (spend.cheap + cost <= allowance) & (left >= 1 + cost),
+            (whole <= 2) & (left - whole >= cost),
+        )
+        unpaired = situation.unpaired & (spend.measurements <= where(proven, 1.0, 2.0) * self.pairs)
+        pairing = unpaired.any() & earning.any() & (left >= 1 + cost) & (cost < jnp.inf)
+        pairing, learn = (
+            flag & jnp.logical_not(situation.unfinished)
+            for flag in (pairing, pairing | (instructive & (paying | free)))
+        )
         return decision.replace(
             measure=~learn,
-            explore=decision.explore | (~learn & _catching_up(situation)),
-            retry=jnp.where(pairing, jnp.argmax(unpaired), -1).astype(jnp.int32),
-            allowed=jnp.where(learn, cheap, is_top),
-            limit=jnp.minimum(decision.limit, full * jnp.where(learn, left - jnp.where(paying, 1, whole), jnp.inf)),
+            explore=decision.explore | (~learn & _catching_up(situation, believed)),
+            retry=where(pairing, first(unpaired), -1),
+            allowed=where(learn, cheap, is_top),
+            limit=jnp.minimum(decision.limit, full * where(learn, left - where(paying | pairing, 1, whole), jnp.inf)),
+            hedge=self.hedge,
         )
 
-    def _compare(self, situation: Situation, cheap: Array, left: Array) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-        """Whether the best cheap query beats a measurement, and the share of the uncertainty that it removes."""
-        belief, prices = situation.belief(), situation.prices
-        spread = uncertainty(belief)
+    def _compare(self, situation: Situation, cheap: Array, final: Array) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+        """Whether the best cheap query beats a measurement, and the share of the uncertainty that it removes.
+
+        The run is expected to end with `final` measured designs.
+        """
+        belief, prices, levels = situation.belief(), situation.prices, np.arange(cheap.shape[1], dtype=np.int32)
         removed = variance(belief)
-        # For each level, the query that takes every output to its highest cheap level up to that one.
-        levels, outputs = np.arange(cheap.shape[1]), np.arange(len(cheap))[:, None]
-        highest = jnp.max(
-            jnp.where(cheap[:, None] & (levels[None] <= levels[:, None])[None], levels[None, None], 0), axis=2
-        )
-        vectors = jnp.maximum(highest, jnp.argmax(cheap, axis=1)[:, None])
-        lessons = removed[outputs, vectors].sum(axis=0).max(axis=1)
-        learning = self.worth * jnp.max(lessons / prices[outputs, vectors].sum(axis=0))
         if situation.decoupled:
-            lessons = cheap * removed.max(axis=2)
-            learning = self.worth * jnp.max(lessons / prices)
-
-        final = situation.measured + jnp.where(jnp.isfinite(left), left, situation.measured + self.lead)
-        power = 1 / max(belief.objectives - 1, 1)
-        measuring = power * final ** (-1 - power) + self.worth * removed[situation.is_top].sum(axis=0).mean()
-        return learning > measuring / prices[situation.is_top].sum(), lessons.max() / jnp.sum(spread**2)
+            lessons, price = where(cheap, removed.max(axis=2), 0), prices
+        else:
+            # For each level, the query that takes every output to its highest cheap level up to that one.
+            highest = jnp.max(
+                where(cheap[None] & (levels[None] <= levels[:, None])[:, None], levels[None, None], 0), axis=2
+            )
+            queries = jax.nn.one_hot(jnp.maximum(highest, first(cheap, 1)[None]), len(levels), dtype=prices.dtype)
+            lessons, price = jnp.tensordot(queries, removed).max(axis=1), jnp.tensordot(queries, prices)
+        at_top, power = situation.is_top.astype(prices.dtype), 1 / max(belief.objectives - 1, 1)
+        measuring = power * final ** (-1 - power) + self.worth * jnp.tensordot(at_top, removed).mean()
+        better = self.worth * jnp.max(lessons / price) > measuring / jnp.sum(at_top * prices)
+        return better, lessons.max() / jnp.sum(uncertainty(belief) ** 2)

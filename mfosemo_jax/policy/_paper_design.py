@@ -1,15 +1,14 @@
 """The paper's initial design."""
 
-import dataclasses
-
 import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
+from mfosemo_jax._part import part
 from mfosemo_jax.policy._designs import Schedule, _aligned, _SobolPoints
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Sobol(_SobolPoints):
     """Sobol points, as in the paper: each output gets `lower` at each lower fidelity and `top` at the top one.
 

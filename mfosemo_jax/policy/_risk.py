@@ -1,6 +1,5 @@
 """The risk that an evaluation fails, judged by the successes and failures around it."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -9,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mfosemo_jax._arrays import on_diagonal, reduced, where
+from mfosemo_jax._part import part
 from mfosemo_jax.models import _rows
 from mfosemo_jax.models._gp.linalg import whiten
 from mfosemo_jax.models._kernels import Matern, correlations
@@ -28,7 +29,7 @@ def _cells(x: Float[Array, "n d"], failed: Bool[Array, " n"], mask: Bool[Array, 
     return centres, sizes, failures / jnp.maximum(sizes, 1)
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class FailureRisk:
     """Compares the nearest success with the nearest failure. Far from both, the search presumes that a design works.
 
@@ -55,14 +56,15 @@ class FailureRisk:
         inputs: int,
     ) -> Table:
         """The squared distance to the nearest success over that to the nearest failure, given `squares` to each row."""
-        failed, stretch = failed[:, None], jnp.where(at_level, 1, self.other_fidelity).astype(squares.dtype)
+        failed, stretch = failed[:, None], where(at_level, 1, self.other_fidelity).astype(squares.dtype)
+        own, others = reduced(2, sums=[failed & at_level, failed & ~at_level])
         # Where one fidelity alone fails, the successes of the others say nothing about it.
-        alone = jnp.any(failed & at_level, axis=2, keepdims=True) & ~jnp.any(failed & ~at_level, axis=2, keepdims=True)
-        good, bad = (
-            jnp.min(jnp.where(counts, stretch, jnp.inf)[..., None] * (squares[None, None] + 1e-12), axis=2)
-            for counts in (succeeded[:, None] & (at_level | ~alone), failed)
+        alone = ((own > 0) & (others == 0))[:, :, None]
+        factors = where(
+            jnp.stack(jnp.broadcast_arrays(succeeded[:, None] & (at_level | ~alone), failed)), stretch[None], jnp.inf
         )
-        furthest = self.radius**2 * inputs * failed.sum(axis=2, keepdims=True).astype(squares.dtype)
+        good, bad = jnp.min(factors[..., None] * (squares[None, None, None] + 1e-12), axis=3)
+        furthest = self.radius**2 * inputs * (own + others).astype(squares.dtype)[:, :, None]
         return jnp.minimum(jnp.minimum(good, furthest) / bad, 1e6)
 
     def success(self, ratio: Array) -> Array:
@@ -79,28 +81,28 @@ class FailureRisk:
         The rows of a long buffer are first gathered in cells, each with its share of failures.
         """
         weight, root = mask.astype(x.dtype), x.shape[1] ** 0.5
-        rate = jnp.sum(weight * failed) / jnp.maximum(weight.sum(), 1)
+        rate = jnp.sum(mask & failed, dtype=x.dtype) / jnp.maximum(weight.sum(), 1)
         settings = jnp.array(list(itertools.product(_RANGES, _NUGGETS)), x.dtype)
-        sizes, shares = weight, failed
+        sizes, shares = weight, failed.astype(x.dtype)
         if _rows.is_long(x):
             x, sizes, shares = _cells(x, failed, mask & (rate > 0))
             mask, weight = sizes > 0, jnp.minimum(sizes, 1)
 
         def correlation(points: Array, length: Array) -> Array:
-            return correlations(Matern(0.5), jnp.full((1, x.shape[1]), length * root), points, x)[0] * weight[None]
+            return (
+                correlations(Matern(0.5), jnp.full((1, x.shape[1]), (length * root) ** -2), points, x)[0] * weight[None]
+            )
 
         def attempt(number: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length, nugget = settings[number]
-            whitener = whiten(correlation(x, length) * weight[:, None] + jnp.diag(jnp.where(mask, nugget / sizes, 1)))
+            whitener = whiten(correlation(x, length) * weight[:, None] + on_diagonal(where(mask, nugget / sizes, 1)))
             coefficients = (whitener @ (weight * (shares - rate))) @ whitener
             left_out = jnp.clip(shares - coefficients / jnp.sum(whitener**2, axis=0), 0, 1)
             error = jnp.sum(sizes * (left_out - shares) ** 2)
-            return jax.tree.map(
-                lambda new, old: jnp.where(error < best[0], new, old), (error, length, coefficients), best
-            )
+            return jax.tree.map(lambda new, old: where(error < best[0], new, old), (error, length, coefficients), best)
 
         first = (jnp.full_like(rate, jnp.inf), jnp.ones_like(rate), jnp.zeros_like(weight))
-        _, length, coefficients = jax.lax.fori_loop(0, (rate > 0) * len(settings), attempt, first)
+        _, length, coefficients = jax.lax.fori_loop(0, where(rate > 0, len(settings), 0), attempt, first)
 
         def chance(points: Array) -> Array:
             return jnp.clip(1 - rate - correlation(points, length) @ coefficients, 0, 1)
@@ -110,4 +112,5 @@ class FailureRisk:
     def discount(self, ratio: Table) -> Table:
         """The factor on the gain of each output and level."""
         lowest = jnp.arange(ratio.shape[1])[None, :, None] == 0
-        return jnp.where(lowest, self.success(ratio) ** self.caution, (1 / (1 + ratio)) ** self.costly_caution)
+        caution = where(lowest, self.caution, self.costly_caution)
+        return jnp.exp(caution * jnp.log(where(lowest, self.success(ratio), 1 / (1 + ratio))))

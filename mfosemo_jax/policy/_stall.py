@@ -1,13 +1,11 @@
 """Ending a run that has little left to gain."""
 
-import dataclasses
-
-from mfosemo_jax import _checks
+from mfosemo_jax._part import check, check_tallies, part, tally
 from mfosemo_jax.policy._decision import Decision, Situation
 from mfosemo_jax.policy._measure import uncertainty
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Stall:
     """Stop once more spending is unlikely to add a share of the hypervolume.
 
@@ -22,19 +20,19 @@ class Stall:
     """
 
     share: float = 0.01
-    horizon: int = 10
-    least_values: int = 5
+    horizon: int = tally(10)
+    least_values: int = tally(5)
 
     def __post_init__(self) -> None:
-        if not 0 < _checks.number("share", self.share) < 1:
-            raise ValueError(f"share is a share of the hypervolume, above 0 and below 1, not {self.share}.")
-        _checks.integer("horizon", self.horizon, 1)
-        _checks.integer("least_values", self.least_values, 0)
+        check(self, lambda share: 0 < share < 1, "is a share of the hypervolume, above 0 and below 1", "share")
+        check_tallies(self, horizon=1, least_values=0)
 
     def __call__(self, situation: Situation, decision: Decision) -> Decision:
         if decision.aim == "measured":
             left = self.horizon * situation.improvement().max()
         else:
             left = uncertainty(situation.belief()).sum()
-        known = (situation.counts[situation.is_top].min() >= self.least_values) & ~situation.unverified.any()
+        known = (
+            situation.counts[situation.is_top].min().astype(left.dtype) >= self.least_values
+        ) & ~situation.unverified.any()
         return decision.replace(stop=decision.stop | (known & (left < self.share)))

@@ -7,7 +7,12 @@ import pytest
 from scipy import integrate, special, stats
 
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
-from mfosemo_jax.acquisition._normal import hazard, log_cdf
+from mfosemo_jax.acquisition._normal import log_cdf, log_cdf_and_hazard
+
+
+def hazard(u):
+    return log_cdf_and_hazard(u)[1]
+
 
 GAMMA, RHO, GAIN = np.loadtxt(Path(__file__).parents[1] / "data" / "information_gain.csv", delimiter=",", skiprows=1).T
 NEAR_ENDS = np.logspace(-7, -1, 19)

@@ -80,7 +80,6 @@ def test_the_search_reaches_a_peak_on_a_face_but_repeats_no_design():
     assert 0.9 < front_criteria.maximize(lambda x: x[:, 0], np.ones((1, 1)), rng)[0] < 1
 
 
-@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_kriging_is_botorchs_default_model():
     torch = pytest.importorskip("torch")

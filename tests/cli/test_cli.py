@@ -52,7 +52,6 @@ def test_plots_are_written_by_run_and_by_report(mfosemo, tmp_path):
     assert names and names == sorted(path.name for path in (tmp_path / "s-report").iterdir())
 
 
-@pytest.mark.thorough
 def test_seeds_runs_a_sweep(mfosemo):
     output = mfosemo("run", "branin-currin", "--budget=6", "--seeds=2")
     assert output.startswith("SweepResult of 'branin-currin': 2 seeds") and "Predicted front" in output

@@ -33,7 +33,6 @@ def test_the_solver_agrees_with_beam_theory(monkeypatch, capsys):
     np.testing.assert_allclose(solve(monkeypatch, capsys, *flags.split()), expected, rtol=0.03)
 
 
-@pytest.mark.thorough
 def test_the_tutorial_runs(mfosemo, monkeypatch, capsys):
     text = (EXAMPLE / "cantilever.toml").read_text()
     assert f"```toml\n{text}```" in TUTORIAL

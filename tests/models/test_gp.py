@@ -125,7 +125,8 @@ def test_main_effects_are_close_to_a_mean_of_squared_exponentials():
     left, right = np.random.default_rng(0).random((2, 30, 3))
     lengthscale = np.array([0.35, 0.5, 0.6])
     expected = np.exp(-0.5 * ((left[:, None] - right) / lengthscale) ** 2).mean(axis=2)
-    found = effects.correlation(*map(jnp.asarray, (lengthscale, left, right)))
+    left, right = (effects.basis(jnp.asarray(x)) * effects.sizes(jnp.asarray(lengthscale))[None] for x in (left, right))
+    found = left @ right.T
     np.testing.assert_allclose(found, expected, atol=3e-3)
 
 
@@ -278,7 +279,6 @@ def test_a_transformation_sees_the_parameters_by_name():
     ).any()
 
 
-@pytest.mark.thorough
 def test_intervals_cover_data_drawn_from_the_model():
     """The hyperparameters are drawn too, and have to be fitted."""
     rng, level, probes, inside = np.random.default_rng(0), np.repeat([0, 1, 2], [30, 8, 6]), 8, []
@@ -303,7 +303,7 @@ def test_intervals_cover_data_drawn_from_the_model():
 def test_jitter_grows_until_the_matrix_factorises():
     matrix = jnp.ones((6, 6)) - 1e-4 * jnp.eye(6)
     factor = np.linalg.inv(np.asarray(linalg.whiten(matrix), float))
-    assert np.isnan(linalg.cholesky(matrix)).any()
+    assert np.isnan(linalg.inverse_root(matrix)).any()
     np.testing.assert_allclose(factor @ factor.T, matrix, atol=1e-3)
 
 

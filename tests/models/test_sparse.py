@@ -67,7 +67,6 @@ def test_it_is_exact_on_any_number_of_noisy_repeats_of_a_few_designs():
     assert np.all(np.abs(drawn.mean(axis=0) - mean) < 0.2 * std)
 
 
-@pytest.mark.thorough
 def test_it_is_exact_on_repeats_between_the_rungs_of_a_range():
     design, x = np.arange(ROWS) % 40, RNG.random((40, 2))
     position = np.minimum(np.linspace(0, 1.2, 40), 1)[design]
@@ -94,7 +93,6 @@ def test_it_keeps_costly_values_and_is_precise_where_cheap_ones_pile_up():
     assert np.median(error) < 0.002 * np.ptp(data.y) and np.mean(error < 2 * std) > 0.9
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("levels", [1, 2])
 def test_a_fit_to_20000_crowded_rows_is_precise_and_honest(dtype, levels):
     x, level = piled_up(20_000)

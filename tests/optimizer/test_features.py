@@ -59,7 +59,6 @@ def random_mix(case):
     return mf.optimizer(problem, rule, capacity=64, aim=aim, confirm=float(rng.choice([0, 0.3]))), unit, rng
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("case", range(4))
 def test_any_mix_of_features_gives_sound_queries_and_keeps_every_value(case):
     opt, unit, rng = random_mix(case)
@@ -94,7 +93,6 @@ def test_any_mix_of_features_gives_sound_queries_and_keeps_every_value(case):
         assert modelled > 12
 
 
-@pytest.mark.thorough
 def test_a_mixed_problem_with_failures_runs_under_vmap():
     space, unit = SPACES[1]
     problem = mf.Problem(
@@ -140,7 +138,6 @@ def test_the_search_leaves_a_failing_region_and_pays_for_its_failures():
     assert np.isfinite(jax.vmap(opt.problem.evaluate, (0, None))(front.x[front.valid], jnp.ones(2, int))).mean() > 0.8
 
 
-@pytest.mark.thorough
 def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
     def evaluate(x, fidelity):
         return jnp.append(x, jnp.linalg.norm(x - 0.7) + 0.02 * (1 - fidelity[2]))
@@ -160,7 +157,6 @@ def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
 
 
 @pytest.mark.parametrize(("offset", "ends"), [(0, [0.3, 0.7]), (5, [0, 1])])
-@pytest.mark.thorough
 def test_the_front_ends_at_a_given_reference_unless_nothing_reaches_it(offset, ends):
     opt = mf.optimizer(mf.Problem(mf.Box([0], [1]), [mf.Objective("a"), mf.Objective("b")], reference=[0.7, 0.7]))
     x = np.linspace(0, 1, 12)[:, None]
@@ -169,7 +165,6 @@ def test_the_front_ends_at_a_given_reference_unless_nothing_reaches_it(offset, e
     np.testing.assert_allclose([front.x[front.valid].min(), front.x[front.valid].max()], ends, atol=0.05)
 
 
-@pytest.mark.thorough
 def test_a_batch_is_spread_out_and_told_at_once():
     opt = like_branin_currin(BRANIN_CURRIN.evaluate)
     state, _, _ = run(opt, count=12)
@@ -219,7 +214,6 @@ def test_the_correlation_of_a_cheap_source_is_learned(slope, expected):
     assert np.abs(opt.predict(state, probes).mean - truth_at_probes).mean() < 0.05
 
 
-@pytest.mark.thorough
 def test_units_offsets_and_signs_of_the_objectives_change_nothing():
     def scores(scale, offset):
         objectives = [mf.Objective("a", [1, 10], maximize=scale[0] < 0), mf.Objective("b", [1, 10])]
@@ -233,7 +227,6 @@ def test_units_offsets_and_signs_of_the_objectives_change_nothing():
     np.testing.assert_allclose(changed / plain.max(), plain / plain.max(), atol=1e-3)
 
 
-@pytest.mark.thorough
 def test_a_flat_or_broken_rule_falls_back_on_one_input_one_objective_and_one_fidelity():
     def rule(belief):
         return jnp.where(belief.mean > 0, jnp.nan, 1.0)
@@ -246,7 +239,6 @@ def test_a_flat_or_broken_rule_falls_back_on_one_input_one_objective_and_one_fid
     assert history.x.max() < 0.5 and np.diff(np.sort(history.x[:, 0])).max() < 0.07
 
 
-@pytest.mark.thorough
 def test_known_noise_allows_repeats_and_is_averaged_away():
     rng = np.random.default_rng(0)
     objectives = [mf.Objective("given", noise=0.3), mf.Objective("learned", noise="learn")]

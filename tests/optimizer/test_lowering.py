@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._optimizer import stages
+from mfosemo_jax._core import predict
 
 KEY = jax.random.key(0)
 
@@ -58,13 +58,17 @@ def test_a_step_with_the_sparse_model_and_every_feature():
     check(opt.step, opt)
 
 
-@pytest.mark.thorough
 def test_reading_that_model_and_stepping_many_seeds():
     opt = with_every_feature()
 
     def everything(state, key):
         front = opt.recommend(state, key)
         many = jax.vmap(opt.step, (None, 0))(state, jax.random.split(key))
-        return front, opt.quantiles(state, front.x, [0.05]), stages.assess(opt._setup, state), many
+        return (
+            front,
+            opt.quantiles(state, front.x, [0.05]),
+            opt._setup.jitted(predict.assess)(*opt._updated(state)),
+            many,
+        )
 
     check(everything, opt)

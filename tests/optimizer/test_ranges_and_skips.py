@@ -145,7 +145,7 @@ CASES = [(0, Compiled), (0, Stored), (1, Stored), (2, Compiled), (3, Stored), (4
 
 @pytest.mark.parametrize(
     ("case", "driver"),
-    [CASES[0], *(pytest.param(*each, marks=pytest.mark.thorough) for each in CASES[1:])],
+    CASES,
     ids=lambda value: getattr(value, "__name__", value),
 )
 def test_any_mix_gives_sound_queries_and_keeps_every_value(case, driver, tmp_path):
@@ -204,7 +204,6 @@ def easy_and_hard(x, fidelity):
     return jnp.where(fidelity == mf.SKIP, jnp.array([jnp.inf, -50]), y)
 
 
-@pytest.mark.thorough
 def test_a_sweep_spends_on_the_hard_objective_and_measures_designs_in_turn():
     objectives = [mf.Objective("easy"), mf.Objective("hard")]
     problem = mf.Problem(mf.Box([0, 0], [1, 1]), objectives, easy_and_hard, [1.2, 1.5], decoupled=True)
@@ -219,7 +218,6 @@ def test_a_sweep_spends_on_the_hard_objective_and_measures_designs_in_turn():
         assert sum(not (x == in_full).all(axis=1).any() for x in result.measured.x) >= 3
 
 
-@pytest.mark.thorough
 def test_a_sweep_uses_the_middle_of_a_range_whose_cheap_end_is_useless():
     def simulate(x, cells):
         truth = jnp.stack([jnp.sum((x - 0.2) ** 2), jnp.sum((x - 0.8) ** 2)]) + 0.1 * jnp.sin(9 * x)

@@ -60,7 +60,6 @@ def test_step_traces_once_and_repeats_itself_for_the_same_keys():
     assert not np.array_equal(opt.history(other).x, opt.history(state).x)
 
 
-@pytest.mark.thorough
 def test_scan_and_vmap_give_each_seed_its_own_run_and_budget():
     opt, budgets = default(), jnp.array([6.0, 12.0])
     run = jax.jit(jax.vmap(lambda key, budget: jax.lax.scan(opt.step, opt.init(key, budget), KEYS[:40])))
@@ -98,7 +97,6 @@ def test_spending_for_the_predicted_front_and_then_confirming_it():
     assert missed(front.x[front.valid]) < 0.01
 
 
-@pytest.mark.thorough
 def test_the_papers_design_and_refit_schedule():
     opt = mf.paper_optimizer(PROBLEM, "ni", capacity=64, samples=2)
     state, fits, infos = opt.init(KEYS[0]), [], []
@@ -125,7 +123,6 @@ def test_recommend_predict_and_score_agree(dtype):
     assert all((np.abs(top - point).max(axis=1) < 1e-4).any() for point in front.x[front.measured])
 
 
-@pytest.mark.thorough
 def test_ask_buys_what_score_ranks_first_and_no_row_twice():
     rows = np.random.default_rng(0).random((9, 2))
     opt = mf.optimizer(dataclasses.replace(PROBLEM, space=mf.Candidates(rows)), capacity=40, aim="predicted")

@@ -43,7 +43,7 @@ def test_a_predicate_is_read_anew_for_each_optimiser():
 def test_an_unchanged_predicate_shares_its_compiled_code():
     settings = Settings()
     first, second = (mf.optimizer(dataclasses.replace(PLANE, feasible=settings.allowed)) for _ in range(2))
-    assert first._setup is second._setup
+    assert first._setup.structure is second._setup.structure
 
 
 def test_an_optimiser_keeps_the_predicate_that_it_was_made_with():

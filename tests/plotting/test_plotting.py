@@ -155,7 +155,6 @@ def test_a_cheap_fidelity_is_drawn_against_the_truth(result):
     assert "10% of the cost" in ax.get_xlabel()
 
 
-@pytest.mark.thorough
 def test_a_report_writes_every_picture_and_leaves_no_figure_open(result, tmp_path):
     paths = plotting.save_report([result, result], tmp_path / "new" / "report")
     assert [path.stem for path in paths] == ["front", "hypervolume", "spend", "fidelities"]

@@ -32,7 +32,6 @@ def test_every_output_with_a_cheap_fidelity_gets_the_stated_counts(top, lower, h
         assert number.max() == len(number) - 1
 
 
-@pytest.mark.thorough
 def test_a_study_that_the_first_release_began_finishes_the_design_and_goes_on(tmp_path):
     """The file has the first seven queries of that release's design. Never regenerate it."""
     path = shutil.copy(Path(__file__).parents[1] / "data" / "study-v1-paper.db", tmp_path)

@@ -8,8 +8,8 @@ import pytest
 
 import mfosemo_jax as mf
 from mfosemo_jax._problem import revision, schema
-from mfosemo_jax._problem.encoding import encoding_of
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._space.encoding import encoding_of
 
 # As release 0.1.0 wrote them.
 FORMAT_1 = {
@@ -72,7 +72,7 @@ def test_a_revision_keeps_every_design_through_dropping_and_restoring_a_value():
     stored, numbers = schema.describe(revised.problem), [revised.convert([0.75, index]) for index in range(3)]
     for reopened in (schema.rebuild(stored), revision.with_dropped(stored, new)):
         assert schema.difference(stored, schema.describe(reopened)) is None
-        layout, encoding = layout_of(reopened.space), encoding_of(reopened)
+        layout, encoding = layout_of(reopened.space), encoding_of(reopened.space, reopened.linear)
         designs = [layout.unflatten(row) for row in numbers]
         assert designs == [{"width": 0.75, "metal": metal} for metal in ("steel", "alu", "brass")]
         points = encoding.encode(layout.with_numbers(layout.stack(designs)), np.float64, np)

@@ -30,7 +30,6 @@ def slow(monkeypatch):
     return dataclasses.replace(IN_SECONDS, evaluate=evaluate)
 
 
-@pytest.mark.thorough
 def test_a_run_is_charged_its_seconds_and_keeps_to_the_budget_although_the_guesses_are_low(slow):
     with pytest.warns(RuntimeWarning, match="1 of .* failed"):
         result = mf.run(slow, 400, measure_time=True)

@@ -9,8 +9,8 @@ import pytest
 
 import mfosemo_jax as mf
 from mfosemo_jax._problem import schema
-from mfosemo_jax._problem.encoding import encoding_of
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._space.encoding import encoding_of
 
 
 def grid(parameter):
@@ -79,7 +79,7 @@ def designs(batch):
 
 
 def check_on_the_host(problem, points):
-    encoding, inputs = encoding_of(problem), problem.space.parameters
+    encoding, inputs = encoding_of(problem.space, problem.linear), problem.space.parameters
     batch, grids = encoding.decode(np.asarray(points, np.float64), np), {name: grid(p) for name, p in inputs.items()}
     for x in designs(batch):
         assert excess(problem, x) < 1e-9
@@ -94,7 +94,7 @@ def check_on_the_host(problem, points):
 @pytest.mark.parametrize("seed", range(45))
 def test_any_point_is_moved_to_a_design_and_a_design_stays(seed):
     problem, rng = random_problem(seed), np.random.default_rng(seed)
-    encoding = encoding_of(problem)
+    encoding = encoding_of(problem.space, problem.linear)
     points = encoding.snap(rng.uniform(-0.1, 1.1, (96, encoding.dimension)).astype(np.float32), np)
     assert points.dtype == np.float32
     back = check_on_the_host(problem, points)
@@ -106,7 +106,7 @@ def test_any_point_is_moved_to_a_design_and_a_design_stays(seed):
 @pytest.mark.parametrize("seed", range(0, 24, 3))
 def test_a_finite_space_lists_each_of_its_designs_once(seed):
     problem = random_problem(seed)
-    encoding, inputs = encoding_of(problem), problem.space.parameters
+    encoding, inputs = encoding_of(problem.space, problem.linear), problem.space.parameters
     grids = {name: grid(parameter) for name, parameter in inputs.items()}
     every = [dict(zip(inputs, numbers, strict=True)) for numbers in itertools.product(*grids.values())]
     allowed = [excess(problem, x) < 1e-9 for x in every]
@@ -127,7 +127,7 @@ def test_a_finite_space_lists_each_of_its_designs_once(seed):
 def test_the_same_holds_under_jit_and_vmap(dtype):
     seed = {"float32": 5, "float64": 1}[dtype]
     problem = random_problem(seed)
-    encoding = encoding_of(problem)
+    encoding = encoding_of(problem.space, problem.linear)
 
     def propose(unit):
         points = encoding.snap(unit)

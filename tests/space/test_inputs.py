@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._problem.encoding import encoding_of
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._space.encoding import encoding_of
 from mfosemo_jax._trials import values
 
 GOALS = [mf.Objective("f")]
@@ -23,7 +23,7 @@ MODELS = mf.Space(
 
 
 def encoding(space):
-    return encoding_of(mf.Problem(space, GOALS))
+    return encoding_of(space)
 
 
 def points(space, *designs):
@@ -119,10 +119,10 @@ def test_no_control_character_reaches_a_terminal():
 def test_describing_a_problem_loads_no_jax():
     program = """
 import sys, numpy as np, mfosemo_jax as mf
-from mfosemo_jax._problem import encoding
+from mfosemo_jax._space import encoding
 from mfosemo_jax._problem import revision
 problem = mf.Problem(mf.Box([0, 0], [1, 1]), [mf.Objective("f")], linear=[mf.Linear({"x0": 1, "x1": 1}, 1, 1)])
-encoding.encoding_of(problem).decode(np.full((1, 2), 0.5), np)
+encoding.encoding_of(problem.space, problem.linear).decode(np.full((1, 2), 0.5), np)
 sys.exit("jax" in sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

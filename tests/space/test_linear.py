@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._problem.encoding import encoding_of
+from mfosemo_jax._space.encoding import encoding_of
 
 GOALS = [mf.Objective("f")]
 
@@ -20,7 +20,7 @@ def alike(count, parameter=None):
 
 
 def encoding(space, *linear):
-    return encoding_of(mf.Problem(space, GOALS, linear=linear))
+    return encoding_of(space, mf.Problem(space, GOALS, linear=linear).linear)
 
 
 def moved(coded, unit=None):

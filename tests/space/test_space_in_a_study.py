@@ -1,7 +1,6 @@
 """Steps, conditions and linear constraints through the whole optimiser."""
 
 import numpy as np
-import pytest
 
 import mfosemo_jax as mf
 
@@ -22,7 +21,6 @@ def truth(x):
     return [(x["a"] - 0.9) ** 2 + (x["cure"] == "air") * 0.1, x["a"] + x["c"] + (x["cure"] == "oven") * x["heat"]]
 
 
-@pytest.mark.thorough
 def test_a_study_asks_for_and_recommends_only_designs_of_the_space(tmp_path):
     study = mf.Study(tmp_path / "recipes.db", PROBLEM)
     study.observe({"a": 0.9, "b": 0, "c": 0, "cure": "air"}, [1, 1], [0.1, 0.9])  # outside the region, and unbeaten

@@ -6,7 +6,6 @@ import signal
 import time
 
 import numpy as np
-import pytest
 from campaign_problems import BOWLS, ROOT, bowls, fingerprint, finish, start, wait_until
 
 import mfosemo_jax as mf
@@ -64,7 +63,6 @@ while True:
         assert len(mf.Study(study.path).trials) in (last + 1, last + 2)
 
 
-@pytest.mark.thorough
 def test_four_processes_share_one_study(tmp_path):
     script = """
 import json, os, pathlib, sys, campaign_problems as p
@@ -88,7 +86,6 @@ for step in range(int(sys.argv[2])):
     assert all(trial.y.tolist() == bowls(trial.x, trial.fidelity).tolist() for trial in trials)
 
 
-@pytest.mark.thorough
 def test_the_external_simulator_example_resumes_after_ctrl_c(tmp_path):
     command = (ROOT / "examples" / "external_simulator.py", tmp_path / "beam.db", "--budget", 4)
     process = start(*command)

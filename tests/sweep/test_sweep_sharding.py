@@ -36,7 +36,6 @@ def check(found, devices):
     assert found["initial"] == random_sweep(PLANE, 8, SEEDS, chunk_size=2)._states.design.tolist()
 
 
-@pytest.mark.thorough
 def test_virtual_devices_share_any_number_of_seeds():
     found = json.loads(finish(start(__file__, JAX_NUM_CPU_DEVICES=3, JAX_PLATFORMS="cpu"))[0])
     check(found, devices=3)

@@ -42,7 +42,6 @@ def test_nothing_takes_a_study_past_the_limit(tmp_path, monkeypatch):
         study.ask()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("limit", ["CAPACITY", "KERNEL_ENTRIES"])
 def test_a_study_that_is_past_a_limit_is_still_reported(tmp_path, monkeypatch, limit):
     study, rows = mf.Study(tmp_path / "s.db", BOWLS, method=mf.Method(model=mf.models.GP())), measurements(600)

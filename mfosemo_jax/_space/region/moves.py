@@ -97,7 +97,7 @@ def round_together(system: System, shares: Any, xp: ModuleType) -> Any:
         allowed = (after >= 0) & (after <= steps[None]) & (signs * (position - start)[None] >= 0)
         best = xp.where(allowed, cost, xp.inf).reshape(2 * len(whole), -1).argmin(axis=0)
         chosen = (xp.arange(2 * len(whole))[:, None] == best[None]).reshape(after.shape) & allowed & unmet[None, None]
-        position = position + (chosen * signs).sum(axis=0)
+        position = position + xp.where(chosen, signs, 0).sum(axis=0)
         return number + 1, position, excess(product(stride, position), lower, upper) > 0
 
     first = (np.int32(0), start, excess(product(stride, start), lower, upper) > 0)
@@ -138,8 +138,9 @@ def _scaled(shares: Any, weights: Any, target: Any, movable: Any, first: Any, pa
     rising, size = weights * gap[None] > 0, abs(weights) * movable
     room = xp.where(rising, 1 - shares, shares)
     inside = (shares > 0) & (shares < 1) & (size > 0)
-    mobility = xp.where(first, xp.where(rising, shares, 1 - shares), inside | ~(patient & inside.any(axis=0))[None])
-    reach = (size * room * (mobility > 0)).sum(axis=0)
+    free = (inside | ~(patient & inside.any(axis=0))[None]).astype(shares.dtype)
+    mobility = xp.where(first, xp.where(rising, shares, 1 - shares), free)
+    reach = xp.where(mobility > 0, size * room, 0).sum(axis=0)
     push = (reach * abs(gap))[None] * size * mobility
     resistance = (xp.maximum(reach - abs(gap), 0) * (size**2 * room * mobility).sum(axis=0))[None]
     both = xp.where(push > 0, push + resistance, 1)

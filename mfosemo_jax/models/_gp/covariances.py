@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfosemo_jax._arrays import take, where
+from mfosemo_jax._part import part
+from mfosemo_jax.models import _rows
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp import hyperprior as priors
 from mfosemo_jax.models._gp import ranges
 from mfosemo_jax.models._gp.hyperprior import Hyperprior, table
-from mfosemo_jax.models._gp.linalg import noise_floor, whiten
-from mfosemo_jax.models._gp.prior import Prior, plane
+from mfosemo_jax.models._gp.linalg import noise_floor, ridge
+from mfosemo_jax.models._gp.prior import Prior, level_beyond, plane
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
 from mfosemo_jax.models._scaling import Scaling, level_scaling, pooled_scaling
 
@@ -57,7 +60,7 @@ RangeParameters = collections.namedtuple(  # type: ignore[misc]
 )
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Autoregressive:
     """f^(m) = s_m + r_m + c_m: a smooth part s_m = ρ_m s_(m−1) + δ_m + t_m, detail r_m = κ_m r_(m−1), and a mean.
 
@@ -116,19 +119,16 @@ class Autoregressive:
         data = ranges.by_source(data)
         if data.levels == 1:
             return [modes]
-        lower = (data.level[None] == data.level[:, None] - 1) & data.mask[None]
-        squares = jnp.sum((data.x[:, None] - data.x[None]) ** 2, axis=2)
-        below = data.y[jnp.argmin(jnp.where(lower, squares, jnp.inf), axis=1)]
-        columns = jnp.column_stack([below, jnp.ones_like(below), plane(data.x)])
+        member, inputs = data.membership, plane(level_beyond(data.x))
 
-        def regress(member: Array) -> tuple[Array, Array]:
-            rows = member[:, None] * columns
-            whitener = whiten(rows.T @ rows + _RIDGE * jnp.eye(rows.shape[1], dtype=rows.dtype))
-            weights = whitener.T @ (whitener @ ((data.y - _FIRST_RHO * below) @ rows))
+        def regress(own: Array, lower: Array) -> tuple[Array, Array]:
+            below = take(data.y, _rows.nearest(data.x, data.x, lower > 0))
+            rows = own[:, None] * jnp.concatenate([below[:, None], jnp.ones_like(inputs[:, :1]), inputs], axis=1)
+            weights = ridge(rows, data.y - _FIRST_RHO * below, _RIDGE)
             return _FIRST_RHO + weights[0], jnp.log(0.1 + jnp.sqrt(jnp.mean(weights[2:] ** 2)))
 
-        rho, trend = jax.vmap(regress)(data.membership[1:])
-        detail = jnp.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
+        rho, trend = jax.vmap(regress)(member[1:], member[:-1])
+        detail = np.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
         smooth = modes._replace(rho=rho, log_trend_amplitude=trend)
         return [smooth, smooth._replace(kappa=0 * modes.kappa, log_detail_amplitude=detail)]
 
@@ -145,27 +145,36 @@ class Autoregressive:
 
     def _prior(self, params: AutoregressiveParameters, data: Data) -> Prior:
         levels = data.sources
-        logs = [params.log_amplitude, params.log_detail_amplitude[None], params.log_effect_amplitude[None]]
-        own = jnp.diag(jnp.exp(jnp.concatenate([*logs, params.log_trend_amplitude])))
-        is_detail = np.arange(len(own)) == levels
-        rows = [own[0] + own[levels] + own[levels + 1]]
-        for level in range(1, levels):
-            passed = jnp.where(is_detail, params.kappa[level - 1], params.rho[level - 1])
-            rows.append(passed * rows[-1] + own[level] + own[levels + 1 + level])
-        mixing = jnp.stack(rows)
-        # Each level's mean is integrated out under a unit normal prior: two values cannot fix it.
-        offset_variance = jnp.ones(levels, mixing.dtype)
-        floor = noise_floor(mixing.dtype) * (jnp.sum(mixing**2, axis=1) + offset_variance)
-        noise = (data.learned_noise * jnp.exp(params.log_noise)) ** 2
-        prior = Prior(
-            kernel=self.kernel,
-            lengthscale=jnp.exp(jnp.concatenate([params.log_lengthscale, params.log_detail_lengthscale[None]])),
-            effect_lengthscale=jnp.exp(params.log_effect_lengthscale),
-            mixing=mixing,
-            offset_variance=offset_variance,
-            noise_variance=floor + noise,
+        logs = [
+            jnp.concatenate(
+                [
+                    params.log_amplitude,
+                    params.log_detail_amplitude[None],
+                    params.log_effect_amplitude[None],
+                    params.log_trend_amplitude,
+                ]
+            ),
+            -2 * jnp.concatenate([params.log_lengthscale.ravel(), params.log_detail_lengthscale]),
+            params.log_effect_lengthscale,
+            2 * params.log_noise,
+        ]
+        size, inverse_square, effects, noise = jnp.split(
+            jnp.exp(jnp.concatenate(logs)), np.cumsum(list(map(len, logs[:-1])))
         )
-        return prior if data.rungs is None else ranges.on_rungs(prior, noise, params, data)
+        # The columns are each level's process, the detail, the main effects, and each higher level's trend.
+        enters_at = np.array([*range(levels), 0, 0, *range(1, levels)])
+        own = size[None] * (enters_at[None] == np.arange(levels)[:, None]).astype(size.dtype)
+        passed = where((np.arange(len(size)) == levels)[None], params.kappa[:, None], params.rho[:, None])
+        rows = [own[:1]]
+        for level in range(1, levels):
+            rows.append(passed[level - 1 : level] * rows[-1] + own[level : level + 1])
+        varying, noise = jnp.concatenate(rows), data.learned_noise**2 * noise
+        # Each level's mean is integrated out under a unit normal prior: two values cannot fix it.
+        means, rate = jnp.eye(levels, dtype=size.dtype), None
+        if data.rungs is not None:
+            varying, means, noise, rate = ranges.on_rungs(varying, noise, params, data)
+        inverse_square = inverse_square.reshape(levels + 1, -1)
+        return Prior.of(self.kernel, inverse_square, effects, varying, means, noise, noise_floor(size.dtype), rate)
 
 
 class AdditiveParameters(NamedTuple):
@@ -176,7 +185,7 @@ class AdditiveParameters(NamedTuple):
     log_noise: Float[Array, " 2"]
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class Additive:
     """The paper's covariance k₁ + (min(m, m′) − 1) kₑ, with m from 1: each fidelity is the one below plus an error."""
 
@@ -212,9 +221,10 @@ class Additive:
         lengthscale, amplitude, noise = (jnp.exp(field[np.minimum(np.arange(data.levels), 1)]) for field in params)
         mixing = jnp.tril(jnp.broadcast_to(amplitude[None], (data.levels, data.levels)))
         # Under a lower floor the paper's rules keep refining each maximum, and can miss a basin of the front.
-        floor = noise_floor(np.float32) * jnp.sum(mixing**2, axis=1)
-        noise_variance = floor + (data.learned_noise * noise) ** 2
-        return Prior(self.kernel, lengthscale, None, mixing, jnp.zeros_like(floor), noise_variance)
+        floor = noise_floor(np.float32)
+        return Prior.of(
+            self.kernel, lengthscale**-2, None, mixing, mixing[:, :0], (data.learned_noise * noise) ** 2, floor
+        )
 
 
 Covariance = Autoregressive | Additive

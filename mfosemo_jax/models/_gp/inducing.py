@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfosemo_jax._arrays import diagonal, where
 from mfosemo_jax.models import _rows
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp.linalg import whiten
-from mfosemo_jax.models._gp.prior import Prior
+from mfosemo_jax.models._gp.prior import Placed, Prior
 from mfosemo_jax.models._rows import Representatives
 
 _PENDING_PERIOD = 4
@@ -25,7 +26,9 @@ def choose(data: Data, count: int) -> Representatives:
     """The top level may take half of the places, and pending rows a fifth. What a level leaves goes to the others."""
     groups = data.membership > 0
     x = data.x if data.position is None else jnp.column_stack([data.x, jnp.nan_to_num(data.position)])
-    periods = jnp.where(jnp.arange(data.levels) == data.top, 1, jnp.maximum(groups.any(axis=1).sum() - 1, 1))
+    periods = where(
+        jnp.arange(data.levels, dtype=jnp.int32) == data.top, 1, jnp.maximum(groups.any(axis=1).sum() - 1, 1)
+    )
     if data.pending is None:
         return _rows.representatives(x, groups, count, periods)
     groups = jnp.concatenate([groups, (data.pending & ~data.mask)[None]])
@@ -44,16 +47,14 @@ def take(data: Data, chosen: Representatives) -> Data:
     """The chosen rows."""
     rows = data.replace(pending=None, **jax.tree.map(lambda column: column[chosen.row], columns(data)))
     mask = rows.mask & chosen.filled
-    return rows.replace(mask=mask, y=jnp.where(mask, rows.y, 0))
+    return rows.replace(mask=mask, y=where(mask, rows.y, 0))
 
 
-def project(prior: Prior, rows: Data, onto: Data, whitener: Array) -> tuple[Float[Array, "n m"], Float[Array, " n"]]:
+def project(prior: Prior, rows: Data, onto: Placed, whitener: Array) -> tuple[Float[Array, "n m"], Float[Array, " n"]]:
     """L⁻¹k for each row, each at its own fidelity, and the variance that is left."""
-    own, theirs = prior.weights(rows), prior.weights(onto)
-    left, right = prior.mixing.T @ own, prior.mixing.T @ theirs
-    terms = (left[i, :, None] * right[i, None] * each for i, each in enumerate(prior.correlations(rows.x, onto.x)))
-    projection = sum(terms, (own.T * prior.offset_variance[None]) @ theirs) @ whitener.T
-    before = jnp.sum(own[:, None] * own[None] * prior.level_covariance(rows.x), axis=(0, 1))
+    placed = prior.place(rows.x, prior.weights(rows))
+    projection = prior.cross(placed, onto) @ whitener.T
+    before = jnp.sum(placed.processes**2, axis=0) + jnp.sum(placed.features**2, axis=1)
     return projection, jnp.maximum(before - jnp.sum(projection**2, axis=1), 0)
 
 
@@ -84,15 +85,17 @@ def summarize(
 ) -> Summary:
     """Go through the data once. `gram` is the covariance of u, and `noise` the variance of its own rows around it."""
     inducing, identity = take(data, chosen), jnp.eye(len(gram), dtype=gram.dtype)
-    others = data.mask.at[jnp.where(chosen.filled, chosen.row, len(data.x))].set(False, mode="drop")
-    whitener = whiten(jnp.where(inducing.mask[:, None] & inducing.mask[None], gram, identity))
+    others = data.mask.at[where(chosen.filled, chosen.row, len(data.x))].set(False, mode="drop")
+    whitener = whiten(where(inducing.mask[:, None] & inducing.mask[None], gram, identity))
+
+    placed = prior.place(inducing.x, prior.weights(inducing))
 
     def add(totals: tuple[Array, Array], block: dict[str, Array]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         rows = data.replace(pending=None, **block)
-        projection, unexplained = project(prior, rows, inducing, whitener)
-        variance = jnp.where(rows.mask, unexplained + prior.row_noise_variance(rows), 1)
+        projection, unexplained = project(prior, rows, placed, whitener)
+        variance = where(rows.mask, unexplained + prior.row_noise_variance(rows), 1)
         weights = projection @ whitener * jax.lax.rsqrt(variance)[:, None]
-        residual = jnp.where(rows.mask, rows.y * jax.lax.rsqrt(variance) - weights @ inducing.y, 0)
+        residual = where(rows.mask, rows.y * jax.lax.rsqrt(variance) - weights @ inducing.y, 0)
         return (totals[0] + weights.T @ weights, totals[1] + residual @ weights), (unexplained, variance, residual)
 
     blocks = jax.tree.map(_rows.blocks, columns(data.replace(mask=others)))
@@ -105,5 +108,5 @@ def summarize(
     information = deviation[:, None] * precision * deviation[None]
     inner = whiten(identity + information)
     white = inner @ (deviation * pull)
-    misfit = jnp.sum(residual**2) - white @ white + jnp.sum(jnp.log(variance)) - 2 * jnp.sum(jnp.log(jnp.diag(inner)))
+    misfit = jnp.sum(residual**2) - white @ white + jnp.sum(jnp.log(variance)) - 2 * jnp.sum(jnp.log(diagonal(inner)))
     return Summary(white @ inner, deviation, information, inner, unexplained, variance, misfit)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from mfosemo_jax import _checks
+from mfosemo_jax import _checks, _limits
+from mfosemo_jax._part import part
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp import fit, posterior
@@ -16,16 +17,16 @@ from mfosemo_jax.models._gp.covariances import Autoregressive, Covariance
 from mfosemo_jax.models._gp.posterior import GPPosterior
 from mfosemo_jax.models._scaling import Scaling, warped
 
-_LBFGS_STEPS, _OPTAX_STEPS = 50, 200
+_BFGS_STEPS, _OPTAX_STEPS = 50, 200
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class GP:
     """An exact Gaussian process over the designs and fidelities of one output.
 
     Attributes:
         covariance: How the fidelities are related, and with what kernel: `Autoregressive()` or `Additive()`.
-        optimizer: Any optax transformation. By default, optax's L-BFGS direction is followed from several starts.
+        optimizer: Any optax transformation. By default, a BFGS direction is followed from several starts.
         steps: The length of a full fit: by default 50, or 200 with your own optimizer.
         features: The Fourier features of each process in a sample path.
     """
@@ -46,6 +47,11 @@ class GP:
         if self.steps is not None:
             _checks.integer("steps", self.steps, 1)
 
+    @property
+    def _exact_rows(self) -> int:
+        """The most rows that are treated exactly."""
+        return _limits.CAPACITY
+
     def init(self, data: Data) -> Any:
         """The most probable parameters before any data: a named tuple, which the covariance describes."""
         modes = self.covariance._priors(_checked(data)).mode
@@ -54,8 +60,8 @@ class GP:
     @precise
     def fit(self, params: Any, data: Data, effort: ArrayLike = 1.0) -> Any:
         """Lower `loss`, starting from `params`. `effort` is the share of `steps`; below a half, there is one start."""
-        steps = self.steps or (_LBFGS_STEPS if self.optimizer is None else _OPTAX_STEPS)
-        taken = jnp.round(jnp.asarray(effort) * steps).astype(jnp.int32)
+        steps = self.steps or (_BFGS_STEPS if self.optimizer is None else _OPTAX_STEPS)
+        taken = jnp.floor(jnp.asarray(effort, float) * steps + 0.5).astype(jnp.int32)
         return fit.fit(
             self.covariance, params, self._standardized(params, data)[0], self.optimizer, taken, 2 * taken >= steps
         )
@@ -77,12 +83,12 @@ class GP:
         prior, counts = self.covariance._prior(params, rows), self.covariance._fitted_counts(data.x.shape[1])
         return posterior.condition(prior, data, rows, scaling, self.features, counts)
 
-    def _standardized(self, params: Any, data: Data) -> tuple[Data, Scaling]:
+    def _standardized(self, params: Any, data: Data) -> tuple[Data, Scaling | None]:
         expected = self.covariance._priors(_checked(data)).mode
         if type(params) is not type(expected) or list(map(jnp.shape, params)) != list(map(jnp.shape, expected)):
             raise ValueError("params must come from this model's init or fit, for data with these inputs and levels.")
         if data.standardized:
-            return data, Scaling(jnp.zeros_like(data.noise), jnp.ones((), data.y.dtype), jnp.ones_like(data.noise))
+            return data, None
         scaling = self.covariance._scaling(data)
         return warped(data, scaling), scaling
 

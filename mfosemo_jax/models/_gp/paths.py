@@ -5,38 +5,31 @@ Every level has its own features, so cheap observations condition the paths too.
 
 import math
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jaxtyping import Array, ArrayLike, Float
 
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data, as_points
-from mfosemo_jax.models._gp import effects
-from mfosemo_jax.models._gp.prior import Prior, plane
+from mfosemo_jax.models._gp.prior import Placed, Prior
+from mfosemo_jax.models._kernels import frequencies_and_normals
 
 
 def _cosine(turns: Array) -> Array:
     """cos(2π turns) to 1e-6, as 1 − 2 sin²(π turns) by a series. XLA's own cosine is 40 times slower on a CPU."""
     angle = math.pi * (turns - jnp.floor(turns + 0.5))
     square = angle * angle
-    series = jnp.zeros_like(angle)
-    for power in range(5, -1, -1):
+    series = square * (-1 / math.factorial(11)) + 1 / math.factorial(9)
+    for power in range(3, -1, -1):
         series = series * square + (-1) ** power / math.factorial(2 * power + 1)
     return 1 - 2 * square * series * series
 
 
-def _features(prior: Prior, frequency: Float[Array, "stationary d f"], points: Float[Array, "c d"]) -> Array:
-    """Each process's Fourier features in turn. Those of the main effects and planes are exact."""
+def _fourier(frequency: Float[Array, "stationary f d"], points: Float[Array, "c d"]) -> Float[Array, "stationary f c"]:
+    """Each process's Fourier features."""
     # Evenly spaced phases are as unbiased as random ones, and keep the variance at the origin exact.
-    phase = jnp.arange(frequency.shape[2], dtype=points.dtype) / frequency.shape[2]
-    fourier = _cosine(jnp.einsum("cd,ldf->clf", points - 0.5, frequency) + phase[None, None]).reshape(len(points), -1)
-    if prior.effect_lengthscale is None:
-        return fourier
-    planes = [plane(points)] * (prior.varying.shape[1] - len(frequency) - 1)
-    ones = jnp.ones_like(points[:, :1])
-    return jnp.hstack([fourier, effects.basis(points), ones, *planes, *[ones] * prior.constants])
+    phase = jnp.arange(frequency.shape[1], dtype=points.dtype) / frequency.shape[1]
+    return _cosine(frequency @ (points - 0.5).T + phase[None, :, None])
 
 
 class Paths(struct.PyTreeNode):
@@ -44,45 +37,46 @@ class Paths(struct.PyTreeNode):
 
     prior: Prior
     data: Data
-    frequency: Float[Array, "stationary d f"]
-    weight: Float[Array, "features s"]
+    rows: Placed
+    frequency: Float[Array, "stationary f d"]
+    fourier_weight: Float[Array, "s stationary f"]
+    feature_weight: Float[Array, "s features"]
     offset: Float[Array, " s"]
-    update: Float[Array, "n s"]
+    update: Float[Array, "s n"]
 
     @precise
     def __call__(self, xs: ArrayLike) -> Float[Array, "s c"]:
         """Every path's value at `xs`."""
-        data, points = self.data, as_points("xs", xs, self.data)
-        before = _features(self.prior, self.frequency, points) @ self.weight + self.offset[None]
-        top = jax.nn.one_hot(data.top[None], data.levels, dtype=points.dtype)
-        return (before + self.prior.covariance(points, top, data.x, self.prior.weights(data))[0] @ self.update).T
+        points = as_points("xs", xs, self.data)
+        placed = self.prior.place(points, self.data._at_top[:, None])
+        return self.prior_part(placed) + self.update @ self.prior.cross(self.rows, placed)
+
+    def prior_part(self, placed: Placed) -> Float[Array, "s c"]:
+        """What the paths are before the data update them."""
+        fourier = jnp.tensordot(self.fourier_weight, _fourier(self.frequency, placed.x) * placed.processes[:, None])
+        return fourier + self.feature_weight @ placed.features.T + self.offset[:, None]
 
     def one(self, index: ArrayLike) -> "Paths":
         """Path `index` alone."""
-        return self.replace(**{name: getattr(self, name)[..., index, None] for name in ("weight", "offset", "update")})
+        each = ("fourier_weight", "feature_weight", "offset", "update")
+        return self.replace(**{name: getattr(self, name)[index, None] for name in each})
 
 
 def draw(
-    prior: Prior, data: Data, whitener: Array, key: Array, count: int, features: int
-) -> tuple[Float[Array, "stationary d f"], Array, Array, Array]:
-    """The frequencies, weights, offsets and updates of `count` deviations from the posterior mean."""
-    member, (stationary, inputs), keys = prior.weights(data), prior.lengthscale.shape, jax.random.split(key)
-    loading = jnp.repeat(math.sqrt(2 / features) * prior.mixing[:, :stationary], features, axis=1)
-    if prior.effect_lengthscale is not None:
-        size = jnp.sqrt(jnp.append(*effects.spectrum(prior.effect_lengthscale)))
-        planes = jnp.repeat(prior.varying[:, stationary + 1 :], inputs, axis=1)
-        loading = jnp.hstack([loading, prior.mixing[:, stationary, None] * size[None], planes])
-    if prior.constants:
-        loading = jnp.hstack([loading, prior.mixing[:, -prior.constants :]])
-    spectrum = prior.kernel.frequencies(keys[0], stationary * features, inputs, member.dtype)
-    frequency = spectrum.reshape(stationary, features, inputs).mT / (2 * math.pi * prior.lengthscale[:, :, None])
+    prior: Prior, data: Data, rows: Placed, whitener: Array, key: Array, count: int, features: int, size: Array
+) -> Paths:
+    """`count` deviations from the posterior mean, each times `size`."""
+    (stationary, inputs), dtype = prior.inverse_square.shape, whitener.dtype
+    cuts = [stationary * features, stationary * features + prior.loadings.shape[1]]
+    spectrum, normal = frequencies_and_normals(
+        prior.kernel, key, cuts[0], inputs, (cuts[1] + len(data.x)) * count, dtype
+    )
+    frequency = (
+        spectrum.reshape(stationary, features, inputs) * (jnp.sqrt(prior.inverse_square) / (2 * math.pi))[:, None]
+    )
+    fourier, finite, noise = jnp.split(size * normal.reshape(count, -1), cuts, axis=1)
+    fourier = math.sqrt(2 / features) * fourier.reshape(count, stationary, features)
 
-    # One draw, cut into pieces: each call of the generator adds to the compile time.
-    sizes = (loading.shape[1], data.levels, len(data.x))
-    normal = jax.random.normal(keys[1], (sum(sizes) * count,), member.dtype).reshape(-1, count)
-    weight, offset, noise = jnp.split(normal, np.cumsum(sizes[:-1]))
-    offset *= jnp.sqrt(prior.offset_variance)[:, None]
-    noise *= jnp.sqrt(prior.row_noise_variance(data))[:, None]
-
-    at_data = (_features(prior, frequency, data.x) * (member.T @ loading)) @ weight + member.T @ offset + noise
-    return frequency, loading[data.top][:, None] * weight, offset[data.top], -whitener.T @ (whitener @ at_data)
+    drawn = Paths(prior, data, rows, frequency, fourier, finite, jnp.zeros(count, dtype), noise)
+    at_data = drawn.prior_part(rows) + noise * jnp.sqrt(prior.row_noise_variance(data))[None]
+    return drawn.replace(update=-(at_data @ whitener.T) @ whitener)

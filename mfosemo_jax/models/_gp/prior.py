@@ -1,10 +1,14 @@
-"""A prior in the form that the algebra uses: each level is a mixture of independent processes, plus an offset."""
+"""A prior in the form that the algebra uses: each level mixes some stationary processes and some features."""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float
 
+from mfosemo_jax._arrays import clip, on_diagonal, where
 from mfosemo_jax.models import _kernels
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp import effects
@@ -12,88 +16,148 @@ from mfosemo_jax.models._kernels import Kernel
 
 
 def plane(points: Float[Array, "c d"]) -> Float[Array, "c d"]:
-    """Features whose sum, with standard normal weights, has a variance of 1 over the cube. Far outside it is level."""
-    return (jnp.clip(points, -0.5, 1.5) - 0.5) * (12 / points.shape[1]) ** 0.5
+    """Features whose sum, with standard normal weights, has a variance of 1 over the cube."""
+    return (points - 0.5) * (12 / points.shape[1]) ** 0.5
+
+
+def level_beyond(points: Float[Array, "c d"]) -> Float[Array, "c d"]:
+    """Points drawn in, so that far outside the cube a plane does not grow and a main effect does not repeat."""
+    return clip(points, -0.5, 1.5)
+
+
+class Placed(NamedTuple):
+    """Points, each at a level or between levels, as their weights on the prior's processes and features."""
+
+    x: Float[Array, "n d"]
+    processes: Float[Array, "stationary n"]
+    features: Float[Array, "n features"]
 
 
 class Prior(struct.PyTreeNode):
-    """f^(m) = Σ_i mixing[m, i] g_i + c_m, in standardised units.
+    """f^(m)(x) = Σ_i processes[m, i] g_i(x) + Σ_j loadings[m, j] w_j φ_j(x), in standardised units.
 
-    The first processes g_i have `kernel`, with a row of `lengthscale` each. Main effects come next, if there are
-    any, then planes with random slopes, and last a number of `constants`.
-    `noise_variance` is what is learned; the known noise is added to it. Between two rungs of a range, a function
-    passes from one to the other as an error that decays at `rate` does.
+    The g_i are independent, with `kernel` and a row of `inverse_square` length scales each, and the w_j are standard normal. The
+    features φ are the main effects' basis, if there are any, then `planes` planes, and then constants.
+
+    Attributes:
+        varying: Each level's weight on each process, on the main effects as a whole, and on each plane.
+        noise_variance: The noise that is learned. The known noise is added to it.
+        floor: The part of that which only guards against rounding.
+        rate: Between two rungs of a range, a function passes from one to the other as an error that decays so.
     """
 
     kernel: Kernel = struct.field(pytree_node=False)
-    lengthscale: Float[Array, "stationary d"]
-    effect_lengthscale: Float[Array, " d"] | None
-    mixing: Float[Array, "levels processes"]
-    offset_variance: Float[Array, " levels"]
+    has_effects: bool = struct.field(pytree_node=False)
+    planes: int = struct.field(pytree_node=False)
+    inverse_square: Float[Array, "stationary d"]
+    varying: Float[Array, "levels varying"]
+    loadings: Float[Array, "levels features"]
     noise_variance: Float[Array, " levels"]
-    rate: Float[Array, ""] | None = None
-    constants: int = struct.field(pytree_node=False, default=0)
+    floor: Float[Array, " levels"]
+    rate: Float[Array, ""] | None
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        inverse_square: Float[Array, "stationary d"],
+        effect_lengthscale: Float[Array, " d"] | None,
+        varying: Float[Array, "levels varying"],
+        constants: Float[Array, "levels constants"],
+        noise_variance: Float[Array, " levels"],
+        least_noise: float,
+        rate: Array | None = None,
+    ) -> "Prior":
+        """The prior in which each level has these weights. `least_noise` is a share of a level's variance."""
+        (stationary, inputs), has_effects = inverse_square.shape, effect_lengthscale is not None
+        planes = varying.shape[1] - stationary - has_effects
+        columns = [jnp.repeat(varying[:, stationary + has_effects :], inputs, axis=1)] * bool(planes) + [constants]
+        if effect_lengthscale is not None:
+            columns.insert(0, varying[:, stationary, None] * effects.sizes(effect_lengthscale)[None])
+        floor = least_noise * jnp.sum(jnp.concatenate([varying, constants], axis=1) ** 2, axis=1)
+        return cls(
+            kernel,
+            has_effects,
+            planes,
+            inverse_square,
+            varying,
+            jnp.concatenate(columns, axis=1),
+            floor + noise_variance,
+            floor,
+            rate,
+        )
 
     @property
-    def varying(self) -> Float[Array, "levels varying"]:
-        """`mixing` without the constants."""
-        return self.mixing[:, : -self.constants] if self.constants else self.mixing
+    def processes(self) -> Float[Array, "levels stationary"]:
+        return self.varying[:, : len(self.inverse_square)]
+
+    def features(self, points: Float[Array, "c d"]) -> Float[Array, "c features"]:
+        """φ at some points."""
+        return _features(points, self.has_effects, self.planes, self.loadings.shape[1])
 
     def between(self, rungs: Float[Array, " levels"], position: Float[Array, " n"]) -> Float[Array, "levels n"]:
         """The weights on the levels that give the function at each position of a range."""
-        rungs, rate = jnp.nan_to_num(rungs), 1e-3 if self.rate is None else self.rate
+        rungs, rate = where(rungs >= 0, rungs, 0), 1e-3 if self.rate is None else self.rate
         width = jnp.diff(rungs)[:, None]
         covered = jnp.clip(jnp.nan_to_num(position)[None] - rungs[:-1, None], 0, width)
-        passed = jnp.expm1(-rate * covered) / jnp.expm1(-rate * jnp.where(width > 0, width, 1))
+        passed = jnp.expm1(-rate * covered) / jnp.expm1(-rate * where(width > 0, width, 1))
         return jnp.pad(passed, [(1, 0), (0, 0)], constant_values=1) - jnp.pad(passed, [(0, 1), (0, 0)])
 
     def weights(self, data: Data) -> Float[Array, "levels n"]:
         """Each row in use as a mixture of the levels: `data.membership`, but for rows between two rungs."""
         if data.rungs is None or data.position is None:
             return data.membership
-        return jnp.where(data.continuous & data.mask[None], self.between(data.rungs, data.position), data.membership)
+        return where(data.continuous & data.mask[None], self.between(data.rungs, data.position), data.membership)
 
-    @jax.jit
+    def place(self, points: Float[Array, "n d"], weights: Float[Array, "levels #n"]) -> Placed:
+        """Points at the mixtures of levels that are the columns of `weights`."""
+        return Placed(points, self.processes.T @ weights, self.features(points) * (weights.T @ self.loadings))
+
     def level_covariance(self, points: Float[Array, "c d"]) -> Float[Array, "levels levels c"]:
         """The covariance between levels at each point."""
-        steady = len(self.lengthscale) + (self.effect_lengthscale is not None)
-        products = self.varying[:, None] * self.varying[None]
-        everywhere = products[:, :, :steady].sum(axis=2) + jnp.diag(self.offset_variance)
-        if self.constants:
-            everywhere += self.mixing[:, -self.constants :] @ self.mixing[:, -self.constants :].T
-        return (
-            everywhere[:, :, None]
-            + products[:, :, steady:].sum(axis=2)[:, :, None] * jnp.sum(plane(points) ** 2, 1)[None, None]
-        )
+        steady, loadings = self.processes @ self.processes.T, self.loadings[:, None] * self.loadings[None]
+        return steady[:, :, None] + loadings @ (self.features(points) ** 2).T
 
-    def correlations(self, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> list[Float[Array, "a b"]]:
-        """Each process's correlation between two sets of points."""
-        each = list(_kernels.correlations(self.kernel, self.lengthscale, left, right))
-        if self.effect_lengthscale is not None:
-            each.append(effects.correlation(self.effect_lengthscale, left, right))
-        each += [plane(left) @ plane(right).T] * (self.varying.shape[1] - len(each))
-        return each + [jnp.ones_like(each[0]) for _ in range(self.constants)]
+    def covariance(
+        self, points: Float[Array, "a d"], levels: Float[Array, "m levels"], right: Placed
+    ) -> Float[Array, "m a b"]:
+        """Of mixtures of levels at `points`, a row each, with placed points."""
+        finite = (self.features(points)[None] * (levels @ self.loadings)[:, None]) @ right.features.T
+        weights = (levels @ self.processes).T[:, :, None, None] * right.processes[:, None, None]
+        each = zip(weights, self.correlations(points, right.x)[:, None], strict=True)
+        return sum((weight * correlation for weight, correlation in each), finite)
+
+    def correlations(self, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "stationary a b"]:
+        """Of each stationary process."""
+        return _kernels.correlations(self.kernel, self.inverse_square, left, right)
 
     @jax.jit
-    def covariance(
-        self, left: Float[Array, "a d"], levels: Float[Array, "m levels"], right: Float[Array, "b d"], member: Array
-    ) -> Float[Array, "m a b"]:
-        """Of mixtures of levels at `left`, a row each, with points whose `weights` are the columns of `member`."""
-        weight = (levels @ self.mixing)[:, :, None] * (self.mixing.T @ member)[None]
-        offsets = (levels @ (self.offset_variance[:, None] * member))[:, None]
-        return sum((weight[:, i, None] * each[None] for i, each in enumerate(self.correlations(left, right))), offsets)
+    def cross(self, left: Placed, right: Placed) -> Float[Array, "a b"]:
+        """The covariance of two sets of placed points."""
+        return mixed(self.correlations(left.x, right.x), left, right)
 
     def row_noise_variance(self, data: Data) -> Float[Array, " n"]:
         """The noise variance of each row."""
-        return self.noise_variance @ self.weights(data) + jnp.where(data.mask, data.known_noise, 0) ** 2
+        return self.noise_variance @ self.weights(data) + where(data.mask, data.known_noise, 0) ** 2
 
-    @jax.jit
-    def gram(self, data: Data) -> Float[Array, "n n"]:
-        """K + σ²I. Unused rows are rows of the identity, so that they change nothing."""
-        member = self.weights(data)
-        loading = self.mixing.T @ member
-        diagonal = jnp.where(data.mask, self.row_noise_variance(data), 1.0)
-        offsets = (member.T * self.offset_variance[None]) @ member
-        each = self.correlations(data.x, data.x)
-        terms = [loading[i, :, None] * loading[i, None, :] * correlation for i, correlation in enumerate(each)]
-        return sum(terms, offsets + jnp.diag(diagonal))
+    def rows(self, data: Data) -> tuple[Placed, Float[Array, " n"]]:
+        """The rows placed, and their noise. Unused rows become rows of the identity, so that they change nothing."""
+        return self.place(data.x, self.weights(data)), where(data.mask, self.row_noise_variance(data), 1)
+
+    def gram(self, data: Data) -> tuple[Float[Array, "n n"], Placed]:
+        """K + σ²I, and the rows placed."""
+        rows, noise = self.rows(data)
+        return self.cross(rows, rows) + on_diagonal(noise), rows
+
+
+def mixed(correlations: Float[Array, "stationary a b"], left: Placed, right: Placed) -> Float[Array, "a b"]:
+    """The covariance of placed points. Written out, the sum fuses with its terms, as a reduction would not."""
+    return sum(correlations * left.processes[:, :, None] * right.processes[:, None], left.features @ right.features.T)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _features(points: Array, has_effects: bool, planes: int, count: int) -> Array:
+    near = level_beyond(points)
+    columns = ([effects.basis(near)] if has_effects else []) + [plane(near)] * planes
+    constants = count - sum(column.shape[1] for column in columns)
+    return jnp.concatenate([*columns, jnp.ones((len(points), constants), points.dtype)], axis=1)

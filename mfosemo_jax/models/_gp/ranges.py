@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mfosemo_jax.models._data import Data
-from mfosemo_jax.models._gp.linalg import noise_floor
-from mfosemo_jax.models._gp.prior import Prior
+from mfosemo_jax._arrays import where
+from mfosemo_jax.models._data import Data, unchecked
 
 
 def error_left(position: ArrayLike, rate: Array) -> Array:
@@ -25,30 +24,29 @@ def by_source(data: Data) -> Data:
     """The data at the levels that have parameters: for a range, the rows below the top and those at it."""
     if data.rungs is None:
         return data
-    level = jnp.where(data.continuous, data.level == data.top, data.level).astype(jnp.int32)
-    return Data(data.x, level, data.y, data.sources, mask=data.mask, learned_noise=data.learned_noise)
+    level = where(data.continuous, (data.level == data.top).astype(jnp.int32), data.level)
+    return unchecked(data.sources, data.sources, x=data.x, level=level, y=data.y, mask=data.mask)
 
 
-def on_rungs(sources: Prior, learned_noise: Float[Array, " sources"], params: Any, data: Data) -> Prior:
-    """The prior at each of the data's levels. `sources` holds f₀, f₁ and then b, or the levels of an output with some.
+def on_rungs(
+    sources: Float[Array, "sources varying"], learned_noise: Float[Array, " sources"], params: Any, data: Data
+) -> tuple[Array, Array, Array, Array]:
+    """At each of the data's levels, the weights on what varies and on the constants, and the noise; and the rate.
 
-    Outputs are stacked, so which of the two it is is known only at run time.
+    `sources` holds f₀, f₁ and then b, or the levels of an output with plain ones. Outputs are stacked, so which of the
+    two it is is known only at run time.
     """
     assert data.rungs is not None
-    rate, (cheapest, top) = jnp.exp(params.log_rate), sources.mixing[:2]
-    left = error_left(jnp.nan_to_num(data.rungs), rate)
+    rate, (cheapest, top) = jnp.exp(params.log_rate), sources[:2]
+    left = error_left(where(data.continuous, data.rungs, 0), rate)
     shapes = jnp.stack([left, 1 - left, 4 * left * (1 - left)], axis=1)
     # The bridge has the third source's own process and plane, whose sizes count as shares of the cheapest error.
     own = np.isin(np.arange(len(top)), [2, data.sources + 3])
-    bridge = own * sources.mixing[2] * jnp.sqrt(1e-6 + jnp.sum((top - cheapest) ** 2))
-    means = jnp.exp(params.log_offset) * jnp.ones(3, rate.dtype).at[2].set(sources.mixing[2, 2])
-    ranged = jnp.hstack([shapes @ jnp.stack([cheapest, top, bridge]), shapes * means[None]])
+    bridge = where(own, sources[2], 0) * jnp.sqrt(1e-6 + jnp.sum((top - cheapest) ** 2))
+    means = shapes * (jnp.exp(params.log_offset) * jnp.ones(3, rate.dtype).at[2].set(sources[2, 2]))[None]
 
-    level = np.minimum(np.arange(data.levels), data.sources - 1)
-    mixing = jnp.where(data.continuous, ranged, jnp.pad(sources.mixing[level], [(0, 0), (0, 3)]))
-    offset_variance = jnp.where(data.continuous, 0, sources.offset_variance[level])
-    noise = jnp.where(data.continuous, shapes @ learned_noise[:3], learned_noise[level])
-    floor = noise_floor(mixing.dtype) * (jnp.sum(mixing**2, axis=1) + offset_variance)
-    return sources.replace(
-        mixing=mixing, offset_variance=offset_variance, noise_variance=floor + noise, rate=rate, constants=3
-    )
+    level, width = np.minimum(np.arange(data.levels), data.sources - 1), max(data.levels, 3)
+    varying = where(data.continuous, shapes @ jnp.stack([cheapest, top, bridge]), sources[level])
+    plain = np.eye(data.levels, width, dtype=rate.dtype)
+    constants = where(data.continuous, jnp.pad(means, [(0, 0), (0, width - 3)]), plain)
+    return varying, constants, where(data.continuous, shapes @ learned_noise[:3], learned_noise[level]), rate

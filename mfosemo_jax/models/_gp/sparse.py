@@ -1,18 +1,20 @@
 """The Gaussian process for many rows, whose cost is linear in them."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfosemo_jax import _checks
+from mfosemo_jax._arrays import diagonal, where
+from mfosemo_jax._part import part
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models import _rows
 from mfosemo_jax.models._data import Data, as_points
 from mfosemo_jax.models._gp import inducing, paths
-from mfosemo_jax.models._gp.linalg import noise_floor, whiten
+from mfosemo_jax.models._gp.linalg import whiten
 from mfosemo_jax.models._gp.model import GP
 from mfosemo_jax.models._gp.posterior import GPPosterior
 from mfosemo_jax.models._gp.prior import Prior
@@ -21,7 +23,7 @@ from mfosemo_jax.models._protocols import Moments
 _LEAST_KEPT = 0.05  # rounding can make a row seem to be the whole of its own fit
 
 
-@dataclasses.dataclass(frozen=True)
+@part()
 class SparseGP(GP):
     """A `GP` whose time and memory are linear in the number of rows. It has the same fields and parameters.
 
@@ -38,6 +40,10 @@ class SparseGP(GP):
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.integer("inducing", self.inducing, 1)
+
+    @property
+    def _exact_rows(self) -> int:
+        return self.inducing
 
     @precise
     def fit(self, params: Any, data: Data, effort: ArrayLike = 1.0) -> Any:
@@ -79,20 +85,21 @@ def _conditioned(prior: Prior, data: Data, chosen: _rows.Representatives) -> dic
     """The exact algebra on the pseudo-observations. The noise floor counts as part of the inducing values."""
     rows = inducing.take(data, chosen)
     known, rows = rows.mask, rows.replace(mask=chosen.filled)
-    floor = noise_floor(rows.y.dtype) * (jnp.sum(prior.mixing**2, axis=1) + prior.offset_variance)
-    own_floor = jnp.where(rows.mask, floor @ prior.weights(rows), 1)
+    own_floor = where(rows.mask, prior.floor @ prior.weights(rows), 1)
     noise = jnp.maximum(prior.row_noise_variance(rows) - own_floor, 1e-2 * own_floor)
-    quiet, rows = prior.replace(noise_variance=floor), rows.replace(row_noise=jnp.zeros_like(noise))
-    gram = quiet.gram(rows)
+    quiet, rows = prior.replace(noise_variance=prior.floor), rows.replace(row_noise=jnp.zeros_like(noise))
+    gram, placed = quiet.gram(rows)
     summary = inducing.summarize(prior, data, chosen, gram, noise)
     root = summary.whitener * summary.deviation[None]
     whitener = whiten(gram + root.T @ root)
     return {
         "_rows": rows,
+        "_placed": placed,
+        "_turn": None,
         "_prior": quiet,
         "_whitener": whitener,
-        "_white": jnp.where(known, whitener @ (rows.y + summary.deviation * summary.shift), 0),
-        "_log_determinant": -2 * jnp.sum(jnp.where(known, jnp.log(jnp.diag(whitener)), 0)),
+        "_white": where(known, whitener @ (rows.y + summary.deviation * summary.shift), 0),
+        "_log_determinant": -2 * jnp.sum(where(known, jnp.log(diagonal(whitener)), 0)),
         "_chosen": chosen._replace(filled=known),
         "_summary": summary,
         "_learned_noise": prior.noise_variance,
@@ -110,21 +117,21 @@ class SparsePosterior(GPPosterior):
         exact = super().moments
         return _rows.in_blocks(lambda block: exact(block, targets), as_points("xs", xs, self.data), axis=1)
 
-    def _predict(self, points: Array, weights: Array, before: Array, level: ArrayLike) -> tuple[Array, Array]:
+    def _predict(self, points: Array, weights: Array, level: ArrayLike) -> tuple[Array, Array]:
         exact = super()._predict
-        return _rows.in_blocks(lambda block: exact(block[0], weights, block[1], level), (points, before))
+        return _rows.in_blocks(lambda block: exact(block, weights, level), points)
 
     @precise
     def sample_paths(self, key: Array, count: int) -> paths.Paths:
         key, noise_key = jax.random.split(key)
         drawn, summary = super().sample_paths(key, count), self._summary
         normal = jax.random.normal(noise_key, drawn.update.shape, drawn.update.dtype)
-        noise = summary.deviation[:, None] * (summary.whitener.T @ normal)
-        spread = self._widening * self._scaling.scale[self.data.top]
-        return drawn.replace(update=drawn.update - spread * (self._whitener.T @ (self._whitener @ noise)))
+        noise = normal @ summary.whitener * summary.deviation[None]
+        spread = self._unit(self.data.top)
+        return drawn.replace(update=drawn.update - spread * (noise @ self._whitener.T @ self._whitener))
 
     def noise_variance(self) -> Float[Array, " levels"]:
-        return (self._widening * self._scaling.scale) ** 2 * (self._learned_noise + self._rows.noise**2)
+        return self._unit(np.arange(self.data.levels)) ** 2 * (self._learned_noise + self._rows.noise**2)
 
     def log_likelihood(self) -> Float[Array, ""]:
         return super().log_likelihood() - 0.5 * self._summary.misfit
@@ -135,21 +142,22 @@ class SparsePosterior(GPPosterior):
         data, summary, deviation = self.data, self._summary, self._summary.deviation
 
         def at_rows(block: dict[str, Array]) -> tuple[Array, Array]:
-            projection, left = inducing.project(self._prior, data.replace(**block), self._rows, self._whitener)
+            projection, left = inducing.project(self._prior, data.replace(**block), self._placed, self._whitener)
             return projection @ self._white, left
 
         mean, left = _rows.in_blocks(at_rows, inducing.columns(data))
         # The variance that the doubt about u adds at a row, over its own error's, is its share in its own fit.
         kept = jnp.clip(1 - (left - summary.unexplained) / summary.error_variance, _LEAST_KEPT, 1)
-        error, variance = (self._scaling.warp(data.y, data.level) - mean) / kept, summary.error_variance / kept
+        z = data.y if self._scaling is None else self._scaling.warp(data.y, data.level)
+        error, variance = (z - mean) / kept, summary.error_variance / kept
 
         inverse = summary.whitener.T @ summary.whitener
         carried = self._whitener @ (deviation[:, None] * inverse / deviation[None])
         precision = jnp.sum(carried**2, axis=0) + jnp.sum(inverse * summary.information, axis=1) / deviation**2
         slope = self._white @ carried - summary.shift / deviation
-        index = jnp.where(self._chosen.filled, self._chosen.row, len(data.x))
+        index = where(self._chosen.filled, self._chosen.row, len(data.x))
         error, variance = (
             column.at[index].set(new / precision, mode="drop") for column, new in ((error, slope), (variance, 1))
         )
-        scale = self._scaling.scale[data.level]
-        return data.y - scale * error, self._widening * scale * jnp.sqrt(variance)
+        unit = self._unit(data.level)
+        return data.y - unit / self._widening * error, unit * jnp.sqrt(variance)

@@ -1,0 +1,58 @@
+"""Queries that need no model: the initial design's point if it can be bought, or else the most remote one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mfosemo_jax._arrays import either, first, reduced, take, where
+from mfosemo_jax._core.outlook import Outlook
+from mfosemo_jax._core.start import Plan
+from mfosemo_jax._core.state import Choice
+from mfosemo_jax._status import Status
+from mfosemo_jax.pareto import _variation
+
+# Batches of the searches' default size share their code.
+_BATCH, _LEAST_BATCHES = 128, 2
+
+
+def fill(outlook: Outlook, plan: Plan, allowed: Array, limit: Array, key: Array, *, wanted: Array) -> Choice:
+    """Find a new, feasible and affordable query, at `allowed` fidelities if possible.
+
+    The plan's point comes first if it is due. A finite space is searched to its end before it is called exhausted.
+    Nothing is searched unless `wanted`.
+    """
+    facts, domain, buying, dtype = outlook.facts, outlook.spec.domain, outlook.spec.buying, plan.point.dtype
+    uniform = _variation.draws(key, _BATCH, len(plan.point), dtype)[1:, : len(plan.point)]
+    # A place is not known to a fidelity just because a lower one has been there.
+    lower = facts.level < first(allowed, 1)[:, None]
+    known, tiers = (
+        facts.bought.any(axis=0) & ~jnp.any(facts.bought & lower, axis=0),
+        jnp.stack([allowed, buying.exists]),
+    )
+
+    def attempt(carry: tuple[Array, Array, Choice]) -> tuple[Array, Array, Choice]:
+        number, most, last = carry
+        points, admitted = domain.scattered(uniform, number, facts.recent(len(uniform)))
+        points = jnp.concatenate([plan.point[None], points])
+        admitted = jnp.concatenate([plan.due & domain.admits(plan.point[None]), admitted])
+        novel = facts.novel(points) & admitted[None, None]
+        ratio, vectors = jax.vmap(lambda tier: buying.any_of(novel, tier, limit))(tiers)
+        distance = jnp.sqrt(jnp.min(where(known[:, None], facts.squared_distances(points), 1e12), axis=0))
+        remoteness = distance / (1 + distance) * (0.05 + 0.9 * outlook.failures.success(points))
+        merit = where(np.arange(_BATCH) == 0, 1, remoteness)[None] + np.array([[2], [0]], dtype)
+        merit = where(ratio > 0, merit, -1)
+        # Of several points and batches the mildest reason stands: the codes are in that order.
+        status = where(admitted, Status.EXHAUSTED.value, last.status)
+        status = where(novel.any(axis=(0, 1)), Status.BUDGET_SPENT.value, status)
+        status, best = reduced(0, minima=[status], maxima=[merit.max(axis=0)])
+        status = where(best >= 0, Status.OK.value, jnp.minimum(status, last.status))
+        index, tables = jnp.argmax(merit), (jnp.concatenate([points, points]), vectors.reshape(2 * _BATCH, -1))
+        found = either(best > most, tuple(take(table, index) for table in tables), last[:2])
+        return number + 1, jnp.maximum(best, most), Choice(*found, status)
+
+    def unfinished(carry: tuple[Array, Array, Choice]) -> Array:
+        return wanted & (carry[0] < domain.batches(len(uniform))) & ((carry[1] < 0) | (carry[0] < _LEAST_BATCHES))
+
+    nothing = Choice(plan.point, np.zeros(len(allowed), np.int32), np.int32(Status.INFEASIBLE))
+    return jax.lax.while_loop(unfinished, attempt, (np.int32(0), np.array(-1, dtype), nothing))[2]

@@ -1,0 +1,140 @@
+"""The Pareto set of the posterior's median."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from mfosemo_jax._arrays import where
+from mfosemo_jax._core import predict, units
+from mfosemo_jax._core.facts import facts_of
+from mfosemo_jax._core.failures import Failures
+from mfosemo_jax._core.method import Method
+from mfosemo_jax._core.records import Front
+from mfosemo_jax._core.spec import Spec
+from mfosemo_jax._core.state import State
+from mfosemo_jax._core.surrogate import Fitted, Surrogate, surrogate_of
+from mfosemo_jax.pareto import _archive, _solvers
+from mfosemo_jax.pareto._archive import EXCLUDED, REFERENCE_MARGIN, Archive, Region
+from mfosemo_jax.pareto._solvers import DirectionSolver, Solution, Task
+
+_SEARCH = DirectionSolver(population=512, rounds=48, finest_step=1e-3)
+# The search looks this share of the extent past the reference, since the model may misplace the front's ends.
+_OVERLAP = 0.05
+
+
+class Estimate(NamedTuple):
+    """A front in the unit cube and the stored units."""
+
+    points: Float[Array, "n d"]
+    summary: predict.Summary
+    valid: Bool[Array, " n"]
+    measured: Bool[Array, " n"]
+    feasibility: Float[Array, " n"]
+    reference: units.Relative
+
+    def to_user(self, spec: Spec, scale: Any, designs: Any) -> Front:
+        """The front in the user's units, given the designs at its points."""
+        reference, count = units.to_user(spec, scale, self.reference), spec.objectives
+        if spec.has_reference:
+            xp: Any = jnp if isinstance(reference, jax.Array) else np
+            reference = spec.signs[:count].astype(reference.dtype) * xp.asarray(spec.limits[0, :count], reference.dtype)
+        mean, std = self.summary.to_user(spec, scale)
+        return Front(designs, mean, std, self.valid, self.measured, self.feasibility.astype(mean.dtype), reference)
+
+
+def _within_bounds(surrogate: Surrogate, points: Array) -> Float[Array, " c"]:
+    count = surrogate.spec.objectives
+    mean, std = (table[count:] for table in surrogate.report(points))
+    below, above = ((bound[count:, None] - mean) / std for bound in surrogate.bounds)
+    return jnp.prod(where(below > 0, ndtr(-below) - ndtr(-above), ndtr(above) - ndtr(below)), axis=0)
+
+
+def _of_interest(found: Archive, reference: Array, region: Region) -> Archive:
+    """Rule out points well beyond the reference, where the search learns nothing, if a feasible point reaches it."""
+    beyond = jnp.any(found.loss > (reference + _OVERLAP * region.extent)[None, :, None], axis=1)
+    reached = jnp.any(jnp.all(found.loss < reference[None, :, None], axis=1) & (found.violation == 0))
+    return found._replace(violation=found.violation + (beyond & reached).astype(reference.dtype))
+
+
+def _pareto_rows(found: Archive, weights: Array, priority: Array) -> tuple[Array, Array]:
+    """Distinct, feasible, non-dominated points: one for each row of `weights`, or fewer if there are no more.
+
+    The best point of a weighted sum is non-dominated, and removes all that it covers. So no pairs are compared.
+    """
+    value, size = -found.loss[0], len(weights)
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, left, kept, chosen = carry
+        merit = where(left, weights[count] @ value, -jnp.inf)
+        best = jnp.argmax(where(merit == merit.max(), 1 + priority, 0))
+        covered = jnp.all(value <= value[:, best, None], axis=0)
+        # A rounded sum can tie with a point that dominates this one, which then replaces it.
+        return count + 1, left & ~covered, (kept & ~covered[chosen]).at[count].set(True), chosen.at[count].set(best)
+
+    first: tuple[Array, ...] = (jnp.int32(0), found.violation[0] == 0, jnp.zeros(size, bool), jnp.zeros(size, int))
+    _, _, kept, chosen = jax.lax.while_loop(lambda carry: (carry[0] < size) & carry[1].any(), advance, first)
+    order = jnp.argsort(where(kept, -value[0, chosen], jnp.inf))
+    return chosen[order], kept[order]
+
+
+def estimate(
+    method: Method, spec: Spec, size: int, state: State, fitted: Fitted, key: Array, probability: Array
+) -> Estimate:
+    """Up to `size` points of the Pareto set, among designs that are feasible with `probability`."""
+    count, domain, surrogate = spec.objectives, spec.domain, surrogate_of(method, spec, state, fitted)
+    facts = facts_of(state, domain, spec.buying.top, spec.noisy)
+    completion = Failures(method.risk, facts).chance(spec.buying.witnesses(facts))
+    # Failures at random are no design's fault, and must not empty the front.
+    attainable = jnp.max(where(facts.told, completion(facts.point), 0))
+
+    def feasibility(points: Array) -> Array:
+        return completion(points) * (_within_bounds(surrogate, points) if spec.outputs > count else 1)
+
+    def judge(points: Array, admitted: Array) -> tuple[Array, Array, Array]:
+        mean = surrogate.report(points)[0]
+        shortfall = jnp.maximum(probability * attainable - feasibility(points), 0)
+        # Far from feasibility the probability is flat, and the mean's distance from the bounds leads the search.
+        shortfall *= 1 + jnp.maximum(-surrogate.slack(mean), 0).sum(axis=0)
+        return points, -mean[:count].T[:, None], where(admitted, shortfall, EXCLUDED)[:, None]
+
+    def search(task: Task) -> Solution:
+        # Directions that kept shifting would never be refined.
+        return _solvers.follow_directions(task, key, _SEARCH, overlap=_OVERLAP, settle=math.ceil(_SEARCH.rounds / 3))
+
+    weights = jnp.asarray(_archive.directions(count, size), state.budget.dtype)
+    start = jnp.concatenate([state.warm.pool, facts.recent(_SEARCH.population // 4)])
+    task = Task(lambda points: judge(*domain.snapped(points)), start, weights[None], surrogate.reference)
+    found, region = domain.survey(search, task, judge, _SEARCH.population)
+    # The measured designs are candidates too, and are preferred among equals.
+    points, admitted = domain.snapped(facts.point)
+    admitted &= facts.is_measured(points)
+    priority = jnp.concatenate([jnp.zeros_like(found.violation[0]), admitted.astype(points.dtype)])
+    found = _archive.joined(found, _archive.shared(*judge(points, admitted)))
+    if surrogate.reference is not None:
+        found = _of_interest(found, surrogate.reference, region)
+    chosen, valid = _pareto_rows(found, weights / region.extent[None], priority)
+    valid &= state.rows.usable.any(axis=0).all()
+
+    points = found.x[0].T[chosen]
+    ends = surrogate.relative(-jnp.stack([region.ideal, region.nadir], axis=1))
+    return Estimate(
+        points=points,
+        summary=predict.summarize(surrogate, -found.loss[0][:, chosen], surrogate.report(points)[1][:count]),
+        valid=valid,
+        measured=valid & facts.is_measured(points),
+        feasibility=feasibility(points),
+        reference=ends._replace(values=ends.values[1] + REFERENCE_MARGIN * (ends.values[1] - ends.values[0])),
+    )
+
+
+def recommend(
+    method: Method, spec: Spec, size: int, state: State, fitted: Fitted, key: Array, probability: Array
+) -> Front:
+    """The estimate in the user's units."""
+    found = estimate(method, spec, size, state, fitted, key, probability)
+    return found.to_user(spec, state.scale, spec.domain.encoding.decode(found.points))

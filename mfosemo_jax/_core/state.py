@@ -1,0 +1,129 @@
+"""The optimiser's state: a pytree of arrays whose shapes depend only on the spec, the method and the capacity."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+# A state holds no NaN but a simulator's own, so that `jax.debug_nans` finds only those. These stand in for it.
+UNSTATED, NO_GAIN = -1.0, -1.0
+
+
+class Evaluations(NamedTuple):
+    """The evaluations, packed at the front of buffers. The host fills the same record with NumPy arrays.
+
+    Attributes:
+        point: The design in the unit cube.
+        fidelity: Each output's level, which in a range is the nearest rung, or `SKIP`.
+        y: The values, divided by the state's scale. They are 0 where there is none yet, or none was asked for.
+        remainder: What rounding took from `y`. It keeps the digits of values with a large offset.
+        noise: A result's own standard errors, or `UNSTATED`.
+        skipped: Values that a query skipped or old data never measured, or whose design has no point in the cube.
+        suspect: Values that the model takes for penalties or mistakes. They count as failures.
+        unverified: The suspects that look too good, and that no nearby value has yet confirmed or refuted.
+        setting: The fidelity as users state it. `None` without a range, where that is `fidelity`.
+    """
+
+    x: Any
+    point: Float[Any, "n d"]
+    fidelity: Int[Any, "n outputs"]
+    y: Float[Any, "n outputs"]
+    remainder: Float[Any, "n outputs"]
+    noise: Float[Any, "n outputs"]
+    cost: Float[Any, " n"]
+    id: Int[Any, " n"]
+    used: Bool[Any, " n"]
+    told: Bool[Any, " n"]
+    skipped: Bool[Any, "n outputs"]
+    suspect: Bool[Any, "n outputs"]
+    unverified: Bool[Any, "n outputs"]
+    setting: Any = None
+
+    @property
+    def stated(self) -> Any:
+        """Each output's level, its value in a range, or `SKIP`."""
+        return self.fidelity if self.setting is None else self.setting
+
+    @property
+    def count(self) -> Int[Any, ""]:  # type: ignore[override]
+        """How many rows are in use."""
+        return self.used.sum(dtype=np.int32)
+
+    @property
+    def bought(self) -> Bool[Any, "n outputs"]:
+        """Values that were paid for: pending, finite or failed."""
+        return self.used[:, None] & ~self.skipped
+
+    @property
+    def finite(self) -> Bool[Any, "n outputs"]:
+        """Values that came back as numbers."""
+        return self.told[:, None] & ~self.skipped & (abs(self.y) < np.inf)
+
+    @property
+    def usable(self) -> Bool[Any, "n outputs"]:
+        """Values that the model learns from."""
+        return self.finite & ~self.suspect
+
+    def counts(self, which: Bool[Any, "n outputs"], levels: int) -> Int[Any, "outputs levels"]:
+        """How many of the marked values each output has at each level."""
+        at_level = (self.fidelity.T[:, None] == np.arange(levels, dtype=np.int32)[None, :, None]) & which.T[:, None]
+        return at_level.sum(axis=2, dtype=np.int32)
+
+    def padded(self, capacity: int, xp: ModuleType = jnp) -> "Evaluations":
+        """With unused rows added. Leading axes, as of a batch of seeds, are kept."""
+        axis, extra = self.used.ndim - 1, capacity - self.used.shape[-1]
+        return jax.tree.map(lambda leaf: xp.pad(leaf, [(0, extra * (i == axis)) for i in range(leaf.ndim)]), self)
+
+
+class Choice(NamedTuple):
+    """A point of the cube and a vector of levels to buy, unless `status` says that there is none."""
+
+    point: Float[Any, " d"]
+    fidelity: Int[Any, " outputs"]
+    status: Int[Any, ""]
+
+
+class WarmStart(NamedTuple):
+    """What one query leaves for the next to start from. None of it depends on the units or the capacity.
+
+    Attributes:
+        warp: The warp's parameters, stacked over the outputs.
+        model: The model's, likewise.
+        fitted: How many values were usable at the last fit.
+        pool: Points of the last sampled Pareto sets.
+        gain: The score of the last query, or `NO_GAIN`.
+    """
+
+    warp: Any
+    model: Any
+    fitted: Int[Array, "outputs levels"]
+    pool: Float[Array, "pool d"]
+    gain: Float[Array, ""]
+
+
+class State(NamedTuple):
+    """Private: use the optimiser's methods to read it.
+
+    Attributes:
+        scale: The user's value is this times the stored one. The pure functions have a scale of 1. The host picks a
+            power of two, so that float32 holds values of any size.
+        design: The point of each query of the initial design.
+        tolerance: How close two points must be in each input to be one design.
+    """
+
+    rows: Evaluations
+    scale: Float[Array, " outputs"]
+    warm: WarmStart
+    design: Float[Array, "initial d"]
+    tolerance: Float[Array, " d"]
+    budget: Float[Array, ""]
+    next_id: Int[Array, ""]
+    refused: Int[Array, ""]
+
+    @property
+    def remaining(self) -> Float[Array, ""]:
+        """The budget left after told and pending costs, plus the rounding error of their sum."""
+        return self.budget * (1 + 8 * float(jnp.finfo(self.budget.dtype).eps)) - jnp.sum(self.rows.cost)

@@ -1,0 +1,64 @@
+"""One step: update the model, propose a query, evaluate it, and record the result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mfosemo_jax._arrays import where
+from mfosemo_jax._core import tell
+from mfosemo_jax._core.method import Method
+from mfosemo_jax._core.propose import propose
+from mfosemo_jax._core.records import Info, Query, missing
+from mfosemo_jax._core.spec import Spec
+from mfosemo_jax._core.state import Choice, State
+from mfosemo_jax._core.update import update
+from mfosemo_jax._problem import SKIP
+from mfosemo_jax._status import Status
+
+# The values at a query, given a key and the user's arguments. They mean nothing if there is no query.
+Evaluate = Callable[[Query, Array, Any], Array]
+
+
+def step(method: Method, spec: Spec, evaluate: Evaluate, state: State, key: Array, args: Any) -> tuple[State, Info]:
+    """Ask, evaluate and tell."""
+    noise_key = simulator_key(key)
+    state, fitted = update(method, spec, state)
+    state, choice = propose(method, spec, state, fitted, key)
+    query = _query(spec, state, choice)
+    y = evaluate(query, noise_key, args)
+    return tell.append(spec, state, query, choice.point, y), _info(query, choice, y)
+
+
+def ask(method: Method, spec: Spec, state: State, key: Array) -> tuple[State, Query]:
+    """Choose a query, and record it as pending."""
+    state, fitted = update(method, spec, state)
+    state, choice = propose(method, spec, state, fitted, key)
+    query = _query(spec, state, choice)
+    return tell.append(spec, state, query, choice.point, None), query
+
+
+def ask_batch(method: Method, spec: Spec, size: int, state: State, key: Array) -> tuple[State, Query]:
+    """Each query is chosen with the earlier ones pending."""
+    return jax.lax.scan(lambda state, key: ask(method, spec, state, key), state, jax.random.split(key, size))
+
+
+def simulator_key(key: Array) -> Array:
+    """The simulator's key for a step's. `propose` folds in only small numbers."""
+    return jax.random.fold_in(key, 2**31 - 1)
+
+
+def _query(spec: Spec, state: State, choice: Choice) -> Query:
+    """A choice in the user's terms."""
+    real, dtype = choice.status < Status.FULL.value, choice.point.dtype
+    x = jax.tree.map(lambda leaf: leaf[0], spec.domain.encoding.decode(choice.point[None]))
+    cost = where(real, spec.buying.cost(choice.fidelity), 0).astype(dtype)
+    return Query(x, spec.ladders.stated(choice.fidelity, dtype), cost, choice.status, where(real, state.next_id, -1))
+
+
+def _info(query: Query, choice: Choice, y: Array) -> Info:
+    bought = (choice.status < Status.FULL.value) & (choice.fidelity != SKIP)
+    status = where(jnp.any(bought & ~jnp.isfinite(y)), Status.FAILED.value, choice.status)
+    return Info(query.x, query.fidelity, where(bought, y, missing()), query.cost, status)

@@ -1,1 +1,0 @@
-"""Fidelity vectors and their costs."""

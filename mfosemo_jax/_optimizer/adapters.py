@@ -1,0 +1,68 @@
+"""A user's part needs no base class, and may lack what its protocol leaves optional. Here it gets the defaults, once.
+
+So the core calls every part in one way, and never asks what it is.
+"""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import Array
+
+from mfosemo_jax._core.method import Method
+from mfosemo_jax._part import is_part
+from mfosemo_jax.models import Data, Posterior
+
+
+def _offering(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """`function` with one more argument at the end, which it is given only if it has a parameter of that name."""
+    if name in inspect.signature(function).parameters:
+        return lambda *arguments: function(*arguments[:-1], **{name: arguments[-1]})
+    return lambda *arguments: function(*arguments[:-1])
+
+
+class _Model:
+    def __init__(self, model: Any) -> None:
+        self.init, self.fit, self._condition = model.init, _offering(model.fit, "effort"), model.condition
+        self.loss = getattr(model, "loss", self._misfit)
+
+    def condition(self, params: Any, data: Data) -> Posterior:
+        if not isinstance(posterior := self._condition(params, data), Posterior):
+            raise TypeError(f"The model's condition must return a models.Posterior, not a {type(posterior).__name__}.")
+        return posterior
+
+    def _misfit(self, params: Any, data: Data) -> Array:
+        return -self.condition(params, data).log_likelihood()
+
+
+class _Asker:
+    """A warp or a screen, which may ask the model about any data."""
+
+    _reuses_posterior = False
+
+    def __init__(self, given: Any) -> None:
+        self._given = given
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._given, name)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._given(*arguments)
+
+
+_ADAPTERS: dict[str, Callable[[Any], Any]] = {
+    "model": _Model,
+    "warp": _Asker,
+    "screen": _Asker,
+    "refit": lambda refit: _offering(refit, "evaluations"),
+}
+
+
+def adapted(method: Method) -> Method:
+    """The method as the core takes it."""
+    complete = copy.copy(method)
+    for name, adapter in _ADAPTERS.items():
+        if (given := getattr(method, name)) is not None and not is_part(given):
+            object.__setattr__(complete, name, adapter(given))
+    return complete
