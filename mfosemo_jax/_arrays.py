@@ -21,9 +21,8 @@ def when(wanted: ArrayLike, function: Callable[[_Tree], _Tree], value: _Tree) ->
     It is a loop of one trip or none. Under `vmap` that costs nothing unless some member wants it, whereas a
     conditional would always run both branches.
     """
-    return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (np.False_, function(carry[1])), (jnp.asarray(wanted), value)
-    )[1]
+    start: tuple[Any, _Tree] = jnp.asarray(wanted), value
+    return jax.lax.while_loop(lambda carry: carry[0], lambda carry: (np.False_, function(carry[1])), start)[1]
 
 
 def where(condition: ArrayLike, this: ArrayLike, that: ArrayLike) -> Array:

@@ -67,7 +67,7 @@ def _register(kind: Any) -> None:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def part(*, kw_only: bool = False) -> Callable[[_Class], _Class]:
-    """Make a class a frozen dataclass and a pytree, whose leaves are its floats and those of the parts that it holds."""
+    """Make a class a frozen dataclass and a pytree, whose leaves are its floats and those of the parts within it."""
 
     def decorate(kind: _Class) -> _Class:
         kind = dataclasses.dataclass(frozen=True, kw_only=kw_only)(kind)  # type: ignore[assignment]

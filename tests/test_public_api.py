@@ -10,11 +10,13 @@ import re
 from pathlib import Path
 from typing import Protocol
 
+import pytest
+
 import mfosemo_jax as mf
 from mfosemo_jax.cli import _parser as parser
 
 FROZEN = Path(__file__).parent / "data" / "public_api.txt"
-RELEASED = FROZEN.with_name("public_api-0.1.txt")
+RELEASED = sorted(FROZEN.parent.glob("public_api-*.txt"))
 
 
 def is_function(value):
@@ -72,9 +74,10 @@ def parameters(line):
     return {arg.arg: (position, default and ast.unparse(default)) for arg, position, default in each}
 
 
-def test_every_call_that_the_first_release_took_still_works():
+@pytest.mark.parametrize("release", RELEASED, ids=lambda path: path.stem)
+def test_every_call_that_a_release_took_still_works(release):
     present = {line.partition("(")[0]: line for line in interface()}
-    for line in RELEASED.read_text().splitlines():
+    for line in release.read_text().splitlines():
         now = present[line.partition("(")[0]]
         if "(" in line:
             old, new = parameters(line), parameters(now)

@@ -17,6 +17,7 @@ from benchmarks.speed import machine
 from benchmarks.speed.blocks import Entry, timed
 from benchmarks.speed.growth import OWN_QUERIES, TOP_PERIOD
 from mfosemo_jax._host import compiling
+from mfosemo_jax._optimizer import setup
 
 _DTLZ2 = mf.problems.dtlz2(objectives=2, inputs=6)
 _PROBLEM = dataclasses.replace(_DTLZ2, objectives=[mf.Objective(name, (1, 1000)) for name in ("f1", "f2")])
@@ -62,7 +63,8 @@ def cost(model: str, count: int, summary: bool = False) -> Entry:
         refit = query()
         if fitted() <= before:
             raise RuntimeError("The query did not refit.")
-        working = max(program.result().memory_analysis().temp_size_in_bytes for program, _ in compiling._held.values())
+        held = [kept for _, kept in setup._shared._entries.values() if isinstance(kept, compiling.Program)]
+        working = max(program.compiled.result().memory_analysis().temp_size_in_bytes for program in held)
         return {
             "first": first,
             "query": {clock: statistics.median(seconds[clock] for seconds in later) for clock in first},

@@ -16,7 +16,7 @@ def compare(seeds: int, budget: float) -> Entry:
     """Seconds per evaluation on Branin-Currin: of a sweep, and of single runs just before and after it."""
     problem = mf.problems.branin_currin()
     optimizer = mf.optimizer(problem, capacity=capacity_for(1))
-    step = jax.jit(optimizer.step, compiler_options=compiling.options(small=False))
+    step = jax.jit(optimizer.step, compiler_options=compiling.options(compiling.device(), small=False))
 
     def single(seed: int) -> int:
         state, count = optimizer.init(key_for(seed, 0), budget), 0

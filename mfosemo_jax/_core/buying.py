@@ -120,7 +120,7 @@ class Independent(struct.PyTreeNode):
         return self.best(wanted.astype(limit.dtype), allowed, limit, jnp.asarray(self.costs, limit.dtype)[:, :, None])
 
     def best(self, gain: Table, allowed: Allowed, limit: Array, prices: Table) -> Chosen:
-        """Each design's best gain per price, among the vectors of `allowed` levels whose declared cost is within `limit`."""
+        """Each design's best gain per price, among vectors of `allowed` levels declared to cost at most `limit`."""
         if self.size <= _AT_ONCE:
             return self._among(self.vectors, gain, prices, allowed, limit)
         found, limited = self._dinkelbach(gain, prices, allowed & self.exists, limit)

@@ -1,5 +1,7 @@
 """Queries that need no model: the initial design's point if it can be bought, or else the most remote one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,11 +50,12 @@ def fill(outlook: Outlook, plan: Plan, allowed: Array, limit: Array, key: Array,
         status, best = reduced(0, minima=[status], maxima=[merit.max(axis=0)])
         status = where(best >= 0, Status.OK.value, jnp.minimum(status, last.status))
         index, tables = jnp.argmax(merit), (jnp.concatenate([points, points]), vectors.reshape(2 * _BATCH, -1))
-        found = either(best > most, tuple(take(table, index) for table in tables), last[:2])
-        return number + 1, jnp.maximum(best, most), Choice(*found, status)
+        point, fidelity = either(best > most, tuple(take(table, index) for table in tables), last[:2])
+        return number + 1, jnp.maximum(best, most), Choice(point, fidelity, status)
 
     def unfinished(carry: tuple[Array, Array, Choice]) -> Array:
         return wanted & (carry[0] < domain.batches(len(uniform))) & ((carry[1] < 0) | (carry[0] < _LEAST_BATCHES))
 
     nothing = Choice(plan.point, np.zeros(len(allowed), np.int32), np.int32(Status.INFEASIBLE))
-    return jax.lax.while_loop(unfinished, attempt, (np.int32(0), np.array(-1, dtype), nothing))[2]
+    start: tuple[Any, Any, Choice] = np.int32(0), np.array(-1, dtype), nothing
+    return jax.lax.while_loop(unfinished, attempt, start)[2]

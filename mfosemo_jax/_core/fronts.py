@@ -25,7 +25,7 @@ _NOISE_DEVIATIONS = 3.0
 
 
 class Targets(NamedTuple):
-    """The sampled fronts, the points on them and their moments, where they lie as losses, and the next search's start."""
+    """The sampled fronts, their points with moments, where they lie as losses, and the next search's start."""
 
     fronts: SampledFronts
     points: Float[Array, "targets d"]

@@ -48,13 +48,13 @@ class Holding:
         return self.volumes[0].sum()
 
     def midpoints(self, turn: Int[Array, ""], count: int) -> Float[Array, "count d"]:
-        """Points halfway between designs of the front, where one that fills a gap is likely to lie: others each `turn`."""
+        """Points halfway between designs of the front, where one that fills a gap may lie: others each `turn`."""
         index = np.arange(count, dtype=np.int32)
         pairs = np.stack([index, index * index + count]) + turn * np.array([[count + 1], [3 * count + 5]], np.int32)
         return take(self.holders, jax.lax.rem(pairs, jnp.int32(len(self.holders)))).mean(axis=0)
 
     def improvement(self, points: Points, belief: Belief) -> Float[Array, " c"]:
-        """What measuring each design is expected to add. While all are `outside`, reaching the reference adds the box."""
+        """What measuring each design should add. While all are `outside`, reaching the reference adds the box."""
         mean, std = belief.top_mean[: belief.objectives], belief.top_std[: belief.objectives]
         normal, weights = (table.astype(mean.dtype) for table in _improvement.normal_draws(len(mean)))
         draws, held = mean[:, None] + std[:, None] * normal.T[:, :, None], jnp.repeat(self.volumes[:1], len(normal), 0)

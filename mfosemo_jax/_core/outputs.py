@@ -16,7 +16,7 @@ class Outputs:
         self._leaves, self.x = [None if leaf is x else leaf for leaf in leaves], x
 
     def _with(self, leaves: list[Any]) -> Any:
-        return self._structure.unflatten([self.x if leaf is None else leaf for leaf in leaves])
+        return jax.tree.unflatten(self._structure, [self.x if leaf is None else leaf for leaf in leaves])
 
     @property
     def tree(self) -> Any:
@@ -42,7 +42,8 @@ class Outputs:
     def beside(self, other: "Outputs") -> "Outputs":
         """Each output's pair of trees. Both are about the same points."""
         return Outputs(
-            (self.tree, other._structure.unflatten([self.x if a is None else a for a in other._leaves])), self.x
+            (self.tree, jax.tree.unflatten(other._structure, [self.x if a is None else a for a in other._leaves])),
+            self.x,
         )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:

@@ -119,8 +119,7 @@ def assess(method: Method, spec: Spec, state: State, fitted: Fitted) -> Assessme
 def diagnostics(method: Method, spec: Spec, state: State) -> Diagnostics:
     """The parameters as they are, and their loss on the data as they are."""
     warm, data = state.warm, units.model_data(spec, state, state.rows.usable)
-    losses = update.warp_all(method, data, warm.warp)[1].map(
-        lambda data, params: method.model.loss(params, data), warm.model
-    )  # type: ignore[attr-defined]
+    loss = method.model.loss  # type: ignore[attr-defined]
+    losses = update.warp_all(method, data, warm.warp)[1].map(lambda data, params: loss(params, data), warm.model)
     gain = where(warm.gain < 0, missing(), warm.gain)
     return Diagnostics(params=warm.model, warp=warm.warp, loss=losses, gain=gain, suspect=state.rows.suspect)

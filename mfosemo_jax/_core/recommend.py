@@ -127,7 +127,8 @@ def estimate(
         summary=predict.summarize(surrogate, -found.loss[0][:, chosen], surrogate.report(points)[1][:count]),
         valid=valid,
         measured=valid & facts.is_measured(points),
-        feasibility=feasibility(points),
+        # Where the deviation is as small as its rounding, a second look may differ from that which admitted a point.
+        feasibility=jnp.maximum(feasibility(points), where(valid, probability * attainable, 0)),
         reference=ends._replace(values=ends.values[1] + REFERENCE_MARGIN * (ends.values[1] - ends.values[0])),
     )
 

@@ -100,7 +100,7 @@ def discounted(outlook: Outlook, points: Array, gain: Gain, spacing: ArrayLike) 
 
 
 def _unless_broken(ratio: Array, gain: Gain) -> Array:
-    """A gain of NaN counts as none. Under `jax.debug_nans` it must win and reach the state, for JAX to trace it back."""
+    """A gain of NaN counts as none. Under `jax.debug_nans` it must win and reach the state, for JAX to find it."""
     if not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
         return ratio
     return jnp.abs(ratio + jnp.sum(where(jnp.isnan(gain), gain, 0)))

@@ -1,6 +1,5 @@
 """A problem as the core reads it: a pytree whose leaves are its numbers. All else about it fixes the program."""
 
-import functools
 import math
 from typing import Any
 
@@ -23,8 +22,6 @@ from mfosemo_jax.policy import Design
 # Typical unknown noise in standardised units. Even an exact simulator may be rough.
 _ROUGHNESS, _LEARNED_NOISE = 3e-3, 0.1
 
-_static = functools.partial(struct.field, pytree_node=False)
-
 
 class Spec(struct.PyTreeNode):
     """The leaves are NumPy arrays on the host, and may be traced. Tables are padded where an output has fewer levels.
@@ -42,12 +39,12 @@ class Spec(struct.PyTreeNode):
         learned_noise: The typical size of the unknown noise, as in `Data`.
     """
 
-    domain: Domain = _static()
-    ladders: Ladders = _static()
-    maximize: tuple[bool, ...] = _static()
-    has_reference: bool = _static()
-    warps: tuple[str, ...] = _static()
-    queries: tuple[tuple[int, ...], ...] = _static()
+    domain: Domain = struct.field(pytree_node=False)
+    ladders: Ladders = struct.field(pytree_node=False)
+    maximize: tuple[bool, ...] = struct.field(pytree_node=False)
+    has_reference: bool = struct.field(pytree_node=False)
+    warps: tuple[str, ...] = struct.field(pytree_node=False)
+    queries: tuple[tuple[int, ...], ...] = struct.field(pytree_node=False)
     buying: Independent
     limits: Float[Any, "2 outputs"]
     bounds: Float[Any, "2 outputs"]

@@ -20,7 +20,7 @@ _SCREENED = 4096
 
 
 class Plan(NamedTuple):
-    """The initial design's next query, if one is `due`. The model takes over once it is done and has values to go by."""
+    """The initial design's next query, if one is `due`. The model takes over once it is done and has values."""
 
     due: Bool[Any, ""]
     point: Float[Any, " d"]

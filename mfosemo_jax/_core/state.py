@@ -48,7 +48,7 @@ class Evaluations(NamedTuple):
         return self.fidelity if self.setting is None else self.setting
 
     @property
-    def count(self) -> Int[Any, ""]:  # type: ignore[override]
+    def count(self) -> Int[Any, ""]:
         """How many rows are in use."""
         return self.used.sum(dtype=np.int32)
 

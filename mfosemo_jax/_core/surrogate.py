@@ -54,7 +54,7 @@ class Surrogate:
         return self.spec.buying.at_top(moments.mean), jnp.sqrt(self.spec.buying.at_top(moments.variance))
 
     def report(self, points: Float[Array, "c d"], stated: Array | None = None) -> tuple[Array, Array]:
-        """The mean [outputs, c] at a fidelity as users state it, by default the top, and the deviation they are shown."""
+        """The mean [outputs, c] at a fidelity as users state it, by default the top, and the deviation they see."""
         ladders, xs = self.spec.ladders, self.spec.domain.features(points)
         levels = self.spec.buying.top if stated is None else ladders.levels(stated)
         if stated is not None and ladders.any:
@@ -82,12 +82,13 @@ class Surrogate:
     def unwarp(self, z: Float[Array, "k *rest"], levels: Int[Array, " outputs"] | None = None) -> Array:
         """Values of the first k outputs, counted from their origins in stored units."""
         each = (self.transform, self.spec.buying.top if levels is None else levels)
-        return _unwarp(*jax.tree.map(lambda leaf: leaf if len(leaf) == len(z) else leaf[: len(z)], each), z)
+        transform, at = jax.tree.map(lambda leaf: leaf if len(leaf) == len(z) else leaf[: len(z)], each)
+        return _unwarp(transform, at, z)
 
     def relative(self, z: Float[Array, "k *rest"], levels: Int[Array, " outputs"] | None = None) -> units.Relative:
         """`unwarp`, with the outputs last and beside their origins, ready for `units.to_user`."""
-        levels = self.spec.buying.top if levels is None else levels
-        origin = jnp.take_along_axis(self.origin, levels[:, None], axis=1, mode="clip")[: len(z), 0]
+        at = self.spec.buying.top if levels is None else levels
+        origin = jnp.take_along_axis(self.origin, at[:, None], axis=1, mode="clip")[: len(z), 0]
         return units.Relative(jnp.moveaxis(self.unwarp(z, levels), 0, -1), origin)
 
     @property

@@ -1,5 +1,6 @@
 """Writing evaluations into the state: pending, told, observed and cancelled."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from mfosemo_jax._status import Status
 
 
 class Values(NamedTuple):
-    """Results in the user's units: rounded, what the rounding took away, and their own standard errors or `UNSTATED`."""
+    """Results in the user's units: rounded, what rounding took away, and their own standard errors or `UNSTATED`."""
 
     y: Float[Array, "*batch outputs"]
     remainder: Float[Array, "*batch outputs"]
@@ -109,7 +110,7 @@ def observe(_: Method, spec: Spec, state: State, designs: Any, fidelity: Array, 
     exists, points = spec.ladders.exist(fidelity), spec.domain.encoding.locate(designs, cost.dtype)
     slots = where(exists, state.rows.count + jnp.cumsum(exists, dtype=jnp.int32) - 1, capacity)
     queries = Query(designs, fidelity, cost, jnp.zeros_like(unasked), unasked)
-    new = jax.vmap(lambda *each: _row(spec, state.scale, *each, told=True))(queries, points, values)
+    new = jax.vmap(functools.partial(_row, spec, state.scale, told=True))(queries, points, values)
     rows = jax.tree.map(lambda old, rows: old.at[slots].set(rows, mode="drop"), state.rows, new)
     return state._replace(rows=rows, refused=state.refused + jnp.sum(slots >= capacity, dtype=jnp.int32))
 

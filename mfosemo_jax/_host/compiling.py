@@ -1,4 +1,4 @@
-"""Compiling the core's functions for the host, where a slower program that is ready sooner is usually the better trade."""
+"""Compiling the core's functions for the host, where a slower program that is ready sooner usually pays."""
 
 import contextlib
 import dataclasses
@@ -97,7 +97,7 @@ def prepare(function: Callable[..., Any], setup: Setup, *arguments: Any) -> Prog
 
 
 def call(function: Callable[..., Any], setup: Setup, *arguments: Any, scale: Any = None) -> Any:
-    """`function(method, spec, ...)` as NumPy arrays, for values divided by `scale`. Python's whole numbers are static."""
+    """`function(method, spec, ...)` as NumPy arrays, for values divided by `scale`. Python's ints are static."""
     leaves = jax.tree.leaves([argument for argument in arguments if type(argument) is not int])
     return jax.device_get(prepare(function, setup, *arguments)(*setup.numbers(scale), *leaves))
 
@@ -122,7 +122,7 @@ def program_of(
     results: list[Any] = []
 
     def flat(*leaves: Any) -> list[Any]:
-        found = function(*structure.unflatten(leaves))
+        found = function(*jax.tree.unflatten(structure, leaves))
         results.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), found))
         return jax.tree.leaves(found)
 
@@ -131,7 +131,8 @@ def program_of(
     if facts is not None:
         notices.compiling()
     with _without_tracebacks():
-        lowered = jax.jit(flat, **placed).lower(*leaves)
+        # With its unused arguments, the text tells apart programs that differ only in which arguments they read.
+        lowered = jax.jit(flat, keep_unused=True, **placed).lower(*jax.eval_shape(lambda *given: given, *leaves))
     if facts is None:
         if keeps and "callback" not in (text := lowered.as_text().partition("\n")[2]):
             path = cache.path_for(hashlib.sha256(text.encode()).digest(), where)
@@ -158,8 +159,9 @@ def _loaded(path: Path | None, devices: Sequence[Any]) -> tuple[Future[Any], Any
     # JAX finds the LAPACK routines that a program calls only when it lowers one.
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
     future: Future[Any] = Future()
-    future.set_result(serialize_executable.deserialize_and_load(*entry[0], devices[0].client, devices))
-    return future, entry[1]
+    (program, given, returned), result = entry
+    future.set_result(serialize_executable.deserialize_and_load(program, given, returned, devices[0].client, devices))
+    return future, result
 
 
 def _in_background(lowered: Any, settings: dict[str, Any], path: Path | None, result: Any) -> Future[Any]:

@@ -47,7 +47,8 @@ class TrialsModel:
     def state(self) -> State:
         """The state as the pure functions take it."""
         with np.errstate(over="ignore"):
-            return self.loaded.state._replace(scale=self.loaded.scale.astype(self.loaded.state.budget.dtype))
+            scale: Any = self.loaded.scale.astype(self.loaded.state.budget.dtype)
+            return self.loaded.state._replace(scale=scale)
 
     def _read(self, function: Any, *arguments: Any) -> Any:
         return self.loaded.call(function, self.loaded.state, self.fitted, *arguments)

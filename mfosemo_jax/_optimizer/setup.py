@@ -84,8 +84,8 @@ class Setup:
 
         @precise
         def program(numbers: list[Any], *arguments: Any) -> Any:
-            method, spec = tree.unflatten(
-                [a if a.dtype == bool else a.astype(float) for a in map(jnp.asarray, numbers)]
+            method, spec = jax.tree.unflatten(
+                tree, [a if a.dtype == bool else a.astype(float) for a in map(jnp.asarray, numbers)]
             )
             if own is not None:  # a user's part may read these as Python or NumPy values
                 method, spec = own[0], spec.replace(buying=own[1].buying, limits=own[1].limits)

@@ -123,7 +123,8 @@ def _start(setup: Setup, seeds: list[int], budget: float) -> _Run:
     arguments.capacity(setup, capacity)
 
     state = start.blank(setup.spec, capacity, dtype := jnp.result_type(float))
-    state = state._replace(warm=compiling.call(start.first_warm_start, setup), budget=np.asarray(budget, dtype))
+    limit: Any = np.asarray(budget, dtype)
+    state = state._replace(warm=compiling.call(start.first_warm_start, setup), budget=limit)
     states = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), state)
     for position, seed in enumerate(seeds):
         states.design[position] = compiling.call(start.design_points, setup, key_for(seed, 0))

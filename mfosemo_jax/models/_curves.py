@@ -89,8 +89,8 @@ def extent(data: Data) -> Extent:
     member = jnp.concatenate([own, data.mask[None]])
     is_pooled = (np.arange(data.levels + 1) == data.levels)[:, None]
     values = data.y[None] + where(is_pooled, by_level(offsets, data.level)[None], 0)
-    ends = reduced(1, minima=[where(member, values, jnp.inf)], maxima=[where(member, values, -jnp.inf)])
-    ends = where((ends[0] <= ends[1])[None], jnp.stack(ends), 0)
+    least, most = reduced(1, minima=[where(member, values, jnp.inf)], maxima=[where(member, values, -jnp.inf)])
+    ends = where((least <= most)[None], jnp.stack([least, most]), 0)
     distance = where(member[None], jnp.abs(values[None] - ends[:, :, None]), 0)
     count, logs = reduced(2, sums=[distance > 0, jnp.log(where(distance > 0, distance, 1))])
     typical = where(count > 0, jnp.exp(logs / jnp.maximum(count, 1).astype(logs.dtype)), 0)

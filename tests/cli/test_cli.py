@@ -22,13 +22,13 @@ assert "jax" not in sys.modules
 
 
 def test_the_command_keeps_what_it_compiles(tmp_path):
-    (tmp_path / "user.py").write_text("import jax\nproblem = jax.jit(lambda x: x + 1)(1)\n")
+    source = "import os\nfrom campaign_problems import BOWLS as problem\n"
+    (tmp_path / "user.py").write_text(source + "assert not any('CACHE' in n for n in os.environ if 'JAX' in n)\n")
     script = "import os, runpy; del os.environ['JAX_COMPILATION_CACHE_DIR']; "
     script += "del os.environ['JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS']; "
     script += "runpy.run_module('mfosemo_jax', run_name='__main__')"
-    process = start("-c", script, "run", "user:problem", "--budget", 9, cwd=tmp_path, XDG_CACHE_HOME=tmp_path)
-    assert "must be a Problem" in finish(process, 2)[1]
-    assert any((tmp_path / "mfosemo" / "jax").iterdir())
+    finish(start("-c", script, "run", "user:problem", "--budget", 4, cwd=tmp_path, XDG_CACHE_HOME=tmp_path))
+    assert any((tmp_path / "mfosemo" / "programs").iterdir())
 
 
 def test_run_prints_the_front_and_the_spend(mfosemo, tmp_path):

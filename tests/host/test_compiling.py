@@ -1,45 +1,61 @@
-"""How the host compiles."""
+"""How the host compiles, and how the library keeps within the memory maps that a process may have."""
 
-import os
-from pathlib import Path
+import weakref
 
+import jax
 import pytest
 from campaign_problems import finish, start
 
 from mfosemo_jax._host import compiling
+from mfosemo_jax._optimizer import programs
 
 
 def test_the_users_own_flags_prevail(monkeypatch):
+    def level(small):
+        return compiling.options(jax.devices("cpu")[0], small=small).get("xla_backend_optimization_level")
+
     monkeypatch.setenv("XLA_FLAGS", "")
-    assert [compiling.options(small=small)["xla_backend_optimization_level"] for small in (True, False)] == [0, 1]
+    assert [level(True), level(False)] == [0, 1]
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert "xla_backend_optimization_level" not in compiling.options(small=True)
+    assert level(True) is None
 
 
-def maps():
-    return Path("/proc/self/maps").read_bytes().count(b"\n")
+@pytest.fixture
+def store(monkeypatch):
+    """The only store that `make_room` sees, so that other tests keep their programs."""
+    monkeypatch.setattr(programs, "_stores", weakref.WeakSet())
+    return programs.Store(100)
 
 
-@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="only Linux limits memory maps")
-def test_programs_are_freed_only_when_room_is_short():
-    before, held, kept, freed = map(int, finish(start(__file__))[0].split())
-    assert kept >= held - 10 and held - before > 2 * (freed - before)
+def test_when_room_is_short_our_oldest_programs_go_and_none_of_the_users(store, monkeypatch):
+    traces = []
+    users = jax.jit(lambda x: traces.append(1) or x + 1)
+    users(1.0)
+    monkeypatch.setattr(programs, "share_of_maps", lambda: 0.1)
+    kept = [weakref.ref(store.get(number, lambda: jax.jit(lambda x: 2 * x))) for number in range(30)]
+    programs.make_room()
+    assert all(program() for program in kept)
+    monkeypatch.setattr(programs, "share_of_maps", lambda: 0.7)
+    programs.make_room()
+    assert [program() is not None for program in kept] == [False] * 18 + [True] * 12
+    assert users(2.0) == 3 and len(traces) == 1
+
+
+def test_a_process_without_room_gets_an_error_and_not_a_crash(store, monkeypatch):
+    monkeypatch.setattr(programs, "share_of_maps", lambda: 0.99)
+    with pytest.raises(RuntimeError, match="max_map_count"):
+        store.get("another", object)
+
+
+def test_a_program_runs_on_the_default_device_even_if_it_was_kept_for_another(tmp_path):
+    flags = "--xla_force_host_platform_device_count=2"
+    assert finish(start(__file__, XLA_FLAGS=flags, JAX_COMPILATION_CACHE_DIR=tmp_path))[0].split() == ["0", "1", "0"]
 
 
 if __name__ == "__main__":
-    import jax
+    import numpy as np
 
-    def program(x):
-        for step in range(40):
-            x = jax.numpy.cumsum(jax.numpy.sin(x[: 50 - step]))
-        return x
-
-    jax.jit(abs)(1.0)
-    jitted, counts = jax.jit(program), [maps()]
-    for size in range(50, 53):
-        jitted(jax.numpy.ones(size))
-    counts.append(maps())
-    for share in (1, 0):
-        compiling.make_room(share)
-        counts.append(maps())
-    print(*counts)
+    for index in (0, 1, 0):
+        with jax.default_device(jax.devices()[index]):
+            program = compiling.program_of(lambda x: x + 1, (np.float32(1),), [compiling.device()], "adding", {})
+            print(program(np.float32(1)).device.id)

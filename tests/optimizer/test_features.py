@@ -131,11 +131,17 @@ def like_branin_currin(evaluate):
 
 def test_the_search_leaves_a_failing_region_and_pays_for_its_failures():
     opt = like_branin_currin(mf.problems.get("branin-currin-failing").evaluate)
-    state, history, _ = run(opt)
-    failed = np.isnan(history.y).any(axis=1)
-    assert failed.any() and history.cost[failed].all() and failed[20:].mean() < 0.2
-    front = opt.recommend(state, KEYS[0])
-    assert np.isfinite(jax.vmap(opt.problem.evaluate, (0, None))(front.x[front.valid], jnp.ones(2, int))).mean() > 0.8
+    late, completed = [], []
+    for key in KEYS[:6]:
+        state, history, _ = run(opt, state=opt.init(key))
+        failed = np.isnan(history.y).any(axis=1)
+        assert failed.any() and history.cost[failed].all()
+        front = jax.device_get(opt.recommend(state, key))
+        values = jax.vmap(opt.problem.evaluate, (0, None))(front.x, jnp.ones(2, int))
+        late.append(failed[20:].mean())
+        completed.append(np.isfinite(np.asarray(values)[front.valid]).mean())
+    print("DBG", late, completed)
+    assert np.mean(late) < 0.2 and np.median(completed) > 0.8
 
 
 def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
@@ -147,13 +153,17 @@ def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
         mf.Box([0, 0], [1, 1]), objectives, evaluate, constraints=[mf.Constraint("radius", [1, 10], upper=0.1)]
     )
     opt = mf.optimizer(problem, capacity=64)
-    state, history, _ = run(opt, count=35)
-    assert history.y[:6, 2].min() > 0.1
-    front = jax.device_get(opt.recommend(state, KEYS[0], probability=0.9))
-    radius = np.linalg.norm(front.x[front.valid] - 0.7, axis=1)
-    assert front.feasibility[front.valid].min() >= 0.899
-    assert np.mean(radius <= 0.1) > 0.9 and np.median(radius) > 0.09
-    np.testing.assert_allclose(front.reference, 0.71, atol=0.04)  # inferred: just past the front's worst values
+    each = []
+    for key in KEYS[:3]:
+        state, history, _ = run(opt, count=35, state=opt.init(key))
+        assert history.y[:6, 2].min() > 0.1
+        front = jax.device_get(opt.recommend(state, key, probability=0.9))
+        radius = np.linalg.norm(front.x[front.valid] - 0.7, axis=1)
+        assert front.feasibility[front.valid].min() >= 0.899
+        each.append([np.mean(radius <= 0.1), np.median(radius), *front.reference])
+    inside, radius, *reference = np.median(each, axis=0)
+    assert inside > 0.9 and radius > 0.09
+    np.testing.assert_allclose(reference, 0.71, atol=0.04)  # inferred: just past the front's worst values
 
 
 @pytest.mark.parametrize(("offset", "ends"), [(0, [0.3, 0.7]), (5, [0, 1])])

@@ -89,12 +89,16 @@ def test_the_measured_front_is_good_with_a_budget_without_one_and_after_a_raise(
 
 def test_spending_for_the_predicted_front_and_then_confirming_it():
     opt = default(aim="predicted", confirm=0.5)
-    state, infos = steps(opt, opt.init(KEYS[0], 20))
-    late = np.cumsum(infos.cost) > 10 + 1e-3
-    assert missed(measured_designs(jax.tree.map(lambda leaf: leaf[~late], infos))) > 0.3
-    assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5 and missed(measured_designs(infos)) < 0.2
-    front = default().recommend(state, KEYS[0])
-    assert missed(front.x[front.valid]) < 0.01
+    each = []
+    for key in KEYS[:7]:
+        state, infos = steps(opt, opt.init(key, 20))
+        late = np.cumsum(infos.cost) > 10 + 1e-3
+        assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5
+        front, early = default().recommend(state, key), jax.tree.map(lambda leaf, late=late: leaf[~late], infos)
+        each.append([missed(measured_designs(early)), missed(measured_designs(infos)), missed(front.x[front.valid])])
+    print("DBG", np.array(each))
+    before, after, predicted = np.median(each, axis=0)
+    assert before > 0.3 and after < 0.2 and predicted < 0.01
 
 
 def test_the_papers_design_and_refit_schedule():

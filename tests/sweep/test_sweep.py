@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from campaign_problems import MIXED, ROOT
+from jax.experimental.ode import odeint
 from sweep_problems import CALLS, PLANE, STUCK, designs, expected_designs, random_search, random_sweep
 
 import mfosemo_jax as mf
 from mfosemo_jax import _limits
+from mfosemo_jax._optimizer.simulator import simulator_of
 from mfosemo_jax._sweep import devices as sweep_devices
 
 BRANIN_CURRIN = mf.problems.branin_currin()
@@ -86,6 +88,29 @@ def test_vmap_of_step_does_so_too():
     real = np.asarray(infos.status) < mf.Status.FULL
     assert executed == collections.Counter(infos.fidelity[real][:, 0].tolist()) and executed[1] and not real.all()
     np.testing.assert_array_equal(infos.y[real], infos.x[real])
+
+
+def adaptive(x, fidelity):
+    return odeint(lambda y, time: -y, x, jnp.array([0.0, 1.0]))[-1]
+
+
+def switching(x, fidelity):
+    return jax.lax.cond(fidelity[0] > 0, jnp.sin, jnp.cos, x)
+
+
+@pytest.mark.parametrize(
+    ("evaluate", "vectorize", "in_turn"),
+    [
+        (lambda x, fidelity: jnp.diag(x) @ x, None, False),
+        (adaptive, None, False),
+        (switching, None, True),
+        (switching, True, False),
+        (adaptive, False, True),
+    ],
+)
+def test_a_simulator_runs_seed_by_seed_only_if_it_branches_or_the_user_says_so(evaluate, vectorize, in_turn):
+    problem = dataclasses.replace(PLANE, evaluate=evaluate, vectorize=vectorize)
+    assert simulator_of(problem, mf.optimizer(problem)._setup.spec, jax.random.key(0), None).in_turn == in_turn
 
 
 def test_many_seeds_start_at_a_smaller_capacity(calls):

@@ -128,7 +128,7 @@ class Autoregressive:
             return _FIRST_RHO + weights[0], jnp.log(0.1 + jnp.sqrt(jnp.mean(weights[2:] ** 2)))
 
         rho, trend = jax.vmap(regress)(member[1:], member[:-1])
-        detail = np.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
+        detail: Any = np.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
         smooth = modes._replace(rho=rho, log_trend_amplitude=trend)
         return [smooth, smooth._replace(kappa=0 * modes.kappa, log_detail_amplitude=detail)]
 

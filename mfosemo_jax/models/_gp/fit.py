@@ -35,7 +35,7 @@ def _misfit_forward(correlations: Array, rows: Placed, noise: Array, y: Array) -
 
 @precise  # a backward rule is traced outside the context of its forward pass
 def _misfit_backward(kept: tuple[Any, ...], weight: Array) -> tuple[Any, ...]:
-    """The gradient in K is (K⁻¹ − ααᵀ)/2. It needs no derivative of the factorisation, and its symmetry halves the rest."""
+    """The gradient in K is (K⁻¹ − ααᵀ)/2. It needs no derivative of the factorisation, and is symmetric."""
     correlations, rows, root, alpha = kept
     twice = weight * (root @ root.T - alpha[:, None] * alpha[None])
     scaled = twice[None] * rows.processes[:, None]
@@ -104,7 +104,7 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
         guessed, learned = parts @ gradient
         return scale * guessed + learned, _Curvature(vector, gradient, scale, parts)
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformation(init, update)
 
 
 def _descend(target: Objective, start: Flat, sizes: Flat, steps: Int[Array, ""]) -> tuple[Flat, Array]:

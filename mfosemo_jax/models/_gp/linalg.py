@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +57,8 @@ def _whiten(matrix: Array) -> Array:
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return 10 * carry[0], _cholesky(matrix * (1 + (carry[0] - 1) * floor))
 
-    return _invert(jax.lax.while_loop(failed, retry, (np.ones((), matrix.dtype), jnp.zeros_like(matrix)))[1])
+    start: tuple[Any, Array] = np.ones((), matrix.dtype), jnp.zeros_like(matrix)
+    return _invert(jax.lax.while_loop(failed, retry, start)[1])
 
 
 @jax.custom_jvp

@@ -48,7 +48,7 @@ class GPPosterior(Posterior):
         """The factor from a standardised deviation at a level to the data's unit."""
         return self._widening if self._scaling is None else self._widening * self._scaling.scale[level]
 
-    def _between(self, left: Array, levels: Array, projection: Array, right: Array, level: ArrayLike) -> Array:
+    def _between(self, left: Array, levels: Any, projection: Array, right: Array, level: ArrayLike) -> Array:
         """The standardised posterior covariance of `levels` at `left`, whose L⁻¹k is known, with `level` at `right`."""
         prior, other = self._prior, self._one_hot(level)
         placed = prior.place(right, other.T)

@@ -36,8 +36,8 @@ class Placed(NamedTuple):
 class Prior(struct.PyTreeNode):
     """f^(m)(x) = Σ_i processes[m, i] g_i(x) + Σ_j loadings[m, j] w_j φ_j(x), in standardised units.
 
-    The g_i are independent, with `kernel` and a row of `inverse_square` length scales each, and the w_j are standard normal. The
-    features φ are the main effects' basis, if there are any, then `planes` planes, and then constants.
+    The g_i are independent, with `kernel` and a row of `inverse_square` length scales each, and the w_j are standard
+    normal. The features φ are the main effects' basis, if there are any, then `planes` planes, and then constants.
 
     Attributes:
         varying: Each level's weight on each process, on the main effects as a whole, and on each plane.
