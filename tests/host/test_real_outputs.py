@@ -59,7 +59,6 @@ def test_a_penalty_counts_as_a_failure():
     for result in results:
         assert {trial for trial, _ in result.suspects} == {trial.id for trial in result.trials if penalised(trial.x)}
     assert sum(bool(result.suspects) for result in results) >= 3
-    print("DBG", [missed(result.front.x) for result in results])
     assert np.median([missed(result.front.x) for result in results]) < 0.04
 
 
@@ -113,20 +112,20 @@ def test_recommended_designs_keep_out_of_a_crashing_region():
     with pytest.warns(RuntimeWarning, match="failed"):
         fronts = [mf.run(problem, 20, seed).front for seed in SEEDS]
     each = [(np.mean(front.x[:, 0] > 0.6), front.x[:, 0].max(), front.feasibility.min()) for front in fronts]
-    print("DBG", each)
     crashing, furthest, feasibility = np.median(each, axis=0)
     assert crashing < 0.05 and furthest > 0.5 and 0.94 < feasibility < 1
 
 
-def test_a_useless_source_is_given_up_and_the_summary_says_so():
-    def evaluate(x, fidelity):
-        return np.where(fidelity, bowls(x, fidelity), 0.5 + 0.4 * np.sin([17 * x[0] - 9 * x[1], 13 * x[1] + 5 * x[0]]))
-
-    results = [mf.run(with_evaluate(evaluate), 24, seed) for seed in range(7)]
-    in_use = np.array([result.sources.in_use for result in results])
-    print("DBG", in_use, [missed(result.measured.x) for result in results])
-    assert in_use.mean() < 0.5 and np.median([missed(result.measured.x) for result in results]) < 0.2
-    assert all("given up" in result.summary() for result in results if not result.sources.in_use.any())
+@pytest.mark.parametrize("useless", [True, False])
+def test_a_useless_source_is_given_up_and_the_summary_says_so(tmp_path, useless):
+    study = mf.Study(tmp_path / "study.db", BOWLS)
+    for number, x in enumerate(np.random.default_rng(0).random((40, 2))):
+        unrelated = 0.5 + 0.4 * np.sin([17 * x[0] - 9 * x[1], 13 * x[1] + 5 * x[0]])
+        study.observe(x, [0, 0], unrelated if useless else bowls(x, [0, 0]))
+        if number < 20:
+            study.observe(x, [1, 1], bowls(x, [1, 1]))
+    result = study.result()
+    assert result.sources.in_use.tolist() == [not useless] * 2 and ("given up" in result.summary()) == useless
 
 
 def test_a_source_that_is_wrong_on_the_front_alone_does_not_hide_it():
@@ -150,7 +149,6 @@ def test_a_front_of_one_corner_is_not_bought_again_and_again():
     problem = with_evaluate(lambda x, f: np.array([x[0] + x[1], x[0] + 2 * x[1]]) + 0.2 * (f == 0))
     results = [mf.run(problem, 24, seed) for seed in SEEDS]
     bought = [sum(trial.fidelity.all() and trial.x.max() < 0.01 for trial in result.trials) for result in results]
-    print("DBG", bought)
     assert np.median([result.measured.mean.min() for result in results]) < 0.01 and np.median(bought) <= 3
 
 
@@ -173,7 +171,6 @@ def test_a_stopping_rule_ends_the_run_once_little_is_left():
     scaled = with_evaluate(lambda x, fidelity: bowls(x, fidelity) * [18 / 0.8, 6 / 0.8])
     results = [mf.run(scaled, 200, seed, stop=mf.policy.Stall(0.05)) for seed in range(3)]
     assert all(result.status == mf.Status.CONVERGED for result in results)
-    print("DBG", [(result.cost, missed(result.measured.x)) for result in results])
     assert np.median([result.cost for result in results]) < 60
     assert np.median([missed(result.measured.x) for result in results]) < 0.05
 

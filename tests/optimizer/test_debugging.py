@@ -39,7 +39,14 @@ def test_a_nan_in_a_users_rule_is_found_at_its_line():
     def careless(belief):
         return jnp.log(-belief.std)
 
-    method = mf.Method(acquisition=careless, solver=mf.pareto.DirectionSolver(population=16, rounds=1), samples=1)
+    # JAX finds the line by running the step again one operation at a time, so its loops are kept short here.
+    method = mf.Method(
+        acquisition=careless,
+        refit=lambda told, fitted, eager: jnp.zeros(()),
+        screen=None,
+        solver=mf.pareto.DirectionSolver(population=16, rounds=1),
+        samples=1,
+    )
     with jax.debug_nans(True), pytest.raises(FloatingPointError) as caught:
         run(mf.optimizer(PROBLEM, capacity=8, method=method), 7)
     assert "careless" in [frame.name for frame in traceback.extract_tb(caught.tb)]

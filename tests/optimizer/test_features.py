@@ -140,7 +140,6 @@ def test_the_search_leaves_a_failing_region_and_pays_for_its_failures():
         values = jax.vmap(opt.problem.evaluate, (0, None))(front.x, jnp.ones(2, int))
         late.append(failed[20:].mean())
         completed.append(np.isfinite(np.asarray(values)[front.valid]).mean())
-    print("DBG", late, completed)
     assert np.mean(late) < 0.2 and np.median(completed) > 0.8
 
 

@@ -51,7 +51,6 @@ def test_a_grid_of_shares_ratios_shifts_and_seeds_is_one_program_and_agrees_with
     assert len(traces) == 1 and (infos.status == mf.Status.OK).all()
     np.testing.assert_allclose(infos.cost[:, 0], 2 / grid[:, 1], rtol=1e-6)
     cheap = (infos.fidelity[:, 6:] == 0).any(axis=2).reshape(3, -1).mean(axis=1)
-    print("DBG", cheap)
     assert abs(cheap[0] - cheap[2]) > 0.05
 
     # Each member's numbers in turn, as Python floats. Rounding sends a few runs elsewhere, so most must agree.
@@ -68,7 +67,6 @@ def test_a_grid_of_shares_ratios_shifts_and_seeds_is_one_program_and_agrees_with
         gaps.append(
             np.abs(alone[6].x - infos.x[index, 6]).max() + (alone[6].fidelity != infos.fidelity[index, 6]).any()
         )
-    print("DBG", gaps)
     assert np.mean(np.array(gaps) < 0.01) > 0.6
 
 
@@ -108,7 +106,6 @@ def test_the_host_and_the_step_choose_the_same_queries():
             state, info = opt.step(state, key_for(seed, number))
             gaps.append(np.abs(info.x - trial.x).max() + (info.fidelity != trial.fidelity).any())
     gaps = np.reshape(gaps, (6, 9))
-    print("DBG", gaps[:, 6:])
     assert gaps[:, :6].max() < 1e-6 and np.median(gaps[:, 6:], axis=0).max() < 0.01
 
 
@@ -121,5 +118,4 @@ def test_seeds_with_different_values_are_fitted_at_the_same_evaluations():
             if schedule(told.copy(), fitted, False, np.int32(count)) > 0:
                 fitted = told.copy()
                 counts.add(count)
-    print("DBG", sorted(counts))
     assert {count for count in counts if count > 48} <= set(range(48, 81, 4)) and max(counts) > 70

@@ -96,7 +96,6 @@ def test_spending_for_the_predicted_front_and_then_confirming_it():
         assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5
         front, early = default().recommend(state, key), jax.tree.map(lambda leaf, late=late: leaf[~late], infos)
         each.append([missed(measured_designs(early)), missed(measured_designs(infos)), missed(front.x[front.valid])])
-    print("DBG", np.array(each))
     before, after, predicted = np.median(each, axis=0)
     assert before > 0.3 and after < 0.2 and predicted < 0.01
 
