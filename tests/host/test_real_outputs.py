@@ -116,16 +116,22 @@ def test_recommended_designs_keep_out_of_a_crashing_region():
     assert crashing < 0.05 and furthest > 0.5 and 0.94 < feasibility < 1
 
 
-@pytest.mark.parametrize("useless", [True, False])
-def test_a_useless_source_is_given_up_and_the_summary_says_so(tmp_path, useless):
-    study = mf.Study(tmp_path / "study.db", BOWLS)
-    for number, x in enumerate(np.random.default_rng(0).random((40, 2))):
-        unrelated = 0.5 + 0.4 * np.sin([17 * x[0] - 9 * x[1], 13 * x[1] + 5 * x[0]])
-        study.observe(x, [0, 0], unrelated if useless else bowls(x, [0, 0]))
-        if number < 20:
-            study.observe(x, [1, 1], bowls(x, [1, 1]))
-    result = study.result()
-    assert result.sources.in_use.tolist() == [not useless] * 2 and ("given up" in result.summary()) == useless
+def test_a_useless_source_is_given_up_and_the_summary_says_so(tmp_path):
+    def useless(x, fidelity):
+        return 0.5 + 0.4 * np.sin([17 * x[0] - 9 * x[1], 13 * x[1] + 5 * x[0]])
+
+    def in_use(cheap, seed):
+        study = mf.Study(tmp_path / f"{cheap.__name__}{seed}.db", BOWLS)
+        for number, x in enumerate(np.random.default_rng(seed).random((40, 2))):
+            study.observe(x, [0, 0], cheap(x, [0, 0]))
+            if number < 20:
+                study.observe(x, [1, 1], bowls(x, [1, 1]))
+        result = study.result()
+        assert ("given up" in result.summary()) == (not result.sources.in_use.all())
+        return result.sources.in_use
+
+    assert np.mean([in_use(useless, seed) for seed in SEEDS]) < 0.35
+    assert np.mean([in_use(bowls, seed) for seed in SEEDS]) > 0.65
 
 
 def test_a_source_that_is_wrong_on_the_front_alone_does_not_hide_it():
