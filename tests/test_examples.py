@@ -6,6 +6,7 @@ import runpy
 import sys
 
 import matplotlib
+import numpy as np
 import pytest
 from campaign_problems import ROOT
 from matplotlib import pyplot
@@ -53,10 +54,11 @@ def test_rocket(example):
 
 @pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
 def test_measured_table(example):
-    output = example("measured_table.py", TABLE, "--budget", 5)
-    (ours, random), costs = numbers(r"([\d.]+)%", output), numbers(r"% for ([\d.]+)", output)
+    outputs = [example("measured_table.py", TABLE, "--budget", 5, "--seed", seed) for seed in range(7)]
+    ours, random = np.median([numbers(r"([\d.]+)%", output) for output in outputs], axis=0)
     assert ours > 80 > 55 > random
-    assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
+    for costs in (numbers(r"% for ([\d.]+)", output) for output in outputs):
+        assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
 
 
 def test_sklearn_tuning(example):
