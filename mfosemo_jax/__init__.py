@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
     from mfosemo_jax._core.method import Method
     from mfosemo_jax._core.records import Diagnostics, Front, History, Info, Prediction, Query
+    from mfosemo_jax._external.errors import TransientError
     from mfosemo_jax._external.problem_file import load_problem
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `mfosemo --help` and worker processes do not pay for importing JAX.
 _HOMES = {
+    "_external.errors": ("TransientError",),
     "_external.problem_file": ("load_problem",),
     "_results.picking": ("Pick",),
     "_results.result": ("Result",),
@@ -67,6 +69,7 @@ __all__ = [
     "Status",
     "Study",
     "SweepResult",
+    "TransientError",
     "Trial",
     "acquisition",
     "load_problem",

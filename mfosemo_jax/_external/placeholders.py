@@ -14,16 +14,22 @@ from mfosemo_jax._problem.document import suggest
 _FORMAT = r"(?::(?P<format>[-+ <>=^#0-9._]*[a-zA-Z%]?))?"
 
 
-def used(text: str, known: Collection[str]) -> set[str]:
-    """The names that the text asks for, known or not."""
-    return {found["name"] for found in _pattern(tuple(known)).finditer(text) if not found["escaped"]}
+def used(text: str, known: Collection[str]) -> set[tuple[str, str]]:
+    """The names that the text asks for, known or not, each with its format."""
+    found = _pattern(tuple(known)).finditer(text)
+    return {(each["name"], each["format"] or "") for each in found if not each["escaped"]}
 
 
-def fill(text: str, values: Mapping[str, Any]) -> str:
-    """Put the values in. What was put in is not read again, so a value may hold any characters."""
+def fill(text: str, values: Mapping[str, Any], *, partly: bool = False) -> str:
+    """Put the values in. What was put in is not read again, so a value may hold any characters.
+
+    With `partly`, all other braces stay as they are.
+    """
 
     def replace(found: re.Match[str]) -> str:
         name, form = found["name"], found["format"]
+        if partly and (found["escaped"] or name not in values):
+            return found[0]
         if found["escaped"]:
             return found[0][1:-1]
         if name not in values:

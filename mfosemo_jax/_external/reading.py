@@ -1,80 +1,159 @@
-"""Finds a program's results among whatever else it prints."""
+"""Finds a program's results among whatever else it prints. Where two readings are possible, it takes neither."""
 
 import json
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-# Fortran writes 1.5D+00, and drops the letter from an exponent of three digits: 1.5-100.
-_NUMBER = re.compile(
-    r"(?P<digits>[-+]?(?:\d+\.?\d*|\.\d+))(?:[edq](?P<power>[-+]?\d+)|(?P<bare>[-+]\d{3}(?!\d)))?"
-    r"|[-+]?(?:nan|inf(?:inity)?)(?![a-z])",
-    re.IGNORECASE | re.ASCII,
-)
-_MORE_DIGITS = re.compile(r"[.,:/_'’+-]\d|\.?#|x[0-9a-f]|[edq][-+]?$", re.IGNORECASE)  # 1,5  1/2  1.#QNAN  0x1F  1e
+from mfosemo_jax._external import numerals
+from mfosemo_jax._external.numerals import Numeral
+
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]")
-_UNIT = r"(?:[ \t]*(?:\([^()\n]{0,30}\)|\[[^\[\]\n]{0,30}\]))?"
+_BRACKET = r"(?:[ \t]*(?:\([^()\n]{0,30}\)|\[[^\[\]\n]{0,30}\]))?"
 _OBJECT = re.compile(r'\{\s*"')
+_FIGURES = re.compile(r"[-+]?\d[\d.]*(?:[eEdD][-+]?\d+)?")
+_FINAL = re.compile(r"[\W\d]*(?:(?:final|results?)\b\W*)+", re.IGNORECASE)
+_GIVEN = re.compile(r"\b(?:allow|admiss|permi|limit|target|required|initial|expected|tolerance|threshold)", re.I)
+_TROUBLE = re.compile(r"diverg|error|fail|abort|not converge", re.IGNORECASE)
+_SEPARATOR = r"\s*[,;]\s*|\s+"
+_LONGEST = 1000  # characters that are read on either side of a name
+PLAIN = "plain"
+
+
+class Rule(NamedTuple):
+    """What a problem file says about reading one output."""
+
+    pattern: str | None = None
+    unit: str | None = None
+    decimal: str | None = None
 
 
 class Reading(NamedTuple):
-    """An output's value, or `None` if what stands there is not a number, and the text in which it was found."""
+    """An output's value, or `None` if it is not clear, and the text in which it was found.
+
+    Attributes:
+        doubt: Why it is not clear, and what would settle it.
+        label: The kind of line: the text around the name with its figures left out, or `PLAIN`.
+        others: The last line of each other kind that could have been taken. Those of a lower rank have a label.
+    """
 
     value: float | None
     source: str
+    doubt: str = ""
+    unit: str = ""
+    label: str = ""
+    others: tuple["Reading", ...] = ()
 
 
 class _Find(NamedTuple):
-    """The greatest is the one to take: a line of results alone beats a name inside a phrase, then the last wins."""
+    """A place where an output is named.
 
-    alone: bool
+    Attributes:
+        alone: Nothing qualifies the name.
+        given: What qualifies it is a word such as "allowable".
+        lead: The line up to the value, or the name in a JSON object.
+    """
+
     position: int
-    reading: Reading
+    alone: bool
+    given: bool
+    label: str
+    lead: str
+    rest: Any
+    source: str
 
 
-def number(word: str) -> float | None:
-    """A number as programs print it, or `None`."""
-    found = _NUMBER.fullmatch(word.strip())
-    return found and _value(found)
+def decode(data: bytes) -> str:
+    """A program's output as text."""
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8", errors="replace")
 
 
-def read_values(text: str, names: Sequence[str], patterns: Mapping[str, str] | None = None) -> dict[str, Reading]:
-    """Read `name = value` lines or a JSON object or, where no name occurs at all, the last plain numbers.
+def read_values(text: str, names: Sequence[str], rules: Mapping[str, Rule] | None = None) -> dict[str, Reading]:
+    """Read `name = value` lines or a JSON object or, where no name has a value, plain numbers.
 
-    An output that has one of the `patterns` is read by that regular expression alone. One that is absent from the
-    text is absent from the result.
+    An output with a pattern is read by that alone. One that is absent from the text is absent from the result.
     """
     text = re.sub(r"\r\n?", "\n", _COLOURS.sub("", text).lstrip("\ufeff").replace("−", "-"))
-    patterns, readings = patterns or {}, {}
-    for name in names:
-        if name in patterns and (matches := list(re.finditer(patterns[name], text, re.MULTILINE))):
-            readings[name] = Reading(_leading(matches[-1][1] or ""), _line(text, matches[-1].start(1)))
-    wanted = [name for name in names if name not in patterns]
-    best: dict[str, _Find] = {}
+    rule = {name: (rules or {}).get(name, Rule()) for name in names}
+    wanted = [name for name in names if rule[name].pattern is None]
+    readings = {name: found for name in names if name not in wanted and (found := _by_pattern(text, rule[name]))}
+    finds: dict[str, list[_Find]] = {}
     rest, objects = _take_objects(text, wanted)
     for name, find in (*objects, *_assignments(rest, wanted, names)):
-        if name not in best or find[:2] > best[name][:2]:
-            best[name] = find
-    if not best and len(wanted) == len(names):
-        return dict(zip(names, _plain(text, len(names)), strict=False))
-    return readings | {name: find.reading for name, find in best.items()}
+        finds.setdefault(name, []).append(find)
+    if not finds and len(wanted) == len(names):
+        return _plain(text, names)
+    return readings | {name: _choose(sorted(found, key=lambda f: f.position), rule[name]) for name, found in finds.items()}
 
 
-def _value(found: re.Match[str]) -> float:
-    return float(f"{found['digits']}e{found['power'] or found['bare'] or 0}" if found["digits"] else found[0])
+def faults(wanted: Sequence[str], readings: Mapping[str, Reading]) -> str:
+    """What a text lacks, in words that follow "printed", and then a line for each doubt. Empty if it lacks nothing."""
+    unread = [name for name in wanted if name not in readings or readings[name].value is None]
+    lacking = [
+        f"no number for {name!r} in the line {readings[name].source!r}" if name in readings else f"no {name!r}"
+        for name in unread
+    ]
+    doubts = [f"\n{name}: {readings[name].doubt}" for name in unread if name in readings and readings[name].doubt]
+    return f"{' and '.join(lacking)}.{''.join(doubts)}" if unread else ""
 
 
-def _leading(text: str) -> float | None:
-    """The number that the text begins with. A unit may follow it."""
-    text = text.strip().lstrip("\"'")
-    found = _NUMBER.match(text)
-    return None if found is None or _MORE_DIGITS.match(text, found.end()) else _value(found)
+def setting(pattern: str) -> str:
+    """A pattern as it is written in a problem file."""
+    return "pattern = " + (json.dumps(pattern, ensure_ascii=False) if "'" in pattern else f"'{pattern}'")
+
+
+def _lead_pattern(lead: str) -> str:
+    """An expression for the lines that begin like this one, whatever their figures."""
+    parts = (r"\s*".join(map(re.escape, part.split())) for part in _FIGURES.split(lead))
+    return r"^\s*" + r"\s*[-+.\deEdD]+\s*".join(parts) + r"\s*"
+
+
+def _reading(numeral: Numeral, source: str, lead: str, label: str = "") -> Reading:
+    ways = [f"{case}, give {setting(_lead_pattern(lead) + group)}." for case, group in numeral.groups]
+    doubt = " ".join([f"{numeral.doubt}.", *ways, numeral.key]).strip() if numeral.doubt else ""
+    return Reading(numeral.value, source, doubt, numeral.unit, label)
 
 
 def _line(text: str, position: int) -> str:
-    start = max(text.rfind("\n", 0, position) + 1, position - 100)
-    return text[start : position + 100].partition("\n")[0].strip()
+    return (_before(text, position)[-100:] + _after(text, position)[:100]).strip()
+
+
+def _before(text: str, position: int) -> str:
+    return text[max(position - _LONGEST, 0) : position].rpartition("\n")[2]
+
+
+def _after(text: str, position: int) -> str:
+    return text[position : position + _LONGEST].partition("\n")[0]
+
+
+def _label(text: str) -> str:
+    return " ".join(_FIGURES.sub("#", text).casefold().split())
+
+
+def _by_pattern(text: str, rule: Rule) -> Reading | None:
+    """The last match. A pattern that cuts a number in two has not found it."""
+    matches = [match for match in re.finditer(rule.pattern or "", text, re.MULTILINE) if match[1] is not None]
+    if not matches:
+        return None
+    match = matches[-1]
+    enclosed, end = match[1].strip(), match.end(1)
+    start = match.start(1) + match[1].index(enclosed)
+    lead, after = _before(text, start), _after(text, end)
+    numeral = numerals.leading(enclosed, rule.unit, rule.decimal, enclosed=True)
+    sign_lost = re.search(r"(?<![\w-])-$", lead) and "-(" not in match.re.pattern
+    cut = enclosed[:1] not in "+-" and (sign_lost or re.search(r"\d\.?$|\d[eE][-+]?$|(?<![\w.])\.$", lead))
+    is_column = re.match(r"\s+[-+]?\.?\d", after) and not re.fullmatch(r"[-+]?\d{1,3} \d{3}\D?", enclosed + after[:5])
+    if numeral.value is not None and (cut or numerals.span(text, start) > end):
+        whole = (("For all of it", r"(\S+)"),)
+        lead = re.sub(r"[-+.\deE]*$", "", lead) if cut else lead
+        numeral = Numeral(None, doubt=f"the pattern takes only {enclosed!r} of the number", groups=whole)
+    elif match.end() == end and not is_column and " " not in enclosed and after[:1] not in ("", "-", "+"):
+        # The pattern is silent on what follows, so that may still change the number.
+        if not re.match(r",\S", after) or "." not in enclosed:
+            numeral = numerals.leading(_after(text, start), rule.unit, rule.decimal)
+    kinds = {_label(_before(text, other.start(1))): other.start(1) for other in matches}
+    others = tuple(Reading(None, _line(text, position)) for position in kinds.values() if position != match.start(1))
+    return _reading(numeral, _line(text, start), lead)._replace(others=others)
 
 
 def _take_objects(text: str, names: Sequence[str]) -> tuple[str, list[tuple[str, _Find]]]:
@@ -88,48 +167,132 @@ def _take_objects(text: str, names: Sequence[str]) -> tuple[str, list[tuple[str,
         except (ValueError, RecursionError):
             continue
         if present := [name for name in names if name in fields]:
+            parent = re.search(r'"[^"]*"\s*:\s*$', text[max(start - 100, 0) : start])
+            label = parent[0].strip() if parent else ""
             for name in present:
-                source = json.dumps({name: fields[name]}, ensure_ascii=False)[:200]
-                finds.append((name, _Find(True, start, Reading(_from_json(fields[name]), source))))
+                source = f"{label} {json.dumps({name: fields[name]}, ensure_ascii=False)[:200]}".strip()
+                rest = "null" if fields[name] is None else fields[name]
+                finds.append((name, _Find(start, not parent, bool(_GIVEN.search(label)), label, name, rest, source)))
             kept += [text[done:start], " " * (end - start)]
             done = end
     return "".join([*kept, text[done:]]), finds
-
-
-def _from_json(value: Any) -> float | None:
-    if isinstance(value, str):
-        return number(value)
-    return math.nan if value is None else value if isinstance(value, float) else None
 
 
 def _assignments(text: str, wanted: Sequence[str], names: Sequence[str]) -> Iterator[tuple[str, _Find]]:
     folded = {name.casefold(): name for name in names}
     any_case = len(folded) == len(names)
     longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    pattern = re.compile(
-        rf"(?<![\w.])({longest_first})[\"']?{_UNIT}[ \t]*([=:])(?=[ \t]*(.{{0,80}}))", re.IGNORECASE if any_case else 0
-    )
+    pattern = re.compile(rf"(?<![\w.])({longest_first})[\"']?({_BRACKET})[ \t]*([=:])", re.I if any_case else 0)
     for found in pattern.finditer(text):
-        name, value = folded.get(found[1].casefold(), "") if any_case else found[1], _leading(found[3])
+        name, rest = folded.get(found[1].casefold(), "") if any_case else found[1], _after(text, found.end()).strip()
         # "mass: converged" is chatter, but "mass = ?" and the stars of an overflow are a result that went wrong.
-        if name in wanted and (value is not None or found[2] == "=" or re.match(r"[-+]?[\d*]", found[3])):
-            before = text[max(found.start() - 1000, 0) : found.start()].rpartition("\n")[2].strip(" \t\"'{")
-            alone = not before or (pattern.match(before) is not None and not before[-1].isalpha())
-            yield name, _Find(alone, found.start(), Reading(value, _line(text, found.start())))
+        if name in wanted and (found[3] == "=" or re.match(r"[\"']?[-+]?(?:\.?\d|\*|nan\b|inf(?:inity)?\b)", rest, re.I)):
+            lead = _before(text, found.start())
+            before = lead.strip(" \t\"'{")
+            plain = before[final.end() :] if (final := _FINAL.match(before)) else before
+            alone = not plain or (pattern.match(plain) is not None and not plain[-1].isalpha())
+            remark = re.match(r"[^,;=(]*\(([^()\d]*)\)", rest)
+            given = _GIVEN.search(f"{re.split('[,;=0-9]', before)[-1]} {found[2]} {remark[1] if remark else ''}")
+            label = _label(f"{before} {name}{found[2]}{' given' * bool(given)}")
+            source = (lead[-100:] + found[0] + _after(text, found.end())[:100]).strip()
+            yield name, _Find(found.start(), alone and not given, bool(given), label, lead + found[0], rest, source)
 
 
-def _plain(text: str, count: int) -> list[Reading]:
-    """The last line of numbers, or the last run of such lines, if it holds one for each output."""
-    block: list[list[Reading]] = []
-    for line in reversed(text.split("\n")):
-        words = re.split(r"\s*[,;]\s*|\s+", line.strip().strip("[]()").strip(" ,;"))
-        if all(number(word) is not None or re.fullmatch(r"\*+|null", word) for word in words) and re.search(
-            r"\w", line
-        ):
-            block.insert(
-                0, [Reading(math.nan if word == "null" else number(word), line.strip()[:200]) for word in words]
-            )
-        elif block:
-            break
-    candidates = [block[-1], [reading for line in block for reading in line]] if block else []
-    return next((readings for readings in candidates if len(readings) == count), [])
+def _choose(finds: list[_Find], rule: Rule) -> Reading:
+    """The last line in which the name stands alone, or else the last of all if they are of one kind."""
+
+    def read(find: _Find) -> Reading:
+        if not isinstance(find.rest, str):
+            return Reading(find.rest if isinstance(find.rest, float) else None, find.source, label=find.label)
+        return _reading(numerals.leading(find.rest, rule.unit, rule.decimal), find.source, find.lead, find.label)
+
+    def kind(find: _Find) -> tuple[str, str]:
+        unit = re.match(r"[-+.\deE]+\s*([^\W\d]+)", find.rest) if isinstance(find.rest, str) else None
+        return find.label, unit[1] if unit else ""
+
+    kinds = [(find, read(find)) for find in sorted({kind(find): find for find in finds}.values(), key=lambda f: f[0])]
+    alone = [(find, reading) for find, reading in kinds if find.alone]
+    *earlier, (last, taken) = alone or kinds
+    differing = [(find, other) for find, other in earlier if other.value != taken.value]
+    rivals = [(find, other) for find, other in differing if _rivals(find, other, last, taken)]
+    others = (
+        other if not find.alone or _outranks(last, find) else other._replace(label="")
+        for find, other in kinds
+        if find is not last
+    )
+    taken = taken._replace(others=tuple(others))
+    if not rivals and not last.given:
+        return taken
+    ways = [
+        f"For {find.source!r}, give {setting(_own_pattern(find, reading))}."
+        for find, reading in [*rivals[-4:], (last, taken)]
+    ]
+    doubt = "several lines could be meant." if rivals else "this looks like a given value, not a result."
+    return taken._replace(value=None, doubt=" ".join([doubt, *ways]))
+
+
+def _rivals(find: _Find, other: Reading, last: _Find, taken: Reading) -> bool:
+    """Whether an earlier line is another quantity than the last, and not just an earlier value of it."""
+    if other.unit and taken.unit and other.unit != taken.unit:
+        return True
+    if not last.alone:
+        return find.label != last.label
+    brackets = {found[0] for each in (find, last) if (found := re.search(r"[(\[][^(\[]*[)\]]$", each.label))}
+    return len(brackets) > 1 or _outranks(find, last)
+
+
+def _outranks(find: _Find, other: _Find) -> bool:
+    return bool(_FINAL.match(find.label) and not _FINAL.match(other.label))
+
+
+def _own_pattern(find: _Find, reading: Reading) -> str:
+    if not find.lead.endswith(("=", ":")):
+        return rf'{re.escape(find.label)}\s*\{{[^{{}}]*"{re.escape(find.lead)}"\s*:\s*"?([^\s,"}}]+)'
+    return _lead_pattern(find.lead) + (rf"([-+.\deE]+)\s*{re.escape(reading.unit)}\b" if reading.unit else r"([^\s,;]+)")
+
+
+def _plain(text: str, names: Sequence[str]) -> dict[str, Reading]:
+    """The last row under a header that names the outputs, or else the only line or lines that hold a value for each."""
+    lines = [line for line in map(str.strip, text.split("\n")) if line]
+    end = next((at for at in reversed(range(len(lines))) if _cells(lines[at])), -1) + 1
+    start = next((at + 1 for at in reversed(range(end)) if not _cells(lines[at])), 0)
+    if not end:
+        return {}
+    last, above = _cells(lines[end - 1]), lines[start - 1] if start else ""
+    header = [word.strip("\"'").casefold() for word in re.split(_SEPARATOR, above.lstrip("#% "))]
+    trouble = next((line for line in lines[end:] if _TROUBLE.search(line)), "")
+    doubt = f"{trouble[:80]!r} follows it" if trouble else ""
+    if len(header) == len(last) and all(header.count(name.casefold()) == 1 for name in names):
+        found, label = [(header.index(name.casefold()), end - 1) for name in names], ""
+    elif len(last) == len(names):
+        found, label = [(column, end - 1) for column in range(len(names))], PLAIN
+        if any(len(_cells(line)) == len(last) for line in lines[: end - 1]):
+            doubt = "it is the last row of a table that does not name the outputs"
+        elif len(header) == len(last) > 1 and start == end - 1 and above[-1].isalnum():
+            doubt = f"it stands under {above[:80]!r}, which does not name the outputs"
+    else:
+        block = range(start, min(end, start + len(names) + 1))
+        found, label = [(column, row) for row in block for column in range(len(_cells(lines[row])))], PLAIN
+        if len(found) != len(names):
+            return {}
+        if end - start > 1 and len(last) > 1 and len(header) == len(last):
+            doubt = "it is a row of a table that does not name the outputs"
+    readings = {}
+    for name, (column, row) in zip(names, found, strict=True):
+        cells = _cells(lines[row])
+        way = f"{doubt}. If it is the result, give {setting(_column_pattern(column, len(cells)))}." if doubt else ""
+        readings[name] = Reading(None if doubt else numerals.number(cells[column]), lines[row][:200], way, label=label)
+    return readings
+
+
+def _cells(line: str) -> list[str]:
+    """The words of a line that holds numbers alone."""
+    if not re.match(r"[\[(\s]*[-+.\d*nNiI]", line) or not re.search(r"\w", line):
+        return []
+    words = re.split(_SEPARATOR, line.strip("[]()").strip(" ,;"))
+    return words if all(numerals.number(word) is not None or not word.strip("*") and word for word in words) else []
+
+
+def _column_pattern(column: int, count: int) -> str:
+    cells = [r"([-+.\deEdD]+)" if at == column else r"[-+.\deEdD]+" for at in range(count)]
+    return r"^[ \t\[]*" + r"[ \t,;]+".join(cells) + r"[ \t\]]*$"

@@ -3,63 +3,35 @@
 import dataclasses
 import functools
 import itertools
-import json
 import math
 import os
-import shlex
+import re
 import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfosemo_jax._external import placeholders
-from mfosemo_jax._external.reading import Reading, read_values
+from mfosemo_jax._external import calls, ending, folders, habits, placeholders, reading
+from mfosemo_jax._external.calls import Call
+from mfosemo_jax._external.errors import ChangedError, ProgramError, TransientError
+from mfosemo_jax._external.folders import Step
+from mfosemo_jax._external.reading import Reading, Rule
 from mfosemo_jax._problem import Problem, levels
-
-OWN_FILES = ("trial.json", "stdout.txt", "stderr.txt", "exit-code.txt")
-_MOST_BYTES = 2**25  # of a longer log, half of this is read from each end
-_LAST_LINES = 10
-
-
-class ProgramError(RuntimeError):
-    """A program did not give every value. `values` holds those that are known all the same, and NaN for the others."""
-
-    def __init__(self, message: str, values: Sequence[float] = ()) -> None:
-        super().__init__(message)
-        self.values = list(values)
-
-
-@dataclasses.dataclass(frozen=True)
-class Call:
-    """How to run one program at one fidelity.
-
-    Attributes:
-        variables: The placeholders that the fidelity defines, `fidelity` among them.
-        directory: Where it runs, from the problem file's folder.
-        templates: The text of each file to write into the trial's folder, by name.
-        results: The file in the trial's folder that holds the values, or `None` for standard output.
-    """
-
-    command: tuple[str, ...]
-    variables: Mapping[str, Any]
-    directory: str = "."
-    templates: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    results: str | None = None
 
 
 class Execution(NamedTuple):
-    """One run of a program: the outputs that it was to give, what was read, and what went wrong, if anything."""
+    """What was read of one program, and what went wrong, if anything. `transient` if that is not the design's fault."""
 
-    command: list[str]
-    folder: Path
-    outputs: list[str]
+    step: Step
     readings: dict[str, Reading]
     error: str
+    transient: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,13 +41,20 @@ class Simulator:
     Attributes:
         file: The problem file's absolute path.
         calls: For each output, the call of each of its fidelities. A range has one, that of its top.
-        patterns: Regular expressions for the outputs that have one.
+        rules: How each output is read.
+        was: The value that an input had before it became one.
+        timeout: The run's, which the programs that have none of their own share.
+        mark: The run's, which its programs get. See `ending`.
     """
 
     file: Path
     problem: Problem
     calls: Sequence[Sequence[Call]]
-    patterns: Mapping[str, str]
+    rules: Mapping[str, Rule]
+    was: Mapping[str, Any]
+    timeout: float | None = None
+    grace: float = ending.GRACE
+    mark: str | None = None
 
     def __call__(self, x: Any, fidelity: Any) -> list[float]:
         return self._evaluate(0, None, x, fidelity)
@@ -88,7 +67,7 @@ class Simulator:
         """Refuse a program that cannot be started, so that no budget goes on finding that out."""
         for call in itertools.chain(*self.calls):
             known = self.placeholders(dict.fromkeys(self.problem.space.names), call, 0, Path())
-            if placeholders.used(call.command[0], known) <= {"file_folder", *call.variables}:
+            if {name for name, _ in placeholders.used(call.command[0], known)} <= {"file_folder", *call.variables}:
                 self._program(placeholders.fill(call.command[0], known))
 
     def inputs(self, x: Any) -> dict[str, Any]:
@@ -103,20 +82,68 @@ class Simulator:
         ours = {"trial_id": trial_id, "trial_folder": str(folder), "file_folder": str(self.file.parent)}
         return {**ours, **call.variables, **inputs}
 
-    def execute(self, x: Any, fidelity: Any, folder: Path, trial_id: int = 0) -> list[Execution]:
-        """Run the programs in an empty folder. Where there are several, each gets a folder inside it."""
-        inputs = self.inputs(x)
-        needed = list(map(self._call, range(len(self.calls)), levels.check_fidelity(self.problem, fidelity)))
-        distinct = [call for index, call in enumerate(needed) if call and call not in needed[:index]]
-        executions = []
-        for count, call in enumerate(distinct, 1):
-            outputs = [output.name for output, its in zip(self.problem.outputs, needed, strict=True) if its == call]
-            place = folder / f"command-{count}" if len(distinct) > 1 else folder
-            place.mkdir(exist_ok=True)
-            executions.append(self._execute(call, outputs, inputs, trial_id, place))
-        return executions
+    def needed(self, fidelity: Any) -> list[tuple[Call, list[str]]]:
+        """The distinct calls of a fidelity vector, each with the outputs that are wanted of it."""
+        each = list(map(self.call, range(len(self.calls)), levels.check_fidelity(self.problem, fidelity)))
+        return [
+            (call, [output.name for output, its in zip(self.problem.outputs, each, strict=True) if its == call])
+            for index, call in enumerate(each)
+            if call and call not in each[:index]
+        ]
 
-    def _call(self, index: int, number: Any) -> Call | None:
+    def prepare(self, x: Any, fidelity: Any, folder: Path, trial_id: int = 0) -> list[Step]:
+        """Fill an empty folder. Where there are several programs, each gets a folder inside it."""
+        inputs, needed, steps = self.inputs(x), self.needed(fidelity), []
+        for count, (call, outputs) in enumerate(needed, 1):
+            self._check_unchanged(call)
+            place = folder / f"command-{count}" if len(needed) > 1 else folder
+            known = self.placeholders(inputs, call, trial_id, place)
+            command = [placeholders.fill(word, known) for word in call.command]
+            step = Step(call, outputs, command, place, self.file.parent / placeholders.fill(call.directory, known))
+            record = {"id": trial_id, "x": inputs, "fidelity": call.variables["fidelity"], "command": command}
+            folders.furnish(step, self.file.parent, known, record | {"outputs": outputs, "made_by": call.made_by()})
+            steps.append(step)
+        return steps
+
+    def run(self, steps: Sequence[Step]) -> Iterator[Step]:
+        """Run the programs in turn, and give each once it has ended."""
+        left = self.timeout or math.inf
+        for step in steps:
+            start, own = time.monotonic(), step.call.timeout
+            (step.folder / folders.EXIT_CODE).touch()
+            code = self._run(step, own or left)
+            said = f"timed out after {own or self.timeout:g} s" if code is None else code
+            (step.folder / folders.EXIT_CODE).write_text(f"{said}\n", errors="replace")
+            left -= 0 if own else time.monotonic() - start
+            yield step
+
+    def collect(self, step: Step, trials: Path, *, learn: bool = True) -> Execution:
+        """Read what a program that has ended left in its folder. `trials` holds the folders of all trials."""
+        readings, fault, said = {}, "", step.ending() or "0"
+        code = int(said) if re.fullmatch(r"-?[0-9]{1,10}", said) else None
+        if code is None:
+            fault = f"{said}."
+        elif code:
+            named = -code in signal.valid_signals()
+            fault = f"was ended by signal {-code} ({signal.strsignal(-code)})." if named else f"exited with code {code}."
+        elif not step.source.exists():
+            fault = f"did not write {step.source}."
+        else:
+            text, program = folders.text_of(step.source), calls.digest(step.call.made_by())
+            printed = habits.read(text, self._printed(step.call), self.rules, trials, program, learn=learn)
+            readings = {name: printed[name] for name in step.outputs if name in printed}
+            if lacking := reading.faults(step.outputs, readings):
+                fault = f"{f'wrote to {step.call.results}' if step.call.results else 'printed'} {lacking}"
+        error = f"{step.command[0] if step.command else 'The program'} {fault}\n{step.evidence()}" if fault else ""
+        return Execution(step, readings, error, code in step.call.retry_codes)
+
+    def outcome(self, executions: Sequence[Execution]) -> tuple[list[float], str]:
+        """A value for each output, with NaN where there is none, and what went wrong."""
+        found = {name: read.value for execution in executions for name, read in execution.readings.items()}
+        y = [math.nan if (value := found.get(output.name)) is None else value for output in self.problem.outputs]
+        return y, "\n\n".join(execution.error for execution in executions if execution.error)
+
+    def call(self, index: int, number: Any) -> Call | None:
         """What gives an output at a fidelity, unless it is skipped."""
         if self.problem.decoupled and number == levels.SKIP:
             return None
@@ -130,54 +157,62 @@ class Simulator:
             output.name
             for index, output in enumerate(self.problem.outputs)
             if call in self.calls[index]
-            or (output.fidelity_range and call == self._call(index, call.variables["fidelity"]))
+            or (output.fidelity_range and call == self.call(index, call.variables["fidelity"]))
         ]
 
+    def _check_unchanged(self, call: Call) -> None:
+        for name, digest in {**call.files, **call.watch}.items():
+            if not (path := self.file.parent / name).exists() or calls.file_digest(path) != digest:
+                raise ChangedError(f"{name} has changed since {self.file.name} was read. Run again to settle that.")
+
     def _evaluate(self, trial_id: int, study: Path | None, x: Any, fidelity: Any) -> list[float]:
-        if study is None:  # nothing keeps such a run's ids apart from those of another
-            (parent := trials_folder(self.file) / "no-study").mkdir(parents=True, exist_ok=True)
-            folder = Path(tempfile.mkdtemp(prefix=f"{trial_id}-", dir=parent))
-        else:
-            folder = empty_folder(trials_folder(study) / str(trial_id))
-        executions = self.execute(x, fidelity, folder, trial_id)
-        found = {name: reading.value for execution in executions for name, reading in execution.readings.items()}
-        y = [math.nan if (value := found.get(output.name)) is None else value for output in self.problem.outputs]
-        if errors := [execution.error for execution in executions if execution.error]:
-            raise ProgramError("\n\n".join(errors), y)
+        trials, executions = folders.trials_folder(study or self.file), []
+        try:
+            if study is None:  # nothing keeps such a run's ids apart from those of another
+                (trials := trials / "no-study").mkdir(parents=True, exist_ok=True)
+                folder = Path(tempfile.mkdtemp(prefix=f"{trial_id}-", dir=trials))
+            else:
+                folder = folders.empty_folder(trials / str(trial_id))
+            steps = self.prepare(x, fidelity, folder, trial_id)
+        except OSError as error:  # such as a full disk
+            raise TransientError(f"The trial's folder could not be written: {error}") from None
+        for step in self.run(steps):
+            executions.append(self.collect(step, trials))
+            if executions[-1].transient:
+                raise TransientError(executions[-1].error)
+        y, error_text = self.outcome(executions)
+        if error_text:
+            raise ProgramError(error_text, y)
         return y
 
-    def _execute(
-        self, call: Call, outputs: list[str], inputs: dict[str, Any], trial_id: int, folder: Path
-    ) -> Execution:
-        known = self.placeholders(inputs, call, trial_id, folder)
-        command = [placeholders.fill(word, known) for word in call.command]
-        for name, template in call.templates.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(placeholders.fill(template, known).encode(errors="surrogateescape"))
-        record = {"id": trial_id, "x": inputs, "fidelity": call.variables["fidelity"], "command": command}
-        (folder / "trial.json").write_text(json.dumps(record, indent=2) + "\n")
-        directory = self.file.parent / placeholders.fill(call.directory, known)
-        readings: dict[str, Reading] = {}
-        source = folder / (call.results or "stdout.txt")
-        if not (fault := self._run(command, directory, folder)):
-            printed = read_values(_text(source), self._printed(call), self.patterns)
-            readings = {name: reading for name, reading in printed.items() if name in outputs}
-            fault = _missing(outputs, readings, call.results) if source.exists() else f"did not write {source}"
-        error = f"{command[0]} {fault}.\n{_evidence(command, folder, source)}" if fault else ""
-        return Execution(command, folder, outputs, readings, error)
+    def _run(self, step: Step, seconds: float) -> int | str | None:
+        """The exit code, why it did not start, or `None` at the time-out.
 
-    def _run(self, command: list[str], directory: Path, folder: Path) -> str:
-        """Run a command, and say what went wrong. Files take its output: a pipe would wait for its children."""
-        with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:
+        Files take its output, because a pipe would wait for its children. In a session of its own, it hears of a
+        closed terminal by our TERM, like of any other end.
+        """
+        mark = ending.new_mark()
+        with (step.folder / folders.STDOUT).open("wb") as out, (step.folder / folders.STDERR).open("wb") as err:
             try:
-                arguments = [self._program(command[0]), *command[1:]]
-                code = subprocess.call(arguments, cwd=directory, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
+                process = subprocess.Popen(
+                    [self._program(step.command[0]), *step.command[1:]],
+                    cwd=step.directory,
+                    env={**os.environ, mark: "1", self.mark or mark: "1"},
+                    stdin=subprocess.DEVNULL,
+                    stdout=out,
+                    stderr=err,
+                    start_new_session=True,
+                )
             except (OSError, ValueError) as error:
                 return f"could not be started: {str(error).rstrip('.')}"
-        (folder / "exit-code.txt").write_text(f"{code}\n")
-        if code < 0:
-            return f"was ended by signal {-code} ({signal.strsignal(-code)})"
-        return f"exited with code {code}" if code else ""
+        try:
+            return process.wait(None if seconds == math.inf else seconds)
+        except subprocess.TimeoutExpired:
+            return None
+        finally:
+            if process.returncode is None:
+                ending.end([mark], self.grace, [process.pid])
+                process.poll()
 
     def _program(self, name: str) -> str:
         """A bare name is looked up on the PATH, and a path counts from the problem file, wherever the program runs."""
@@ -195,47 +230,3 @@ class Simulator:
         raise FileNotFoundError(
             f"There is no {name!r} on the PATH. For the one beside {self.file.name}, write ./{name}"
         )
-
-
-def trials_folder(study: Path) -> Path:
-    """The folder beside a study that holds its trials' folders."""
-    return study.with_name(f"{study.stem}-trials")
-
-
-def empty_folder(folder: Path) -> Path:
-    """Make a folder. An older one is set aside: its files may be wanted, but must not pass for new results."""
-    if folder.exists():
-        names = (folder.with_name(f"{folder.name}-earlier-{count}") for count in itertools.count(1))
-        folder.rename(next(name for name in names if not name.exists()))
-    folder.mkdir(parents=True)
-    return folder
-
-
-def _text(path: Path) -> str:
-    if not path.is_file():
-        return ""
-    with path.open("rb") as file:
-        if path.stat().st_size <= _MOST_BYTES:
-            data = file.read()
-        else:
-            head = file.read(_MOST_BYTES // 2).rpartition(b"\n")[0]
-            file.seek(-_MOST_BYTES // 2, os.SEEK_END)
-            data = head + b"\n...\n" + file.read().partition(b"\n")[2]
-    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8", errors="replace")
-
-
-def _missing(outputs: list[str], readings: Mapping[str, Reading], results: str | None) -> str:
-    faults = [
-        f"no number for {name!r} in the line {readings[name].source!r}" if name in readings else f"no {name!r}"
-        for name in outputs
-        if name not in readings or readings[name].value is None
-    ]
-    return f"{f'wrote to {results}' if results else 'printed'} {' and '.join(faults)}" if faults else ""
-
-
-def _evidence(command: list[str], folder: Path, source: Path) -> str:
-    lines = [f"Command: {shlex.join(command)}", f"Folder: {folder}"]
-    for path in dict.fromkeys([source, folder / "stdout.txt", folder / "stderr.txt"]):
-        if last := _text(path).rstrip().splitlines()[-_LAST_LINES:]:
-            lines += [f"The last lines of {path.name}:", *(f"  {line[:300]}" for line in last)]
-    return "\n".join(lines)

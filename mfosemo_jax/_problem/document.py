@@ -14,8 +14,9 @@ from mfosemo_jax import _checks
 from mfosemo_jax._problem import Constraint, FidelityRange, Objective, Problem
 from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Real, Space
 
-RUN_KEYS = ("budget", "workers", "timeout", "max_failures", "seed", "study", "measure_time")
-PROGRAM_KEYS = ("command", "directory", "templates", "results")
+RUN_KEYS = ("budget", "workers", "timeout", "grace", "max_failures", "seed", "study", "measure_time")
+PROGRAM_KEYS = ("command", "directory", "templates", "results", "files", "watch", "timeout", "retry_codes")
+_READING_KEYS = ("pattern", "unit", "decimal")
 _PROBLEM_KEYS = ("name", "fidelities", "inputs", "candidates", "objectives", "constraints", "linear")
 _FLAGS = ("coupled", "decoupled", "normalize_costs")
 _OTHER_WORDS = {
@@ -51,7 +52,7 @@ class OutputTable(NamedTuple):
 def suggest(word: str, known: Collection[str]) -> str:
     """A sentence that leads from a mistaken word to the right one."""
     close = [_OTHER_WORDS[word]] if _OTHER_WORDS.get(word) in known else difflib.get_close_matches(word, list(known), 1)
-    return f"{f'Did you mean {close[0]!r}? ' if close else ''}Choose from {', '.join(known)}."
+    return f"{f'Did you mean {close[0]!r}? ' if close else ''}Choose from {', '.join(dict.fromkeys(known))}."
 
 
 @contextlib.contextmanager
@@ -72,7 +73,7 @@ def read_outputs(document: Mapping[str, Any]) -> list[OutputTable]:
         example = "{}" if kind is Objective else "{ upper = 250 }"
         for name, fields in _entries(section, document.get(section, {}), example).items():
             where = f"{section}.{name}"
-            _check_keys(where, fields, [*extra, *known, "fidelities", *PROGRAM_KEYS, "pattern"])
+            _check_keys(where, fields, [*extra, *known, "fidelities", *PROGRAM_KEYS, *_READING_KEYS])
             levels = _levels(f"{where}.fidelities", fields["fidelities"]) if "fidelities" in fields else shared
             outputs.append(OutputTable(where, name, fields, levels))
     return outputs
@@ -176,7 +177,8 @@ def _space(document: Mapping[str, Any]) -> Space | Candidates:
 
 def _input(name: str, fields: dict[str, Any]) -> Real | Integer | Choice:
     where = f"inputs.{name}"
-    _check_keys(where, fields, list(dict.fromkeys([*_keywords(Real), "integer", *_keywords(Choice)])))
+    _check_keys(where, fields, list(dict.fromkeys([*_keywords(Real), "integer", *_keywords(Choice), "was"])))
+    fields.pop("was", None)
     if "values" in fields:
         kind: type = Choice
         values = fields["values"]

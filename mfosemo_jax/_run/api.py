@@ -1,15 +1,15 @@
 """A whole campaign in one call, for any Python function."""
 
-import contextlib
 import logging
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from mfosemo_jax import _checks
-from mfosemo_jax._external import problem_file
+from mfosemo_jax._external import ending, problem_file
+from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._host.pacing import check_timed
 from mfosemo_jax._host.progress import open_bar, showing_compilation
 from mfosemo_jax._problem import Problem
@@ -20,6 +20,7 @@ from mfosemo_jax._run.recorder import Recorder
 from mfosemo_jax._run.workers import Workers
 from mfosemo_jax._study import leases
 from mfosemo_jax._study.api import Study
+from mfosemo_jax._study.changes import Answers
 from mfosemo_jax._study.store import locate
 from mfosemo_jax._tables import export, importing, report
 from mfosemo_jax._trials import values
@@ -54,6 +55,9 @@ def run(
     callback: Callable[[Result], Any] | None = None,
     measure_time: bool | None = None,
     args: Any = None,
+    grace: float | None = None,
+    old_results: str | None = None,
+    was: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
     """Optimise `problem.evaluate`, which may be any Python function, without spending more than `budget`.
@@ -68,7 +72,8 @@ def run(
         workers: The number of evaluations in flight. Without an executor, more than one get a process each.
         timeout: The seconds after which an evaluation counts as failed.
         data: Earlier measurements, as a DataFrame or a CSV or .xlsx file. They are not charged.
-        max_failures: Stop with the last traceback after this many evaluations in a row gave no value.
+        max_failures: Stop with the last traceback after this many evaluations in a row gave no value, or after
+            this many attempts at a trial raised `TransientError`.
         change_space: Resume a study although the problem's bounds or choices have changed, keeping every trial.
         progress: Show a bar. By default, only in a terminal or a notebook.
         stop: A policy that may end the run before its budget does, such as `policy.Stall()`.
@@ -77,9 +82,13 @@ def run(
         measure_time: Charge each evaluation the seconds that it takes, so that `budget` is in seconds too. The
             problem's costs are then first guesses, and the same seed no longer repeats a run.
         args: Anything, which `evaluate` gets as `args=`. A study does not store it, so give the same to resume.
+        grace: The seconds that a program has between TERM and KILL, at a time-out or when the run ends. By default, 5.
+        old_results: `"keep"` or `"set-aside"`, for the results that a changed program or file had made.
+        was: The value that each new input had in the study's trials so far.
         **options: The optimiser's options, such as `acquisition`.
     """
-    problem, settings = problem_file.resolve(problem)
+    problem, settings, _ = problem_file.resolve(problem)
+    answers = Answers(change_space, old_results, was)
     if problem.evaluate is None:
         raise ValueError("run needs a problem with an evaluate function. Without one, use Study's ask and tell.")
     check_signature(problem.evaluate, keywords(problem.stochastic, None, args))
@@ -92,6 +101,7 @@ def run(
     budget = values.check_positive("budget", _last_budget(study) if budget is None else budget)
     max_failures = _checks.integer("max_failures", max_failures, 1)
     timeout = None if timeout is None else values.check_positive("timeout", timeout)
+    grace = values.check_not_negative("grace", settings.get("grace", ending.GRACE) if grace is None else grace)
     if stop is not None and (not callable(stop) or isinstance(stop, type)):
         raise TypeError(f"stop must be a policy, such as policy.Stall(0.01), not {stop!r:.80}.")
     if callback is not None and not callable(callback):
@@ -99,10 +109,10 @@ def run(
     timed = _checks.flag("measure_time", settings.get("measure_time", False) if measure_time is None else measure_time)
     if timed:
         check_timed(problem)
-    if executor is None:
-        problem_file.check_programs(problem)
-    with contextlib.closing(Workers(problem.evaluate, executor, workers, timeout, args)) as pool:
-        opened = _open(problem, budget, seed, study, data, change_space, options)
+    if executor is None and isinstance(problem.evaluate, Simulator):
+        problem.evaluate.check_programs()
+    with Workers(problem.evaluate, executor, workers, timeout, args, grace) as pool:
+        opened = _open(problem, budget, seed, study, data, answers, options)
         if stop is not None:
             opened._engine = opened._engine.with_policy(stop)
         with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar, showing_compilation(bar):
@@ -132,18 +142,14 @@ def _open(
     seed: int | None,
     study: Any,
     data: Any,
-    change_space: bool,
+    answers: Answers,
     options: dict[str, Any],
 ) -> Study:
     """Open the study and add the old data. A run that is refused creates no file."""
     if isinstance(study, Study):
         study, options = study.path, {**study._functions, **options}
     is_new = study is None or not locate(study).exists()
-    opened = (
-        Study._in_memory(problem, seed, options)
-        if is_new
-        else Study(study, problem, seed, change_space=change_space, **options)
-    )
+    opened = Study._at(None if is_new else study, problem, seed, options, answers)
     opened._check_functions()
     table = None if data is None else importing.read_table(opened.problem, data)
     if table is not None:

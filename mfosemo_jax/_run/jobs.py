@@ -9,16 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._external.simulator import ProgramError
+from mfosemo_jax._external.errors import ChangedError, ProgramError, TransientError
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """What a function returned, or why it did not: one line, then the traceback. `seconds` is how long it took."""
+    """What a function returned, or why it did not: one line, then the traceback.
+
+    Attributes:
+        seconds: How long it took.
+        retry, halt: The design is not at fault, and the run should try it again, or stop.
+    """
 
     value: Any = None
     error: str = ""
     seconds: float | None = None
+    retry: bool = False
+    halt: bool = False
 
 
 class Job:
@@ -47,6 +54,10 @@ class Job:
             return Outcome(np.asarray(value) if hasattr(value, "block_until_ready") else value)
         except ProgramError as error:  # its message is complete, and other outputs may have been paid for
             return Outcome(error.values or None, str(error))
+        except TransientError as error:
+            return Outcome(error=str(error) or type(error).__name__, retry=True)
+        except ChangedError as error:
+            return Outcome(error=str(error), halt=True)
         except (Exception, SystemExit) as error:
             return Outcome(error=explain(error))
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import math
 import queue
 import warnings
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from mfosemo_jax._host.progress import show_spent
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.jobs import Outcome, explain
 from mfosemo_jax._run.recorder import Recorder
+from mfosemo_jax._run.retries import Retries
 from mfosemo_jax._run.workers import Workers
 from mfosemo_jax._status import Status
 from mfosemo_jax._study.api import Study
@@ -46,6 +48,7 @@ class Loop:
     in_flight: dict[Future[Outcome], Trial] = dataclasses.field(default_factory=dict)
     ended: queue.SimpleQueue[Future[Outcome]] = dataclasses.field(default_factory=queue.SimpleQueue)
     told: list[Trial] = dataclasses.field(default_factory=list)
+    retries: Retries = dataclasses.field(default_factory=Retries)
     failures_in_a_row: int = 0
     fell_back: bool = False
     may_adopt: bool = True
@@ -57,12 +60,12 @@ class Loop:
         try:
             while True:
                 status = Status.STOPPED if self.stopped else self._fill()
-                if not self.in_flight and status >= Status.FULL:
+                if not self.in_flight and status >= Status.FULL and (self.stopped or not self.retries.waiting):
                     return status
                 if self.in_flight and not self.told:
                     self.study._engine.prepare(self.study.trials)
-                if self.in_flight:
-                    self._after_result(self._record(self._wait()))
+                if (self.in_flight or self.retries.waiting) and (future := self._wait(retrying=not self.stopped)):
+                    self._take(future)
         except Exception as error:
             # Whatever went wrong, the evaluations in flight are being paid for.
             if running := sum(not future.done() for future in self.in_flight):
@@ -73,7 +76,8 @@ class Loop:
                 )
             while self.in_flight:
                 try:
-                    self._record(self._wait(), retry=False)
+                    if (future := self._wait()) and not self._postponed(future):
+                        self._record(future, retry=False)
                 except Exception as other:
                     if not isinstance(other, OSError):  # the recorder accounts for those
                         error.add_note(str(other))
@@ -103,6 +107,8 @@ class Loop:
         notes = [] if intended else [f"The run ended early. {result.status.message}"]
         if self.fell_back:
             notes.append(f"At least once: {Status.FALLBACK.message}")
+        if self.stopped and self.retries.waiting:
+            notes.append(f"Trials {sorted(self.retries.waiting)} were waiting for another attempt, and stay pending.")
         if failed := [trial for trial in self.told if trial.status == "failed"]:
             first = f"trial {failed[0].id}: {wording.headline(failed[0].message)}"
             notes.append(
@@ -120,17 +126,45 @@ class Loop:
 
     def _fill(self) -> Status:
         """Start evaluations while a worker is free and no result is waiting."""
-        while len(self.in_flight) < self.pool.size and self.ended.empty():
+        while self.ended.empty() and (trial := self.retries.due()):
+            self._start(trial)
+        # A trial that waits keeps its worker, so that an outage does not pile up new ones.
+        while len(self.in_flight) + len(self.retries.waiting) < self.pool.size and self.ended.empty():
             trial, status = self._next()
             if trial is None:
                 return status
             self.fell_back |= status == Status.FALLBACK
-            key = self.study._engine.simulator_key(trial.id) if self.study.problem.stochastic else None
-            future = self.pool.submit(trial, self.study._log.store.path, key)
-            self.in_flight[future] = trial
-            future.add_done_callback(functools.partial(self._keep, trial))
-            future.add_done_callback(self.ended.put)
+            self._start(trial)
         return Status.OK
+
+    def _start(self, trial: Trial) -> None:
+        key = self.study._engine.simulator_key(trial.id) if self.study.problem.stochastic else None
+        future = self.pool.submit(trial, self.study._log.store.path, key)
+        self.in_flight[future] = trial
+        future.add_done_callback(functools.partial(self._keep, trial))
+        future.add_done_callback(self.ended.put)
+
+    def _take(self, future: Future[Outcome]) -> None:
+        """Record an evaluation that has ended, or let its trial wait for another attempt."""
+        if not (trial := self._postponed(future)):
+            self.retries.succeeded()
+            self._after_result(self._record(future))
+            return
+        attempts, cause = self.retries.attempts[trial.id], future.result().error
+        if attempts >= self.max_failures and not self.in_flight:  # another evaluation may yet return its licence
+            raise RunError(
+                f"Trial {trial.id} could not be evaluated in {attempts} attempts (see max_failures). It stays pending "
+                f"and was not charged. The last attempt said:\n{cause}"
+            )
+        wait = self.retries.wait(attempts)
+        logger.warning("Trial %d is not charged, and is tried again in %g s: %s", trial.id, wait, wording.headline(cause))
+
+    def _postponed(self, future: Future[Outcome]) -> Trial | None:
+        """The trial of an evaluation that is to be tried again."""
+        if future.cancelled() or future.exception() is not None or not future.result().retry:
+            return None
+        self.retries.add(trial := self.in_flight.pop(future))
+        return trial
 
     def _next(self) -> tuple[Trial | None, Status]:
         """What a dead run left in flight comes first, and is looked for again before giving up."""
@@ -141,15 +175,18 @@ class Loop:
         trial, status = self.study._ask(self.budget, self.runner, self.timed)
         return trial or log.adopt(self.runner, self.budget), status
 
-    def _wait(self) -> Future[Outcome]:
-        while True:
+    def _wait(self, *, retrying: bool = False) -> Future[Outcome] | None:
+        """The next evaluation to end, or if `retrying`, `None` once a trial is due to be tried again."""
+        while (seconds := self.retries.seconds_left() if retrying else math.inf) > 0 or not self.ended.empty():
             with contextlib.suppress(queue.Empty):
-                return self.ended.get(timeout=0.25)  # on Windows, Ctrl-C cannot interrupt a wait without an end
+                return self.ended.get(timeout=min(seconds, 0.25))  # on Windows, Ctrl-C cannot interrupt an endless wait
+        return None
 
     def _keep(self, trial: Trial, future: Future[Outcome]) -> None:
         """Make values safe as they arrive, since the loop may be busy. A failure may come from Ctrl-C, so it waits."""
-        if not future.cancelled() and future.exception() is None:
-            with contextlib.suppress(ValueError):
+        # A program that is being ended may still print the values that it has got to.
+        if not self.pool.closing and not future.cancelled() and future.exception() is None:
+            with contextlib.suppress(ValueError, RunError):
                 if values.has_values(told := self._read(future, trial)):
                     self.recorder.keep(told)
 
@@ -170,6 +207,8 @@ class Loop:
         if error is not None and (cause := self.pool.own_fault(error)):
             raise RunError(f"Trial {trial.id} stays pending and was not charged. {cause}")
         outcome = future.result() if error is None else Outcome(error=explain(error))
+        if outcome.halt:
+            raise RunError(f"Trial {trial.id} stays pending and was not charged. {outcome.error}")
         cost = outcome.seconds if self.timed else None
         if outcome.value is None:
             message = outcome.error or "evaluate returned None."

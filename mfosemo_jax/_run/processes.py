@@ -4,7 +4,6 @@ import concurrent.futures as futures
 import contextlib
 import math
 import os
-import signal
 import sys
 import threading
 import time
@@ -13,7 +12,9 @@ from typing import Any
 
 import psutil
 
+from mfosemo_jax._external import ending
 from mfosemo_jax._run import gpu
+from mfosemo_jax._run.guard import Guard
 from mfosemo_jax._run.jobs import Job, Outcome, load, pack, timed_out
 
 _POLL_SECONDS = 0.25
@@ -22,14 +23,16 @@ _POLL_SECONDS = 0.25
 class Processes:
     """Fresh, unforked processes. Each is a pool of its own, so that a crash or a time-out costs one trial only."""
 
-    def __init__(self, function: Any, size: int, timeout: float | None, setup: Callable[[], Any] | None = None) -> None:
-        self._function, self._timeout, self._setup = pack(function), timeout, setup
+    def __init__(
+        self, function: Any, size: int, timeout: float | None, guard: Guard, setup: Callable[[], Any] | None = None
+    ) -> None:
+        self._function, self._timeout, self._setup, self._grace = pack(function), timeout, setup, guard.grace
         self._threads = futures.ThreadPoolExecutor(size, "mfosemo")
         self._idle: list[_Worker] = []
         self._started: set[_Worker] = set()
         self._lock = threading.Lock()
         self._closed = False
-        self._environment = _environment()
+        self._environment = {**_environment(), guard.mark: "1"}
 
     def submit(self, job: Job) -> "futures.Future[Outcome]":
         """Start a job as soon as a process is free."""
@@ -39,9 +42,13 @@ class Processes:
         """End every process, and whatever it started."""
         with self._lock:
             self._closed, started = True, list(self._started)
-        for worker in started:
-            self._kill(worker)
+        self._kill(*started)
         self._threads.shutdown(cancel_futures=True)
+
+    def end_for_good(self) -> None:
+        """End every process without waiting for any thread, because this process is about to end."""
+        self._closed = True
+        _end(list(self._started), self._grace)
 
     def _run(self, job: Job) -> Outcome:
         worker = self._take()
@@ -65,36 +72,39 @@ class Processes:
                 if self._closed:
                     raise futures.CancelledError
                 if not self._idle:
-                    self._started.add(worker := _Worker(self._environment, self._setup))
+                    self._started.add(worker := _Worker(self._environment, self._setup, self._grace))
                     return worker
                 worker = self._idle.pop()
             if not worker.has_died():  # a death between two trials is the fault of neither
                 return worker
             self._kill(worker)
 
-    def _kill(self, worker: "_Worker") -> None:
+    def _kill(self, *workers: "_Worker") -> None:
         with self._lock:
-            if worker not in self._started:
-                return
-            self._started.remove(worker)
-        worker.kill()
+            mine = [worker for worker in workers if worker in self._started]
+            self._started.difference_update(mine)
+        try:
+            _end(mine, self._grace)
+        finally:
+            for worker in mine:
+                worker.pool.shutdown(kill_workers=True)
 
 
 class _Worker:
     """One process, which leads a session of its own where the system has sessions."""
 
-    def __init__(self, environment: dict[str, str], setup: Callable[[], Any] | None) -> None:
+    def __init__(self, environment: dict[str, str], setup: Callable[[], Any] | None, grace: float) -> None:
         from loky import ProcessPoolExecutor
 
-        self.pool = ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(),), env=environment)
-        self._setup = setup
+        self.mark, self._setup, self._grace = ending.new_mark(), setup, grace
+        self.pool = ProcessPoolExecutor(1, initializer=_start, env={**environment, self.mark: "1"})
         self._pid = self.pool.submit(os.getpid)
-        self._process: psutil.Process | None = None
+        self.process: psutil.Process | None = None
 
     def prepare(self, function: bytes) -> None:
         """No code of the user's runs before the process is known, so that nothing it starts can be missed."""
-        if self._process is None:
-            self._process = psutil.Process(self._pid.result())
+        if self.process is None:
+            self.process = psutil.Process(self._pid.result())
             loaded = self.pool.submit(_prepare, self._setup, function)
             self.wait(loaded, math.inf)
             loaded.result()
@@ -103,34 +113,29 @@ class _Worker:
         """Whether a call ended in time."""
         deadline = time.monotonic() + timeout
         while not futures.wait([running], min(_POLL_SECONDS, max(0.0, deadline - time.monotonic()))).done:
-            if self.has_died():  # the pool learns of it only once no program holds the worker's pipes
-                self._end_programs()
+            if self.process and self.has_died():  # the pool learns of it only once no program holds the worker's pipes
+                ending.end([self.mark], self._grace, [self.process.pid])
             if time.monotonic() >= deadline:
                 return False
         return True
 
     def has_died(self) -> bool:
         """Whether the process was there and is gone."""
-        try:
-            process = self._process
-            return process is not None and (not process.is_running() or process.status() == psutil.STATUS_ZOMBIE)
-        except psutil.NoSuchProcess:
-            return True
+        return self.process is not None and not ending.is_alive(self.process)
 
-    def kill(self) -> None:
-        """End the process, its descendants, and the programs that they left in the background."""
-        self.pool.shutdown(kill_workers=True)
-        self._end_programs()
 
-    def _end_programs(self) -> None:
-        process = self._process
-        # A session's number is not given to another process while the session has a member.
-        if (
-            process is not None
-            and hasattr(os, "getsid")
-            and (process.is_running() or not psutil.pid_exists(process.pid))
-        ):
-            _end_session(process.pid)
+def _end(workers: list[_Worker], grace: float) -> None:
+    """End the programs of some workers, and then the workers."""
+    known = [worker.process for worker in workers if worker.process is not None]
+    # A session's number is not given to another process while the session has a member.
+    sessions = [process.pid for process in known if process.is_running() or not psutil.pid_exists(process.pid)]
+    marks = [worker.mark for worker in workers]
+    # A worker that is only stopped starts nothing new, and still holds the pipes that a wrapper writes to.
+    for process in known:
+        with contextlib.suppress(psutil.Error):
+            process.suspend()
+    ending.end(marks, grace, sessions, spare=sessions)
+    ending.end(marks, grace, sessions)
 
 
 def _environment() -> dict[str, str]:
@@ -141,32 +146,13 @@ def _environment() -> dict[str, str]:
     return environment
 
 
-def _start(parent: int) -> None:
-    """Make a worker end, with the programs it started, when the run that wants its results is killed."""
+def _start() -> None:
+    """A session of its own keeps the terminal's Ctrl-C from turning into a failed trial."""
     if hasattr(os, "setsid"):
-        os.setsid()  # also keeps the terminal's Ctrl-C from turning into a failed trial
-
-        def watch() -> None:
-            while os.getppid() == parent:
-                time.sleep(2 * _POLL_SECONDS)
-            _end_session(os.getpid())
-
-        threading.Thread(target=watch, daemon=True).start()
+        os.setsid()
 
 
 def _prepare(setup: Callable[[], Any] | None, function: bytes) -> None:
     if setup is not None:
         setup()
     load(function)
-
-
-def _end_session(leader: int) -> None:
-    """Kill a worker's process group, and those that programs such as `timeout` and `mpirun` formed in its session."""
-    groups = set()
-    for pid in psutil.pids():
-        with contextlib.suppress(OSError):
-            if pid and os.getsid(pid) == leader:
-                groups.add(os.getpgid(pid))
-    for group in [*groups - {leader}, leader]:  # the caller may be in the last
-        with contextlib.suppress(OSError):
-            os.killpg(group, signal.SIGKILL)

@@ -2,6 +2,7 @@
 
 import concurrent.futures as futures
 import contextlib
+import dataclasses
 import functools
 import uuid
 import warnings
@@ -10,7 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from mfosemo_jax import _checks
+from mfosemo_jax._external import ending
+from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem.calling import keywords
+from mfosemo_jax._run.guard import Guard
 from mfosemo_jax._run.jobs import Job, Outcome, check_portable
 from mfosemo_jax._run.processes import Processes
 from mfosemo_jax._run.timeouts import TimedCall
@@ -18,28 +22,50 @@ from mfosemo_jax._trials.trial import Trial
 
 
 class Workers:
-    """Runs jobs, up to `size` at a time."""
+    """Runs jobs, up to `size` at a time. No program that they start outlives a `with` block or a killed process."""
 
     def __init__(
-        self, function: Callable[..., Any], executor: Any, workers: int | None, timeout: float | None, args: Any = None
+        self,
+        function: Callable[..., Any],
+        executor: Any,
+        workers: int | None,
+        timeout: float | None,
+        args: Any = None,
+        grace: float = ending.GRACE,
     ) -> None:
         self._executor = _check_executor(executor)
         self.size = _size(executor) if workers is None else _checks.integer("workers", workers, 1)
-        self._function, self._timeout, self._args = function, timeout, args
+        self._guard, self.closing = Guard(grace), False
+        if isinstance(function, Simulator):  # it ends its own programs in time, wherever it runs
+            function = dataclasses.replace(function, timeout=timeout, grace=grace, mark=self._guard.mark)
+            timeout = None
+        self.function: Any = function
+        self._timeout, self._args = timeout, args
         self._processes: Processes | None = None
         is_pool = isinstance(executor, futures.ProcessPoolExecutor)
         if is_pool or (executor is None and (self.size > 1 or timeout is not None)):
             check_portable("evaluate", function)
             check_portable("args", args)
             if not is_pool:
-                self._processes = Processes(function, self.size, timeout)
+                self._processes = Processes(function, self.size, timeout, self._guard)
             elif executor._mp_context.get_start_method() == "fork":
                 self._replace_pool("forks, which can deadlock JAX")
+
+    def __enter__(self) -> "Workers":
+        apart = self._processes is not None or isinstance(self.function, Simulator)
+        self._guard.start(self._on_signal if apart else None)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+        try:
+            self.close(interrupted=kind is not None and not issubclass(kind, Exception))
+        finally:
+            self._guard.stop()
 
     def submit(self, trial: Trial, study: Path | None, key: Any = None) -> "futures.Future[Outcome]":
         """Start one evaluation. With no executor and one worker, it has ended when this returns."""
         job = Job(
-            self._function,
+            self.function,
             trial.id,
             study,
             trial.x.copy(),
@@ -76,10 +102,25 @@ class Workers:
                 )
         return None
 
-    def close(self) -> None:
-        """End the processes that were started here. The user's executor stays open."""
+    def close(self, *, interrupted: bool = False) -> None:
+        """End the processes that were started here.
+
+        The user's executor stays open. So does what a function in this process has started, such as a server that it
+        will use again, unless it was interrupted.
+        """
+        self.closing = True
         if self._processes is not None:
             self._processes.close()
+        elif isinstance(self.function, Simulator) or (interrupted and self._executor is None):
+            ending.end([self._guard.mark], self._guard.grace)
+
+    def _on_signal(self) -> None:
+        """This interrupts the main thread anywhere, so it takes none of our locks."""
+        self.closing = True
+        if self._processes is not None:
+            self._processes.end_for_good()
+        else:
+            ending.end([self._guard.mark], self._guard.grace)
 
     def _replace_pool(self, reason: str) -> None:
         warnings.warn(
@@ -90,7 +131,7 @@ class Workers:
         )
         pool = self._executor
         setup = functools.partial(pool._initializer, *pool._initargs) if pool._initializer else None
-        self._processes = Processes(self._function, min(self.size, pool._max_workers), self._timeout, setup)
+        self._processes = Processes(self.function, min(self.size, pool._max_workers), self._timeout, self._guard, setup)
 
 
 def evaluate_trial(job: Job, token: str) -> Outcome:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._external import problem_file
-from mfosemo_jax._external.problem_file import ProblemLike
+from mfosemo_jax._external.problem_file import ProblemFile, ProblemLike
 from mfosemo_jax._host.pacing import Paced
 from mfosemo_jax._problem import Problem, check_fidelity
 from mfosemo_jax._problem.levels import shown_fidelity
@@ -21,10 +21,11 @@ from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Status
 from mfosemo_jax._study import opening
 from mfosemo_jax._study import options as stored_options
+from mfosemo_jax._study.changes import Answers, recorded_changes
 from mfosemo_jax._study.store import Store, locate
 from mfosemo_jax._tables import export, importing, report
 from mfosemo_jax._trials import outcomes, values, wording
-from mfosemo_jax._trials.trial import Amendment, Trial
+from mfosemo_jax._trials.trial import Amendment, Change, Trial
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +45,8 @@ class Study:
         problem: A `Problem` or a TOML file, needed to create a study. Without it, the stored description is used.
         seed: 0 for a new study, and the stored seed for an old one, unless given.
         change_space: Accept a problem whose bounds or choices differ from the study's, and keep every trial.
+        old_results: `"keep"` or `"set-aside"`, for the results that a changed program or file had made.
+        was: The value that each new input had in the trials so far.
         **options: The optimiser's options, such as `acquisition`. An old study keeps the ones it began with, but
             for `aim` and `confirm`, which may be changed.
     """
@@ -55,15 +58,22 @@ class Study:
         seed: int | None = None,
         *,
         change_space: bool = False,
+        old_results: str | None = None,
+        was: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        self._open(Store(locate(path)), problem, seed, options, change_space)
+        self._open(Store(locate(path)), problem, seed, options, Answers(change_space, old_results, was))
 
     @classmethod
-    def _in_memory(cls, problem: Problem, seed: int | None, options: Mapping[str, Any]) -> "Study":
+    def _at(cls, path: Any, *arguments: Any) -> "Study":
+        """A study as `_open` takes it, in memory if `path` is `None`."""
         study = cls.__new__(cls)
-        study._open(Store(None), problem, seed, options)
+        study._open(Store(None if path is None else locate(path)), *arguments)
         return study
+
+    @classmethod
+    def _in_memory(cls, problem: Problem | ProblemFile, seed: int | None, options: Mapping[str, Any]) -> "Study":
+        return cls._at(None, problem, seed, options, Answers())
 
     @property
     def path(self) -> Path:
@@ -110,6 +120,11 @@ class Study:
         """The record of `amend`, the oldest first: each has the trial as it was `before`, a `time` and a `reason`."""
         return tuple(self._log.amendments())
 
+    @property
+    def changes(self) -> tuple[Change, ...]:
+        """The record of the problem's changes, the oldest first: each has a `time` and its `differences` in words."""
+        return recorded_changes(self._log)
+
     def ask(self, budget: float | None = None) -> Trial | None:
         """Choose the next evaluation and record it as pending.
 
@@ -144,12 +159,7 @@ class Study:
             noise: This result's own standard errors, in order or by name. NaN or `None` states none for an output.
             fidelity: The fidelity that was really used, as when training stopped early. A nominal cost follows it.
         """
-        charged = None if cost is None else values.check_cost(cost)
-        used = None if fidelity is None else self._check_fidelity(fidelity)
-        levels = self._log.trial(trial_id).fidelity if used is None and self.problem.decoupled else used
-        measured = values.check_values(self.problem, y, levels)
-        errors = outcomes.check_noise(self.problem, noise, levels)
-        return self._log.tell(trial_id, measured, charged, noise=errors, fidelity=used)
+        return self._tell(trial_id, y, cost, noise, fidelity)
 
     def amend(
         self,
@@ -254,18 +264,15 @@ class Study:
     def _open(
         self,
         store: Store,
-        problem: ProblemLike | None,
+        problem: ProblemLike | ProblemFile | None,
         seed: int | None,
         options: Mapping[str, Any],
-        change_space: bool = False,
+        answers: Answers,
     ) -> None:
-        if problem is not None:
-            problem, settings = problem_file.resolve(problem)
-            seed = settings.get("seed") if seed is None else seed
+        given = None if problem is None else problem_file.resolve(problem)
+        seed = given.settings.get("seed") if given and seed is None else seed
         seed = None if seed is None else _checks.integer("seed", seed, 0)
-        if not isinstance(change_space, bool):
-            raise TypeError(f"change_space must be True or False, not {change_space!r}.")
-        self._header, self._log = opening.open_log(store, problem, seed, options, change_space)
+        self._header, self._log = opening.open_log(store, given, seed, options, answers)
         self._functions = stored_options.functions(options)
 
     @functools.cached_property
@@ -276,6 +283,14 @@ class Study:
                 "predict, give the problem too: Study(path, problem), or --problem on the command line."
             )
         return stored_options.new_engine(self.problem, self.seed, self.options)
+
+    def _tell(self, trial_id: int, y: Any, cost: float | None, noise: Any, fidelity: Any, message: str = "") -> Trial:
+        charged = None if cost is None else values.check_cost(cost)
+        used = None if fidelity is None else self._check_fidelity(fidelity)
+        levels = self._log.trial(trial_id).fidelity if used is None and self.problem.decoupled else used
+        measured = values.check_values(self.problem, y, levels)
+        errors = outcomes.check_noise(self.problem, noise, levels)
+        return self._log.tell(trial_id, measured, charged, message, errors, used)
 
     def _set_budget(self, budget: float) -> None:
         self._check_functions()

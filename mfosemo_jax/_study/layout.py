@@ -1,5 +1,6 @@
 """The tables inside a study's file, in every format. docs/study-format.md describes them."""
 
+import datetime
 import json
 import math
 import sqlite3
@@ -70,8 +71,8 @@ class Tables:
         return header
 
     def setting(self, name: str) -> Any:
-        """One entry of the header."""
-        return next(json.loads(value) for key, value in self._rows("study", name) if key == name)
+        """One entry of the header, or `None` if the study is older than that entry."""
+        return next((json.loads(value) for key, value in self._rows("study", name) if key == name), None)
 
     def problem_stamp(self) -> int:
         """A number that changes with the stored problem, and is quick to read however large that is."""
@@ -125,8 +126,14 @@ class Tables:
 
     def save_amendment(self, problem: Problem, amendment: Amendment, number: int | None = None) -> None:
         """Add an amendment, or replace the one with this number."""
-        number = len(self._rows("amendments")) if number is None else number
+        self._migrate()
+        number = self._scalar("SELECT count(*) FROM amendments") if number is None else number
         self._write("amendments", number, amendment.time, amendment.reason, *encode(problem, amendment.before))
+
+    def replace(self, problem: Problem, old: Trial, new: Trial, reason: str) -> None:
+        """Replace a trial, and keep the old one on record."""
+        self.save_amendment(problem, Amendment(old, now(), reason))
+        self.save(problem, new)
 
     def warm_start(self) -> WarmArrays:
         """The optimiser's cache, as the last ask left it."""
@@ -212,6 +219,11 @@ def decode(problem: Problem, row: Row) -> Trial:
     design, shown = values.unflatten(problem, json.loads(x)), levels.shown_fidelity(problem, json.loads(fidelity))
     errors = None if noise is None else _decode_floats(noise)
     return Trial(trial_id, design, shown, cost, status, _decode_floats(y), message, errors)
+
+
+def now() -> str:
+    """The time, as a study records it."""
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
 def checksum(fields: Row) -> int:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import datetime
 import logging
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
+from mfosemo_jax._external import rounding
+from mfosemo_jax._external.recipe import Recipe
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._status import Status
 from mfosemo_jax._study import leases, spool
@@ -39,6 +40,7 @@ class TrialLog:
     store: Store
     problem: Problem
     stamp: int
+    recipe: Recipe | None = None
 
     @contextlib.contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[Tables]:
@@ -93,10 +95,8 @@ class TrialLog:
                 if proposal.status >= Status.FULL:
                     return None, Status(proposal.status)
             fidelity = levels.shown_fidelity(self.problem, proposal.fidelity)
-            y = values.no_values(self.problem)
-            tables.save(
-                self.problem, Trial(len(trials), proposal.x, fidelity, float(proposal.cost), "pending", y), runner
-            )
+            x, y = self._as_simulated(proposal.x), values.no_values(self.problem)
+            tables.save(self.problem, Trial(len(trials), x, fidelity, float(proposal.cost), "pending", y), runner)
             tables.save_warm_start(proposal.warm_start)
             return tables.trial(self.problem, len(trials)), Status(proposal.status)
 
@@ -119,6 +119,7 @@ class TrialLog:
             committed = values.total_cost(others, "pending", "complete", "failed")
             for trial in (trials[trial_id] for trial_id in sorted(orphans)):
                 if committed + trial.cost <= budget * (1 + 1e-9):  # what fitted once must fit again after rounding
+                    trial = dataclasses.replace(trial, x=self._as_simulated(trial.x))
                     tables.save(self.problem, trial, runner)
                     return trial
         return None
@@ -204,8 +205,7 @@ class TrialLog:
                 raise ValueError(f"Trial {old.id} is {old.status}, so it has no result to amend. {way}")
             new = correct(old)
             if encode(self.problem, new) != encode(self.problem, old):
-                self._keep_on_record(tables, old, reason)
-                tables.save(self.problem, new)
+                tables.replace(self.problem, old, new, reason)
                 tables.save_warm_start(None)  # it was fitted to the wrong value
         return new
 
@@ -241,13 +241,13 @@ class TrialLog:
                 if action == "skipped" or trial is None:
                     continue
                 if action == "settled" and (old := tables.trial(self.problem, trial.id)).status != "pending":
-                    self._keep_on_record(tables, old, "More of its values were imported.")
-                tables.save(self.problem, trial)
+                    tables.replace(self.problem, old, trial, "More of its values were imported.")
+                else:
+                    tables.save(self.problem, trial)
         return decisions
 
-    def _keep_on_record(self, tables: Tables, old: Trial, reason: str) -> None:
-        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        tables.save_amendment(self.problem, Amendment(old, now, reason))
+    def _as_simulated(self, x: Any) -> Any:
+        return rounding.as_simulated(self.problem, self.recipe["formats"], x) if self.recipe else x
 
     def _find(self, tables: Tables, trial_id: int) -> Trial:
         return tables.trial(self.problem, _checks.integer("The trial id", trial_id, -(2**63)))

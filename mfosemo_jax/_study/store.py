@@ -40,6 +40,8 @@ class Store:
                 try:
                     # EXTRA also syncs the directory, without which a power cut could undo the last commit.
                     self._patiently(connection, "PRAGMA synchronous = EXTRA")
+                    # On macOS fsync leaves the data in the drive's cache. Other systems ignore this.
+                    self._patiently(connection, "PRAGMA fullfsync = ON")
                     self._patiently(connection, "BEGIN IMMEDIATE" if write else "BEGIN")
                     self._patiently(connection, "PRAGMA schema_version")  # takes the lock that reading needs
                     yield Tables(connection, self.path)
@@ -53,6 +55,7 @@ class Store:
         """Write the whole database to another file."""
         try:
             with self._connect(create=False) as source, contextlib.closing(sqlite3.connect(path)) as target:
+                target.execute("PRAGMA fullfsync = ON")
                 source.backup(target)
         except sqlite3.DatabaseError as error:
             raise _translate(error, Path(path)) from None

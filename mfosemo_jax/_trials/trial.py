@@ -46,3 +46,22 @@ class Amendment:
     before: Trial
     time: str
     reason: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Change:
+    """The record of one change of a study's problem or of its programs.
+
+    Attributes:
+        time: When the study took it over, in ISO 8601 and UTC.
+        trials: How many trials the study had then.
+        differences: Each in words.
+        old_results: What the user said of the results that it bears on, or `None` if there were none.
+        copy: The name of the file that holds the study as it was, if any result was set aside.
+    """
+
+    time: str
+    trials: int
+    differences: tuple[str, ...]
+    old_results: Literal["keep", "set-aside"] | None = None
+    copy: str | None = None

@@ -66,10 +66,7 @@ def check_values(problem: Problem, y: Any, fidelity: Any = None) -> NDArray[np.f
 
 def check_cost(cost: Any) -> float:
     """Return a measured cost as a float."""
-    number = _checks.number("cost", cost)
-    if number < 0:
-        raise ValueError(f"cost cannot be negative: {number}.")
-    return number + 0.0  # SQLite does not keep the sign of zero
+    return check_not_negative("cost", cost) + 0.0  # SQLite does not keep the sign of zero
 
 
 def check_positive(name: str, value: Any) -> float:
@@ -77,6 +74,13 @@ def check_positive(name: str, value: Any) -> float:
     number = _checks.number(name, value)
     if number <= 0:
         raise ValueError(f"{name} must be positive, not {value}.")
+    return number
+
+
+def check_not_negative(name: str, value: Any) -> float:
+    """Return a cost or a wait as a float."""
+    if (number := _checks.number(name, value)) < 0:
+        raise ValueError(f"{name} cannot be negative: {number}.")
     return number
 
 

@@ -27,7 +27,21 @@ def add_command(
     parser.add_argument("--traceback", action="store_true", help="show where in the code an error arose")
     if study:
         parser.add_argument("study", metavar="STUDY", help="the study's file, or the .toml problem file that it is of")
+        add_answers(parser)
     return parser
+
+
+def add_answers(parser: ArgumentParser) -> None:
+    """Add the flags that settle a change of the problem, which `answers` reads."""
+    text = "go on although the problem's bounds or choices changed, keeping every trial"
+    parser.add_argument("--change-space", action="store_true", default=None, help=text)
+    text = "what becomes of the results that a program, a template or a file made before it changed"
+    parser.add_argument("--old-results", choices=["keep", "set-aside"], help=text)
+
+
+def answers(arguments: Namespace) -> dict[str, Any]:
+    """The keyword arguments of `Study` that settle a change, as far as flags gave them."""
+    return given(arguments, "change_space", "old_results")
 
 
 def add_problem(parser: ArgumentParser, purpose: str) -> None:
@@ -51,15 +65,13 @@ def add_optimizer(parser: ArgumentParser) -> None:
         "--aim", choices=["measured", "predicted"], help="the front to spend for (default: measured, or the study's)"
     )
     parser.add_argument("--confirm", type=float, metavar="SHARE", help="of the budget, kept to confirm the front")
-    text = "resume although the problem's bounds or choices changed, keeping every trial"
-    parser.add_argument("--change-space", action="store_true", default=None, help=text)
 
 
 def optimizer_options(arguments: Namespace) -> dict[str, Any]:
     """The optimiser's keyword arguments, as far as flags gave them."""
     from mfosemo_jax.cli._loading import load_attribute
 
-    options = given(arguments, "acquisition", "paper", "confirm", "aim", "change_space")
+    options = given(arguments, "acquisition", "paper", "confirm", "aim")
     if ":" in options.get("acquisition", ""):
         with contextlib.redirect_stdout(sys.stderr):
             options["acquisition"] = load_attribute(options["acquisition"])

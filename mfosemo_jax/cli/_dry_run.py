@@ -9,11 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._external.simulator import Simulator, empty_folder, trials_folder
+from mfosemo_jax._external import recipe, rounding
+from mfosemo_jax._external.ending import GRACE
+from mfosemo_jax._external.folders import empty_folder, trials_folder
+from mfosemo_jax._external.simulator import Execution, Simulator
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.calling import keywords
 from mfosemo_jax._problem.document import suggest
 from mfosemo_jax._run.jobs import explain, with_typed_key
+from mfosemo_jax._run.workers import Workers
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._study.api import Study
@@ -36,7 +40,10 @@ def design(problem: Problem, assignments: Sequence[str]) -> Any:
         if not equals or name not in layout.axes:
             raise ValueError(f"{assignment!r} must be an input's name=value. {suggest(name, layout.axes)}")
         by_name[name] = layout.axes[name].read(name, text)
-    return layout.unflatten(list(by_name.values()))
+    x = layout.unflatten(list(by_name.values()))
+    if isinstance(problem.evaluate, Simulator):
+        return rounding.as_simulated(problem, recipe.formats(problem.evaluate), x)
+    return x
 
 
 def fidelity(problem: Problem, level: str | None) -> list[float]:
@@ -72,26 +79,40 @@ def show(problem: Problem, settings: Mapping[str, Any], x: Any, numbers: list[fl
         _wording.note("\n".join(["the evaluation failed.", *errors]))
     else:
         print(f"\nEvery output has a value. The evaluation took {seconds:.2f} s.")
-    if seconds > settings.get("timeout", math.inf):
-        _wording.note(f"warning: a run would have ended this evaluation at its timeout of {settings['timeout']:g} s.")
     return not errors
 
 
 def _run_programs(simulator: Simulator, x: Any, shown: Any, settings: Mapping[str, Any]) -> list[str]:
     simulator.check_programs()
-    folder = empty_folder(trials_folder(settings.get("study", simulator.file)) / "check")
-    errors = []
-    for execution in simulator.execute(x, shown, folder):
-        print(f"\nRan {printable(shlex.join(execution.command))}")
-        print(f"Its output is kept in {_wording.path(execution.folder)}. It was read as")
-        texts = dict.fromkeys(execution.outputs, "nothing")
-        for name, (value, source) in execution.readings.items():
-            texts[name] = f"{'nothing' if value is None else repr(value):<12} from {source!r}"
-            if value is not None and not math.isfinite(value):
-                errors.append(f"{name} is {value}, which marks a failure.")
-        print(*_wording.lines(texts), sep="\n", flush=True)
-        errors += [execution.error] if execution.error else []
+    trials, errors, shared = trials_folder(settings.get("study", simulator.file)), [], 0.0
+    with Workers(simulator, None, 1, None, grace=settings.get("grace", GRACE)) as pool:
+        start = time.perf_counter()
+        for step in pool.function.run(simulator.prepare(x, shown, empty_folder(trials / "check"))):
+            seconds = time.perf_counter() - start
+            shared += 0 if step.call.timeout else seconds
+            print(f"\nRan {printable(shlex.join(step.command))}")
+            print(f"Its output is kept in {_wording.path(step.folder)}. It was read as")
+            errors += _show_readings(simulator.collect(step, trials, learn=False))
+            _check_time(*((seconds, step.call.timeout) if step.call.timeout else (shared, settings.get("timeout"))))
+            start = time.perf_counter()
     return errors
+
+
+def _show_readings(execution: Execution) -> list[str]:
+    texts, errors, others = dict.fromkeys(execution.step.outputs, "nothing"), [], []
+    for name, found in execution.readings.items():
+        texts[name] = f"{'nothing' if found.value is None else repr(found.value):<12} from {found.source!r}"
+        others += [printable(f"  for {name}: {other.source!r}") for other in found.others]
+        if found.value is not None and not math.isfinite(found.value):
+            errors.append(f"{name} is {found.value}, which marks a failure.")
+    heading = ["These other lines could have been taken. If one is the right one, give its output a pattern."]
+    print(*_wording.lines(texts), *(heading + others if others else ()), sep="\n", flush=True)
+    return errors + [execution.error] * bool(execution.error)
+
+
+def _check_time(seconds: float, timeout: float | None) -> None:
+    if timeout is not None and seconds > timeout:
+        _wording.note(f"warning: a run would have ended this evaluation at its timeout of {timeout:g} s.")
 
 
 def _call_function(problem: Problem, x: Any, shown: Any) -> list[str]:

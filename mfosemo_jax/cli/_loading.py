@@ -14,29 +14,34 @@ from mfosemo_jax._problem import Problem
 
 
 def apply_problem_file(arguments: Namespace) -> None:
-    """Let a problem file stand for its study, and give the settings that the flags leave out."""
+    """Let a problem file stand for its study, and give the settings that the flags leave out.
+
+    The file is read once, and `arguments.problem_file` keeps it.
+    """
     given = vars(arguments)
+    given["problem_file"] = None
     for_study = arguments.command != "run" and problem_file.is_toml(given.get("study"))
     name: Any = given["study"] if for_study else given.get("problem")
     if not problem_file.is_toml(name):
         return
-    settings = {"study": Path(name).expanduser().with_suffix(".db")} | problem_file.read(name).settings
+    arguments.problem_file = problem_file.read(name)
+    settings = {"study": Path(name).expanduser().with_suffix(".db")} | arguments.problem_file.settings
     if for_study:
         arguments.study = None
-        if "seed" in given:  # a command that may create the study
-            arguments.problem = arguments.problem or name
+        if given.get("problem") is not None:
+            arguments.problem_file = None
     given |= {key: value for key, value in settings.items() if key in given and given[key] is None}
 
 
-def load(name: str) -> problem_file.ProblemFile:
-    """A problem, with the settings of its file if it has one."""
-    return problem_file.read(name) if problem_file.is_toml(name) else problem_file.ProblemFile(load_problem(name), {})
+def load(arguments: Namespace) -> problem_file.ProblemFile:
+    """The problem that a command names, with the settings of its file if it has one."""
+    if arguments.problem_file is None and not problem_file.is_toml(arguments.problem):
+        return problem_file.resolve(load_problem(arguments.problem))
+    return arguments.problem_file or problem_file.read(arguments.problem)
 
 
 def load_problem(name: str) -> Problem:
-    """A problem file, a built-in problem, or an attribute that is a problem or a function that returns one."""
-    if problem_file.is_toml(name):
-        return problem_file.load_problem(name)
+    """A built-in problem, or an attribute that is a problem or a function that returns one."""
     if ":" not in name:
         from mfosemo_jax import problems
 

@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 from argparse import ArgumentParser
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -38,19 +37,9 @@ def parse_fidelity(problem: "Problem", text: str) -> list[float]:
     return [read_level(output, word, problem.decoupled) for output, word in zip(problem.outputs, words, strict=True)]
 
 
-def parse_values(words: Sequence[str], names: Sequence[str] = (), wanted: Sequence[str] = ()) -> Any:
-    """A list of values, or a dict of them by name. Given the outputs' `names`, standard input may hold other text.
-
-    It need hold only the `wanted` outputs, if those are given.
-    """
-    from mfosemo_jax._external.reading import read_values
-
-    piped = list(words) == ["-"]
-    text = (sys.stdin.read() if piped else " ".join(words)).strip().lstrip("\ufeff")
-    for printed in (names, wanted) if piped else ():
-        found = {name: reading.value for name, reading in read_values(text, printed).items()} if printed else {}
-        if found and all(found.get(name) is not None for name in wanted or names):
-            return found
+def parse_values(words: Sequence[str]) -> Any:
+    """A list of values, or a dict of them by name."""
+    text = " ".join(words).strip().lstrip("\ufeff")
     try:
         if text.startswith(("[", "{")):
             return json.loads(text, object_pairs_hook=_distinct)
@@ -67,7 +56,7 @@ def parse_values(words: Sequence[str], names: Sequence[str] = (), wanted: Sequen
 
 
 def _number(word: str) -> float | None:
-    from mfosemo_jax._external.reading import number
+    from mfosemo_jax._external.numerals import number
 
     value = number(word)
     return None if word == "null" else float(word) if value is None else value

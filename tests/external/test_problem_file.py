@@ -7,7 +7,7 @@ import pickle
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._external.simulator import ProgramError
+from mfosemo_jax._external.errors import ProgramError
 from mfosemo_jax._problem import schema
 
 TABLES = """

@@ -20,19 +20,23 @@ def register(commands: Commands) -> None:
 
 
 def _amend(arguments: Namespace) -> int:
-    from mfosemo_jax._study.api import Study
-    from mfosemo_jax.cli._studies import print_trial
+    from mfosemo_jax.cli._logs import read_piped
+    from mfosemo_jax.cli._studies import open_existing, print_trial
 
     if arguments.withdraw and arguments.values:
         raise ValueError("Give the values or --withdraw, not both.")
     if not (arguments.values or arguments.withdraw or arguments.fidelity or arguments.noise) and arguments.cost is None:
         raise ValueError("Give something to correct: the values, --withdraw, --fidelity, --cost or --noise.")
-    study = Study(arguments.study)
-    names = [output.name for output in study.problem.outputs]
+    study = open_existing(arguments)
+    fidelity = parse_fidelity(study.problem, arguments.fidelity) if arguments.fidelity else None
+    if arguments.values == ["-"]:
+        y = read_piped(study, fidelity or study._log.trial(arguments.id).fidelity, whole=False)
+    else:
+        y = None if arguments.withdraw else parse_values(arguments.values) if arguments.values else ...
     trial = study.amend(
         arguments.id,
-        None if arguments.withdraw else parse_values(arguments.values, names) if arguments.values else ...,
-        fidelity=parse_fidelity(study.problem, arguments.fidelity) if arguments.fidelity else None,
+        y,
+        fidelity=fidelity,
         cost=arguments.cost,
         noise=parse_values(arguments.noise) if arguments.noise else None,
         reason=arguments.reason,

@@ -16,6 +16,7 @@ def register(commands: Commands) -> None:
     add = (parser := add_command(commands, "ask", _ask, summary, details, solves=True)).add_argument
     add("--count", type=int, default=1, metavar="N", help="ask for up to N trials, to evaluate side by side")
     add_sheet(parser)
+    add("--folders", action="store_true", help="write each trial's folder, with its decks and a script trial.sh")
     add("--budget", type=float, help="the most to spend in all, counting pending trials; the study remembers it")
     add_problem(parser, "creates the study")
     add_optimizer(parser)
@@ -23,13 +24,15 @@ def register(commands: Commands) -> None:
 
 def _ask(arguments: Namespace) -> int:
     from mfosemo_jax import _checks
-    from mfosemo_jax.cli import _sheets, _wording
-    from mfosemo_jax.cli._studies import open_or_create, print_trial
+    from mfosemo_jax.cli import _logs, _sheets, _wording
+    from mfosemo_jax.cli._studies import given_problem, open_or_create, print_trial, simulator_of
 
     count = _checks.integer("--count", arguments.count, 1)
     if arguments.sheet is not None:
         _sheets.check_sheet(arguments.sheet)
-    study = open_or_create(arguments)
+    given = given_problem(arguments)
+    simulator = simulator_of(given, "--folders") if arguments.folders else None
+    study = open_or_create(arguments, given)
     trials: list[mf.Trial] = []
     while len(trials) < count:
         with contextlib.redirect_stdout(sys.stderr):
@@ -40,8 +43,9 @@ def _ask(arguments: Namespace) -> int:
             _wording.note(f"nothing more to ask{after}; {study.cost:g} spent, {len(study.pending)} pending.{limit}")
             break
         trials.append(trial)
+        folder = {"folder": str(_logs.write_folder(study, simulator, trial))} if simulator else {}
         if arguments.sheet is None:
-            print_trial(study.problem, trial)
+            print_trial(study.problem, trial, **folder)
             sys.stdout.flush()
     if trials and arguments.sheet is not None:
         _sheets.write_sheet(study, trials, arguments.sheet)

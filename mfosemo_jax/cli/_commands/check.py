@@ -20,6 +20,6 @@ def _check(arguments: Namespace) -> int:
     from mfosemo_jax.cli import _dry_run
     from mfosemo_jax.cli._loading import load
 
-    problem, settings = load(arguments.problem)
+    problem, settings, _ = load(arguments)
     x, fidelity = _dry_run.design(problem, arguments.inputs), _dry_run.fidelity(problem, arguments.fidelity)
     return 0 if _dry_run.show(problem, settings, x, fidelity) else 1

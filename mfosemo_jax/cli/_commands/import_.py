@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from mfosemo_jax.cli._arguments import Commands, add_command, add_optimizer, add_problem, given, optimizer_options
+from mfosemo_jax.cli._arguments import Commands, add_command, add_optimizer, add_problem, answers, given
 
 
 def register(commands: Commands) -> None:
@@ -21,25 +21,25 @@ def register(commands: Commands) -> None:
 
 
 def _import(arguments: Namespace) -> int:
-    from mfosemo_jax._study.api import Study
     from mfosemo_jax._study.store import locate
     from mfosemo_jax._tables import importing, matching, report
-    from mfosemo_jax.cli._studies import given_problem
+    from mfosemo_jax.cli._studies import given_problem, open_or_create
 
-    problem, options = given_problem(arguments), optimizer_options(arguments)
+    named = given_problem(arguments)
     settings = given(arguments, "decimal", "encoding", "percent", "sheet")
     settings["columns"] = _columns(arguments.column)
-    if arguments.dry_run and options.get("change_space"):
-        raise ValueError("--dry-run changes nothing, so it cannot be combined with --change-space.")
-    if problem is None or locate(arguments.study).exists():
-        study = Study(arguments.study, problem, arguments.seed, **options)
+    if arguments.dry_run and answers(arguments):
+        raise ValueError("--dry-run changes nothing, so it cannot be combined with --change-space or --old-results.")
+    if named is None or locate(arguments.study).exists():
+        study = open_or_create(arguments, named, dry_run=arguments.dry_run)
         print(study.import_table(arguments.table, dry_run=arguments.dry_run, **settings))
         return 0
     # The table is tried first, so that a refused one leaves no new study behind.
+    problem = named.problem
     table = importing.read_table(problem, arguments.table, **settings)
     decisions = matching.decide(problem, table, [], [])
     if not arguments.dry_run:
-        decisions = Study(arguments.study, problem, arguments.seed, **options)._log.merge(table)
+        decisions = open_or_create(arguments, named)._log.merge(table)
     print(report.report(problem, table, decisions, dry_run=arguments.dry_run))
     return 0
 

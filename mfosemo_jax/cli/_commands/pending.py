@@ -10,11 +10,10 @@ def register(commands: Commands) -> None:
 
 
 def _pending(arguments: Namespace) -> int:
-    from mfosemo_jax._study.api import Study
     from mfosemo_jax.cli import _sheets
-    from mfosemo_jax.cli._studies import print_trial
+    from mfosemo_jax.cli._studies import open_existing, print_trial
 
-    study = Study(arguments.study)
+    study = open_existing(arguments)
     if arguments.sheet is not None:
         _sheets.check_sheet(arguments.sheet)
         _sheets.write_sheet(study, study.pending, arguments.sheet)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import mfosemo_jax as mf
-from mfosemo_jax.cli._arguments import PROBLEM, Commands, add_command, add_optimizer, given, optimizer_options
+from mfosemo_jax.cli._arguments import PROBLEM, Commands, add_answers, add_command, add_optimizer, answers, given, optimizer_options
 
 
 def register(commands: Commands) -> None:
@@ -15,6 +15,7 @@ def register(commands: Commands) -> None:
     add("problem", metavar="PROBLEM", help=PROBLEM)
     add("--budget", type=float, help="the most to spend in all, in the problem's cost units (default: its file's)")
     add_optimizer(parser)
+    add_answers(parser)
     add("--seeds", type=int, metavar="N", help="run N seeds at once; evaluate must be JAX code")
     add(
         "--study",
@@ -23,6 +24,7 @@ def register(commands: Commands) -> None:
     )
     add("--workers", type=int, metavar="N", help="evaluate in N processes")
     add("--timeout", type=float, metavar="SECONDS", help="end an evaluation that takes longer, as failed")
+    add("--grace", type=float, metavar="SECONDS", help="that a solver has between TERM and KILL (default: 5)")
     text = "charge each evaluation its seconds, so that the budget is in seconds (default: the file's, or not)"
     add("--measure-time", action=BooleanOptionalAction, help=text)
     add("--max-failures", type=int, metavar="N", help="stop after N failures in a row (default: 10)")
@@ -43,17 +45,18 @@ def _run(arguments: Namespace) -> int:
     from mfosemo_jax._external.problem_file import is_toml
     from mfosemo_jax._host.engine import expecting_summary
     from mfosemo_jax.cli import _wording
-    from mfosemo_jax.cli._loading import load_problem
+    from mfosemo_jax.cli._loading import load
 
     if arguments.seeds is not None and is_toml(arguments.problem):
         raise ValueError("--seeds compiles the simulator with JAX, so it cannot run a problem file's command.")
     settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data", "stop", "measure_time")
-    if arguments.seeds is not None and (settings or arguments.change_space):
-        flag = next(iter(settings), "change_space").replace("_", "-")
+    settings |= given(arguments, "grace") | answers(arguments)
+    if arguments.seeds is not None and settings:
+        flag = next(iter(settings)).replace("_", "-")
         raise ValueError(f"--seeds runs all seeds in one compiled program and cannot be combined with --{flag}.")
     if arguments.plot is not None and Path(arguments.plot).is_file():
         raise NotADirectoryError(f"--plot takes a directory, but {arguments.plot} is a file.")
-    problem, options = load_problem(arguments.problem), optimizer_options(arguments)
+    problem, options = load(arguments).problem, optimizer_options(arguments)
     if problem.evaluate is None and is_toml(arguments.problem):
         raise ValueError(f"{arguments.problem} has no command to run. Add one, or drive it with ask and tell.")
     if "stop" in settings:
@@ -71,7 +74,8 @@ def _run(arguments: Namespace) -> int:
 
         save_plots(result, Path(arguments.plot))
     if is_toml(arguments.problem):
-        study = _wording.path(arguments.study)
+        own = arguments.problem_file.settings.get("study", Path(arguments.problem).expanduser().with_suffix(".db"))
+        study = _wording.path(arguments.problem if arguments.study == own else arguments.study)
         print(f"\nNext: `mfosemo report {study}` shows the results, and `mfosemo pick {study}` chooses a design.")
     return 0
 

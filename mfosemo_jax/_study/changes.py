@@ -1,0 +1,269 @@
+"""Brings a study up to date with a changed problem, once the user has said what only the user can know."""
+
+import dataclasses
+import itertools
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfosemo_jax import _checks
+from mfosemo_jax._external import recipe as recipes
+from mfosemo_jax._external.problem_file import ProblemFile
+from mfosemo_jax._external.recipe import Recipe
+from mfosemo_jax._problem import SKIP, Output, Problem, levels, revision, schema
+from mfosemo_jax._problem.revision import Revision
+from mfosemo_jax._space.text import printable
+from mfosemo_jax._study import leases
+from mfosemo_jax._study.layout import Tables, now
+from mfosemo_jax._study.log import TrialLog
+from mfosemo_jax._study.store import Store, logger
+from mfosemo_jax._trials import values
+from mfosemo_jax._trials.trial import Change, Trial
+
+SET_ASIDE = "Set aside, because the problem or its programs changed."
+
+
+@dataclasses.dataclass(frozen=True)
+class Answers:
+    """The arguments of `Study` that settle a change.
+
+    Attributes:
+        rereading: The rules of reading are left to `reread`.
+        dry_run: The study is not to be changed.
+    """
+
+    change_space: bool = False
+    old_results: Any = None
+    was: Mapping[str, Any] | None = None
+    rereading: bool = False
+    dry_run: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.change_space, bool):
+            raise TypeError(f"change_space must be True or False, not {self.change_space!r}.")
+        if self.old_results is not None:
+            _checks.option("old_results", self.old_results, ("keep", "set-aside"))
+        if not isinstance(self.was, Mapping | None):
+            raise TypeError(f"was must be a dict of values by input, such as {{'load': 10}}, not {self.was!r:.80}.")
+
+
+class Plan(NamedTuple):
+    """What a study is to become.
+
+    Attributes:
+        doubtful: For each trial by its id, the outputs that a program made which has changed since.
+        lost: The ids of the trials with a value for which the new problem has no output or no level.
+    """
+
+    revision: Revision
+    recipe: Recipe | None
+    differences: list[str]
+    doubtful: dict[int, list[int]]
+    lost: list[int]
+
+
+def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
+    """What must change in a study, or `None` if nothing. A question that `answers` leaves open is a `ValueError`."""
+    stored, known, simulator = tables.setting("problem"), tables.setting("recipe"), given.simulator
+    was = {**(simulator.was if simulator else {}), **(answers.was or {})}
+    for name in was:
+        _checks.option("input in was:", name, given.problem.space.names)
+    same = stored == schema.describe(revision.with_dropped(stored, given.problem))
+    if same and (simulator is None or known == recipes.describe(simulator, known)):
+        return None
+    old = schema.rebuild(stored)
+    try:
+        revised = revision.revise(stored, given.problem, was)
+        converted = [_converted(old, revised, trial) for trial in tables.trials(old)]
+    except ValueError as error:
+        raise ValueError(
+            f"{tables.path} is a study of a different problem: {str(error).rstrip('.')}. Otherwise use another file; "
+            "to carry the trials over, export and import them."
+        ) from None
+    if revised.moves_bounds and not answers.change_space:
+        raise ValueError(
+            f"{tables.path} is a study of a different problem: {'; '.join(revised.changes)}. "
+            "To go on in the new space with every trial, give change_space=True (--change-space)."
+        )
+    recipe, programs, rules = known and recipes.carried_over(known, revised.old_levels), {}, {}
+    if simulator is not None:
+        programs = recipes.changed_programs(recipe, simulator, revised.was) if recipe else {}
+        rules = recipes.changed_rules(recipe, simulator) if recipe and not answers.rereading else {}
+        kept = recipe["rules"] if recipe and answers.rereading else {}
+        recipe = recipes.describe(simulator, recipe)
+        recipe["rules"] |= kept
+    running = tables.runners()  # the next run evaluates these afresh
+    counted = [(trial, lost) for trial, lost in converted if trial.status != "cancelled" and trial.id not in running]
+    doubtful = {trial.id: found for trial, _ in counted if (found := _made_by(revised.problem, trial, programs, rules))}
+    notes = list(dict.fromkeys(map(printable, itertools.chain(*programs.values(), *rules.values()))))
+    result = Plan(revised, recipe, [*revised.changes, *notes], doubtful, [trial.id for trial, lost in counted if lost])
+    if answers.dry_run and result.differences:
+        raise ValueError(
+            f"The problem differs from that of {tables.path}: {'; '.join(result.differences)}. A dry run changes "
+            "nothing, so let another command take that over first, such as `mfosemo pending`."
+        )
+    if answers.old_results is None and doubtful:
+        advice = " To read their kept outputs in the new way, run `mfosemo reread`." * bool(rules)
+        raise ValueError(question(tables.path, notes, len(doubtful)) + advice)
+    if answers.old_results is None and result.lost:
+        raise ValueError(
+            f"{tables.path} is a study of a different problem: {'; '.join(revised.changes)}. That leaves no place for "
+            f"values of {count(len(result.lost))}. To go on with the rest, and keep those in a copy of the study, "
+            'give old_results="keep" (--old-results keep).'
+        )
+    return result
+
+
+def question(path: Path | None, differences: Iterable[str], trials: int) -> str:
+    """Ask whether results still hold."""
+    return (
+        f"What made the results of {count(trials)} in {path} has changed:\n"
+        + "".join(f"  {difference}\n" for difference in differences)
+        + 'If those results still hold, give --old-results keep (old_results="keep" in Python). If not, give '
+        "--old-results set-aside: they stay on record, but count neither for the search nor against the budget."
+    )
+
+
+def count(trials: int) -> str:
+    """A number of trials in words."""
+    return f"{trials} trial{'s' * (trials != 1)}"
+
+
+def carry_out(log: TrialLog, given: ProblemFile, answers: Answers, expected: Plan) -> TrialLog:
+    """Change the study in one transaction, and return its log with the given problem."""
+    store, change = log.store, None
+    try:
+        with store.transaction(write=True) as tables:
+            if todo := plan(tables, given, answers):  # another process may have done it, or added trials
+                change = _apply(store, tables, todo, answers) if todo.differences else None
+                tables.update(problem=schema.describe(todo.revision.problem), recipe=todo.recipe)
+            problem = revision.with_dropped(tables.setting("problem"), given.problem)
+            log = TrialLog(store, problem, tables.problem_stamp(), tables.setting("recipe"))
+    except OSError:
+        if expected.differences:
+            raise
+        return TrialLog(store, expected.revision.problem, log.stamp, expected.recipe)  # reading needs no write access
+    if change is not None:
+        aside = f" Old results were set aside, and {change.copy} is the study as it was." if change.copy else ""
+        logger.warning("Changed the problem of %r: %s.%s", str(store.path), "; ".join(change.differences), aside)
+    return log
+
+
+def record(tables: Tables, change: Change) -> None:
+    """Add to a study's record of changes."""
+    tables.update(changes=[*(tables.setting("changes") or ()), dataclasses.asdict(change)])
+
+
+def recorded_changes(log: TrialLog) -> tuple[Change, ...]:
+    """Every change, the oldest first."""
+    with log.transaction() as tables:
+        stored = tables.setting("changes") or ()
+    return tuple(Change(**{**fields, "differences": tuple(fields["differences"])}) for fields in stored)
+
+
+def check_idle(path: Path | None, why: str) -> None:
+    """Refuse to change what a live run relies on. Call it in a write transaction."""
+    if path is not None and leases.live_runners(path):
+        raise ValueError(f"A run is using {path}, so {why}. Stop the run first.")
+
+
+def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change:
+    old, new = schema.rebuild(tables.setting("problem")), todo.revision.problem
+    check_idle(store.path, f"it cannot take over this change: {'; '.join(todo.differences)}")
+    aside = todo.doubtful if answers.old_results == "set-aside" else {}
+    trials, interrupted = tables.trials(old), tables.runners()
+    amendments = [(each, *_converted(old, todo.revision, each.before)) for each in tables.amendments(old)]
+    loses = aside or todo.lost or any(lost for _, _, lost in amendments)
+    copy = _copy(store, store.path) if store.path and loses else None
+    for number, (amendment, before, _) in enumerate(amendments):
+        tables.save_amendment(new, dataclasses.replace(amendment, before=before), number)
+    for stored in trials:
+        trial, lost = _converted(old, todo.revision, stored)
+        if trial.id in aside:
+            tables.replace(new, trial, _without(new, trial, aside[trial.id]), SET_ASIDE)
+        elif trial.id in interrupted and todo.revision.moves_bounds:  # the new space may exclude it
+            tables.save(new, dataclasses.replace(trial, status="cancelled", cost=0.0, message="The space was changed."))
+        elif trial.status == "pending" and stored.cost == old.cost(stored.fidelity):
+            tables.save(new, dataclasses.replace(trial, cost=new.cost(trial.fidelity)), interrupted.get(trial.id))
+        else:
+            tables.save(new, trial, interrupted.get(trial.id) if trial.status == "pending" else None)
+    if aside or todo.revision.changes:
+        tables.save_warm_start(None)  # it was fitted to other trials, or for another problem
+    answer = answers.old_results if todo.doubtful or todo.lost else None
+    record(tables, change := Change(now(), len(trials), tuple(todo.differences), answer, copy))
+    return change
+
+
+def _copy(store: Store, path: Path) -> str:
+    names = (path.with_name(f"{path.stem}-before-{number}{path.suffix}") for number in itertools.count(1))
+    copy = next(name for name in names if not name.exists())
+    store.copy_to(str(copy))
+    return copy.name
+
+
+def _made_by(problem: Problem, trial: Trial, programs: recipes.Changes, rules: recipes.Changes) -> list[int]:
+    """The outputs of a trial that changed programs ran for, or that were read by a changed rule."""
+    changed = programs.keys() | (rules.keys() if trial.status != "pending" else set())
+    each = zip(problem.outputs, levels.check_fidelity(problem, trial.fidelity), trial.y.tolist(), strict=True)
+    return [
+        at
+        for at, (output, number, value) in enumerate(each)
+        if (output.name, 0 if output.fidelity_range else number) in changed
+        and not (problem.decoupled and number == SKIP)
+        and not (trial.status == "complete" and np.isnan(value))
+    ]
+
+
+def _without(problem: Problem, trial: Trial, outputs: Collection[int]) -> Trial:
+    """A trial without some outputs. With nothing left it is cancelled, and it has failed only if another output did."""
+    gone = np.isin(np.arange(len(trial.y)), list(outputs))
+    left = dataclasses.replace(trial, y=np.where(gone, np.nan, trial.y))
+    if not values.has_values(left):
+        nothing = values.no_values(problem)
+        return dataclasses.replace(left, status="cancelled", cost=0.0, y=nothing, noise=None, message=SET_ASIDE)
+    if (np.isfinite(left.y) | gone | levels.skipped(problem, trial.fidelity)).all():
+        return dataclasses.replace(left, status="complete", message="")
+    return left
+
+
+def _converted(old: Problem, revised: Revision, trial: Trial) -> tuple[Trial, bool]:
+    """A trial of the new problem, and whether it has lost a value on the way."""
+    new, names = revised.problem, [output.name for output in old.outputs]
+    numbers = dict(zip(names, levels.check_fidelity(old, trial.fidelity), strict=True))
+    skipped = {name for name in names if old.decoupled and numbers[name] == SKIP}
+    kept = [output for output in new.outputs if output.name in names]
+    found = {
+        output.name: SKIP if new.decoupled else levels.level_numbers(output)[-1]
+        for output in kept
+        if output.name in skipped
+    } | {output.name: revised.level(output, numbers[output.name]) for output in kept if output.name not in skipped}
+    gone = [name for name, number in found.items() if number is None]
+    fidelity = [_level(output, kept, found) for output in new.outputs]
+    if new.decoupled and set(fidelity) == {SKIP}:
+        fidelity = list(new.top_fidelity)
+
+    def moved(vector: Any) -> Any:
+        by_name = {name: value for name, value in zip(names, vector.tolist(), strict=True) if name not in gone}
+        return np.array([by_name.get(output.name, np.nan) for output in new.outputs])
+
+    x = values.unflatten(new, revised.convert(values.flatten(old, trial.x)))
+    values.flatten(new, x)  # a scale that is now logarithmic may not hold it
+    noise = None if trial.noise is None or np.isnan(moved(trial.noise)).all() else moved(trial.noise)
+    shown = levels.shown_fidelity(new, levels.check_fidelity(new, fidelity))
+    result = dataclasses.replace(trial, x=x, fidelity=shown, y=moved(trial.y), noise=noise)
+    lost = bool(np.isfinite(result.y).sum() < np.isfinite(trial.y).sum())
+    if gone or lost:
+        added = [at for at, output in enumerate(new.outputs) if found.get(output.name) is None]
+        result = _without(new, result, added) if trial.status != "cancelled" else result
+    return result, lost or bool(gone and trial.status != "cancelled")
+
+
+def _level(output: Output, kept: list[Output], found: Mapping[str, float | None]) -> float:
+    """An output's fidelity in an old trial. A new output takes that of one with the same levels, or else its top."""
+    for other in [output] if output.name in found else kept:
+        same = (other.levels, len(other.costs), other.fidelity_range) == (output.levels, len(output.costs), output.fidelity_range)
+        if same and (number := found[other.name]) is not None:
+            return number
+    return levels.level_numbers(output)[-1]
