@@ -36,7 +36,7 @@ def either(condition: ArrayLike, this: _Tree, that: _Tree) -> _Tree:
     """`this` if `condition`, and otherwise `that`, for two pytrees of one structure."""
     if isinstance(condition, bool):
         return this if condition else that
-    return jax.tree.map(lambda a, b: where(condition, a, b), this, that)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), this, that)
 
 
 def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:

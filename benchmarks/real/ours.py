@@ -20,6 +20,8 @@ _FACTORIES: dict[str, Callable[[mf.Problem], mf.Optimizer]] = {
     "default": _make,
     "predicted": functools.partial(_make, aim="predicted"),
     "top-only": lambda problem: _make(cut_to_top(problem)),
+    "ehvi": functools.partial(_make, method=mf.Method.baseline("ehvi")),
+    "parego": functools.partial(_make, method=mf.Method.baseline("parego")),
 }
 
 

@@ -16,7 +16,7 @@ BAD_SOURCES = {
 }
 GROUPS = {"tuning": TUNING, "reporting": REPORTING, "built-in": BUILT_IN, "bad-sources": tuple(BAD_SOURCES)}
 
-OURS = ("default", "predicted", "top-only")
+OURS = ("default", "predicted", "top-only", "ehvi", "parego")
 RIVALS = ("qlognehvi", "optuna")
 MULTI_FIDELITY_PEERS = ("mf-hvkg", "momf")
 PEERS = (*RIVALS, "sobol", *MULTI_FIDELITY_PEERS)

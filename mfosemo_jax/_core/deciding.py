@@ -6,6 +6,7 @@ from jaxtyping import Array
 from mfosemo_jax._core import pairs
 from mfosemo_jax._core.outlook import Outlook
 from mfosemo_jax._core.state import State
+from mfosemo_jax.acquisition import expected_hypervolume
 from mfosemo_jax.policy import Decision, Situation
 
 
@@ -16,7 +17,7 @@ def _situation(outlook: Outlook, state: State) -> Situation:
 
     def improvement() -> Array:
         held = outlook.measured.holding(targets.region)
-        return held.improvement(targets.points, belief) / (held.total + 1e-12)
+        return expected_hypervolume(belief, outlook.context(targets.points, held)) / (held.total + 1e-12)
 
     return Situation(
         costs=buying.costs,
@@ -29,7 +30,7 @@ def _situation(outlook: Outlook, state: State) -> Situation:
         measured=jnp.sum(facts.is_first() & outlook.measured.complete, dtype=jnp.int32),
         correlation=outlook.surrogate.correlation(),
         evidence=pairs.evidence(facts, outlook.surrogate),
-        unverified=state.rows.unverified & facts.in_space[:, None],
+        unverified=facts.unverified & facts.in_space[:, None],
         prices=outlook.prices(targets.points).mean(axis=2),
         belief=lambda: belief,
         improvement=improvement,

@@ -93,9 +93,9 @@ class Domain:
             raise TypeError(f"The solver must return what task.select does, not a {type(solution).__name__}.")
         return solution
 
-    def survey(self, search: Callable[[Task], Solution], task: Task, judge: Judge, size: int) -> tuple[Archive, Region]:
+    def survey(self, solver: Solver, task: Task, judge: Judge, key: Array) -> tuple[Archive, Region]:
         """Points among which lies the whole front of a task with one function, and where that lies."""
-        return search(task)
+        return self.solve(solver, task, judge, key)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,8 +138,8 @@ class Listed(Finite):
     def solve(self, solver: Solver, task: Task, judge: Judge, key: Array) -> Solution:
         return self._visit(task, judge, _BATCH)[0]
 
-    def survey(self, search: Callable[[Task], Solution], task: Task, judge: Judge, size: int) -> tuple[Archive, Region]:
-        solution, seen = self._visit(task, judge, size)
+    def survey(self, solver: Solver, task: Task, judge: Judge, key: Array) -> tuple[Archive, Region]:
+        solution, seen = self._visit(task, judge, 4 * _BATCH)
         return jax.tree.map(
             lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), seen
         ), solution.region

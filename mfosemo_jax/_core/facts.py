@@ -44,6 +44,7 @@ class Facts:
     bought: Bool[Array, "outputs n"]
     usable: Bool[Array, "outputs n"]
     failed: Bool[Array, "outputs n"]
+    unverified: Bool[Array, "n outputs"]
     top_usable: Bool[Array, "outputs n"]
     top_held: Bool[Array, "outputs n"]
     at_level: Bool[Array, "outputs levels n"]
@@ -140,6 +141,7 @@ def facts_of(state: State, domain: Domain, top: NDArray[np.int32], noisy: Bool[A
         bought=bought,
         usable=usable,
         failed=failed,
+        unverified=rows.unverified,
         top_usable=usable & at_top,
         top_held=bought & ~failed & at_top,
         at_level=at_level,

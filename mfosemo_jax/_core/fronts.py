@@ -12,6 +12,7 @@ from mfosemo_jax._arrays import take, where
 from mfosemo_jax._core.facts import Facts
 from mfosemo_jax._core.failures import Failures
 from mfosemo_jax._core.method import Method
+from mfosemo_jax._core.outputs import Outputs
 from mfosemo_jax._core.surrogate import Surrogate
 from mfosemo_jax.acquisition import SampledFronts
 from mfosemo_jax.models import Moments
@@ -35,11 +36,10 @@ class Targets(NamedTuple):
 
 
 def solve(
-    method: Method, surrogate: Surrogate, failures: Failures, start: Array, turn: Array, keys: Array, key: Array
+    method: Method, surrogate: Surrogate, paths: Outputs, failures: Failures, start: Array, turn: Array, key: Array
 ) -> Solution:
-    """Draw functions from the posterior with `keys`, and find their Pareto fronts along this `turn`'s directions."""
+    """The Pareto fronts of functions drawn from the posterior, along this `turn`'s directions."""
     domain, count = surrogate.spec.domain, surrogate.spec.objectives
-    paths = surrogate.posterior.then(lambda posterior, key: posterior.sample_paths(key, method.samples), keys)
     one_path = type(surrogate.posterior.tree)._one_path
 
     def judge(points: Array, admitted: Array, index: Array | None = None) -> tuple[Array, Array, Array]:

@@ -1,81 +1,20 @@
-"""The designs that are measured at the top fidelity, and what measuring another would add to them."""
+"""The designs that are measured at the top fidelity, and their hypervolume."""
 
 import dataclasses
-from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfosemo_jax import _checks
 from mfosemo_jax._arrays import take, where
-from mfosemo_jax._core.facts import Facts
+from mfosemo_jax._core.facts import Facts, facts_of
+from mfosemo_jax._core.method import Method
+from mfosemo_jax._core.spec import Spec
+from mfosemo_jax._core.state import State
 from mfosemo_jax._core.surrogate import Surrogate
-from mfosemo_jax.acquisition import Belief, _improvement
+from mfosemo_jax.acquisition._measured import Holding, shares
 from mfosemo_jax.pareto._archive import Region
-
-# The far tail of a warped prediction counts as at most this many times the front's extent.
-_MOST_HOPED = 2.0
-
-Points = Float[Array, "c d"]
-
-
-@dataclasses.dataclass(frozen=True)
-class Holding:
-    """The hypervolume that the measured designs hold along each direction, in a box from `worst` to `best`.
-
-    Attributes:
-        volumes: By the model's estimates of pending and noisy values, and if there is a `hedge`, by `unaided` ones.
-        holders: The point that holds each direction.
-        outside: No design is within the user's reference, which makes them all worthless.
-        hedge: A design is worth at least this share of what it adds if it is just as `unaided` predicts.
-        unaided: A function from points to the top fidelity's mean by its own values alone.
-    """
-
-    surrogate: Surrogate
-    worst: Float[Array, " objectives"]
-    best: Float[Array, " objectives"]
-    volumes: Float[Array, "models directions"]
-    holders: Float[Array, "directions d"]
-    outside: Bool[Array, ""]
-    hedge: ArrayLike
-    unaided: Callable[[Points], Float[Array, "outputs c"]] | None
-
-    @property
-    def total(self) -> Float[Array, ""]:
-        """The hypervolume, as a share of the box."""
-        return self.volumes[0].sum()
-
-    def midpoints(self, turn: Int[Array, ""], count: int) -> Float[Array, "count d"]:
-        """Points halfway between designs of the front, where one that fills a gap may lie: others each `turn`."""
-        index = np.arange(count, dtype=np.int32)
-        pairs = np.stack([index, index * index + count]) + turn * np.array([[count + 1], [3 * count + 5]], np.int32)
-        return take(self.holders, jax.lax.rem(pairs, jnp.int32(len(self.holders)))).mean(axis=0)
-
-    def improvement(self, points: Points, belief: Belief) -> Float[Array, " c"]:
-        """What measuring each design should add. While all are `outside`, reaching the reference adds the box."""
-        mean, std = belief.top_mean[: belief.objectives], belief.top_std[: belief.objectives]
-        normal, weights = (table.astype(mean.dtype) for table in _improvement.normal_draws(len(mean)))
-        draws, held = mean[:, None] + std[:, None] * normal.T[:, :, None], jnp.repeat(self.volumes[:1], len(normal), 0)
-        if self.unaided is not None:  # its prediction is valued as one more draw
-            draws = jnp.concatenate([draws, self.unaided(points)[: len(mean), None]], axis=1)
-            held = jnp.concatenate([held, self.volumes[1:]])
-        hoped = jnp.minimum(_shares(self.surrogate.unwarp(draws), self.worst, self.best), _MOST_HOPED)
-        added = jnp.sum(jnp.maximum(_improvement.ray_volumes(hoped) - held[:, None], 0), axis=2)
-        gain = jnp.maximum(weights @ added[: len(normal)], self.hedge * added[-1])
-        if (reference := self.surrogate.reference) is not None:
-            reaching = jnp.prod(0.5 * jax.lax.erfc((mean + reference[:, None]) / std * -(0.5**0.5)), axis=0)
-            gain += where(self.outside, reaching, 0)
-        if not len(belief.margin):
-            return gain + 1e-20
-        log_feasibility = belief.log_feasibility  # where the product underflows, the likeliest to be feasible leads
-        return gain * jnp.exp(log_feasibility) + 1e-20 / (1 - log_feasibility)
-
-
-def _shares(values: Float[Array, "objectives a b"], worst: Array, best: Array) -> Array:
-    """How far values lie from the worst corner of the box, as shares of it. All are in the user's units."""
-    return (values - worst[:, None, None]) / where(best > worst, best - worst, 1)[:, None, None]
+from mfosemo_jax.pareto._volume import ray_volumes, volume
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,16 +39,28 @@ class Measurements:
         """What they hold within the `region` of the sampled fronts."""
         surrogate, count, point = self.surrogate, len(region.corner), self.facts.point
         unaided = surrogate.mean_without_cheap_values() if _checks.is_traced(hedge) or hedge else None
-        estimates = jnp.stack([self.estimates, *([unaided(point)] if unaided else [])], axis=1)
+        estimates = jnp.stack([self.estimates, *([unaided(surrogate.data.x)] if unaided else [])], axis=1)
         values = where(self.known[:, None], self.values[:, None], estimates)
         valid = (self.complete & self.facts.in_space)[None] & jnp.all(surrogate.slack(values) >= 0, axis=0)
         corners = jnp.stack([-region.corner, region.extent - region.corner], axis=1)
         plain = surrogate.unwarp(jnp.concatenate([corners, values[:count].reshape(count, -1)], axis=1))
-        shares = _shares(plain[:, 2:].reshape(count, *valid.shape), plain[:, 0], plain[:, 1])
-        volumes = _improvement.ray_volumes(where(valid[None], shares, 0))
+        worst, best, rest = plain[:, 0], plain[:, 1], plain[:, 2:].reshape(count, *valid.shape)
+        volumes = ray_volumes(where(valid[None], shares(rest, worst, best), 0))
         inside = valid[0] & jnp.all(values[:count, 0] > surrogate.bounds[0, :count, None], axis=0)
-        holders = take(point, volumes[0].argmax(axis=0))
-        return Holding(surrogate, plain[:, 0], plain[:, 1], volumes.max(axis=1), holders, ~inside.any(), hedge, unaided)
+        return Holding(
+            values=values[:count, 0],
+            valid=valid[0],
+            corner=corners[:, 0],
+            reference=surrogate.reference,
+            worst=worst,
+            best=best,
+            volumes=volumes.max(axis=1),
+            holders=take(point, volumes[0].argmax(axis=0)),
+            outside=~inside.any(),
+            hedge=hedge,
+            unaided=unaided,
+            unwarp=surrogate.unwarp,
+        )
 
 
 def measurements(facts: Facts, surrogate: Surrogate) -> Measurements:
@@ -122,3 +73,18 @@ def measurements(facts: Facts, surrogate: Surrogate) -> Measurements:
     return Measurements(
         facts, surrogate, jnp.all(held > 0, axis=0), repeats > 0, total / jnp.maximum(repeats, 1), estimates
     )
+
+
+def hypervolume(_: Method, spec: Spec, state: State, y: Array | None, reference: Array | None) -> Float[Array, ""]:
+    """Of the feasible measured designs, with no model. `y` takes the place of the values of the first few outputs."""
+    facts, count = facts_of(state, spec.domain, spec.buying.top, spec.noisy), spec.objectives
+    values = state.scale[None] * state.rows.y
+    values = (values if y is None else values.at[:, : y.shape[1]].set(y)).T
+    known = facts.top_usable & jnp.isfinite(values)
+    tables = jnp.concatenate([known.astype(values.dtype), where(known, values, 0)])
+    repeats, total = jnp.split(facts.at_same_design(tables, facts.point), 2)
+    signs, (lower, upper) = spec.signs.astype(values.dtype), jnp.asarray(spec.limits, values.dtype)[:, :, None]
+    mean = signs[:, None] * total / jnp.maximum(repeats, 1)
+    valid = facts.in_space & jnp.all(repeats > 0, axis=0) & jnp.all(((lower <= mean) & (mean <= upper))[count:], axis=0)
+    corner = lower[:count] if reference is None else (signs[:count] * reference)[:, None]
+    return volume(where(valid[None], mean[:count] - corner, 0).T)

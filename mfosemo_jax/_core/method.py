@@ -7,18 +7,19 @@ from typing import Any
 from mfosemo_jax import _checks, _limits, models
 from mfosemo_jax import policy as policies
 from mfosemo_jax._part import part
-from mfosemo_jax.acquisition import Maximizer, Rule, blend, front, ni, tg, variance
+from mfosemo_jax.acquisition import Maximizer, Rule, blend, expected_hypervolume, front, ni, parego, tg, variance
 from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver
 
 RULES: dict[str, Rule] = {"blend": blend, "variance": variance, "front": front, "tg": tg, "ni": ni}
 
 _METHODS = {
     "warp": ("init", "fit", "condition"),
-    "model": ("init", "fit", "condition"),
+    "model": ("condition",),
     "refit": ("__call__",),
     "design": ("schedule", "points"),
     "solver": ("__call__",),
     "acquisition": ("__call__",),
+    "measurement": ("__call__",),
     "costs": ("condition",),
     "maximizer": ("__call__",),
     "risk": ("ratio", "success", "discount", "chance"),
@@ -43,7 +44,8 @@ class Method:
         refit: When to fit the warp and the model, and for how long.
         design: The first queries.
         solver: Finds the Pareto fronts of functions drawn from the posterior.
-        acquisition: The rule that values a query: a function of an `acquisition.Belief`, or a built-in one's name.
+        acquisition: The rule that values a query by what it teaches: a function, or a built-in one's name.
+        measurement: The rule that values a full evaluation, when the policy has decided to measure a design.
         policy: Decides whether to learn, explore, measure or stop. One policy, or several, of which later ones prevail.
         costs: Predicts the price of a query.
         samples: The number of functions drawn from the posterior at each step (S).
@@ -59,6 +61,7 @@ class Method:
     design: policies.Design = dataclasses.field(default_factory=policies.NestedSobol)
     solver: Solver = dataclasses.field(default_factory=DirectionSolver)
     acquisition: Rule = blend
+    measurement: Rule = expected_hypervolume
     policy: Sequence[policies.Policy] = (policies.Measure(), policies.Explore(), policies.Verify())
     costs: models.CostModel = dataclasses.field(default_factory=models.LearnedCosts)
     samples: int = 8
@@ -81,6 +84,18 @@ class Method:
         for name in ("samples", "targets"):
             object.__setattr__(self, name, _checks.integer(name, getattr(self, name), 1))
             _limits.check(name, getattr(self, name), _limits.SAMPLES)
+
+    @classmethod
+    def baseline(cls, name: str) -> "Method":
+        """A method to compare with, which buys the top fidelity alone: `"sobol"`, `"random"`, `"parego"` or `"ehvi"`.
+
+        The last two start from 2 (inputs + 1) Sobol points, as is usual, and have the default's model.
+        """
+        rules = {"parego": parego, "ehvi": expected_hypervolume}
+        chain = (policies.MeasureOnly(),)
+        if _checks.option("baseline", name, ("sobol", "random", *rules)) in rules:
+            return cls(design=policies.TopSobol(), policy=chain, measurement=rules[name], screen=None)
+        return cls(design=policies.Endless(random=name == "random"), policy=chain, screen=None)
 
     @classmethod
     def paper(cls, acquisition: str = "ni", samples: int = 10) -> "Method":

@@ -15,11 +15,13 @@ from mfosemo_jax._core.failures import Failures
 from mfosemo_jax._core.fronts import Targets
 from mfosemo_jax._core.measuring import Measurements
 from mfosemo_jax._core.method import Method
+from mfosemo_jax._core.outputs import Outputs
 from mfosemo_jax._core.spec import Spec
 from mfosemo_jax._core.state import State
 from mfosemo_jax._core.surrogate import Fitted, Surrogate, surrogate_of
 from mfosemo_jax._problem import SKIP
-from mfosemo_jax.acquisition import Belief
+from mfosemo_jax.acquisition import Belief, Context
+from mfosemo_jax.acquisition._measured import Holding
 from mfosemo_jax.models import CostData, Moments
 
 _RECENT = 16  # of the latest designs, which join the pool to start the search for the fronts
@@ -33,13 +35,14 @@ class Keys(NamedTuple):
     solver: Array
     search: Array
     fill: Array
+    rule: Array
     paths: Array
 
 
 def split_key(spec: Spec, key: Array) -> Keys:
     """`paths` has a key for each output."""
-    keys = jax.lax.map(lambda number: jax.random.fold_in(key, number), jnp.arange(3 + spec.outputs, dtype=jnp.int32))
-    return Keys(keys[0], keys[1], keys[2], keys[3:])
+    keys = jax.lax.map(lambda number: jax.random.fold_in(key, number), jnp.arange(4 + spec.outputs, dtype=jnp.int32))
+    return Keys(keys[0], keys[1], keys[2], keys[-1], keys[3:-1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +57,18 @@ class Outlook:
     failures: Failures
     measured: Measurements
     prices: Prices
+    paths: Outputs
+    rule_key: Array
+
+    def context(self, points: Float[Array, "c d"], held: Holding) -> Context:
+        """What else a rule may know about a batch of points."""
+        return Context(
+            x=self.spec.domain.features(points),
+            data=self.surrogate.data,
+            paths=lambda xs: self.paths.map(lambda paths: paths(xs)),
+            key=jax.random.clone(self.rule_key),
+            _held=held,
+        )
 
     def belief(self, points: Float[Array, "c d"]) -> Belief:
         """What a rule is told about a batch of points."""
@@ -82,9 +97,12 @@ def look(method: Method, spec: Spec, state: State, fitted: Fitted, keys: Keys) -
     surrogate = surrogate_of(method, spec, state, fitted, searching=True)
     failures, measured = Failures(method.risk, facts), measuring.measurements(facts, surrogate)
     start = jnp.concatenate([state.warm.pool, facts.recent(_RECENT)])
-    solution = fronts.solve(method, surrogate, failures, start, state.next_id, keys.paths, keys.solver)
+    paths = surrogate.posterior.then(lambda posterior, key: posterior.sample_paths(key, method.samples), keys.paths)
+    solution = fronts.solve(method, surrogate, paths, failures, start, state.next_id, keys.solver)
     targets = fronts.targets(solution, facts, surrogate, state.warm.pool)
-    return Outlook(method, spec, facts, surrogate, targets, failures, measured, prices(method, spec, state))
+    return Outlook(
+        method, spec, facts, surrogate, targets, failures, measured, prices(method, spec, state), paths, keys.rule
+    )
 
 
 def prices(method: Method, spec: Spec, state: State) -> Prices:

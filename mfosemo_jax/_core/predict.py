@@ -122,4 +122,7 @@ def diagnostics(method: Method, spec: Spec, state: State) -> Diagnostics:
     loss = method.model.loss  # type: ignore[attr-defined]
     losses = update.warp_all(method, data, warm.warp)[1].map(lambda data, params: loss(params, data), warm.model)
     gain = where(warm.gain < 0, missing(), warm.gain)
-    return Diagnostics(params=warm.model, warp=warm.warp, loss=losses, gain=gain, suspect=state.rows.suspect)
+    rows = state.rows
+    return Diagnostics(
+        warm.model, warm.warp, losses, gain, rows.suspect, rows.reason[jnp.argmax(where(rows.used, rows.id, -1))]
+    )

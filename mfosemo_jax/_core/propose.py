@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from mfosemo_jax._arrays import either, where
 from mfosemo_jax._core import deciding, filling, scoring, start
@@ -13,6 +13,8 @@ from mfosemo_jax._core.outlook import look, split_key
 from mfosemo_jax._core.spec import Spec
 from mfosemo_jax._core.state import NO_GAIN, Choice, State
 from mfosemo_jax._core.surrogate import Fitted
+from mfosemo_jax._problem import SKIP
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
 
 
@@ -32,8 +34,9 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted, key: Array
     status = where(needed > limit, Status.BUDGET_SPENT.value, status).astype(jnp.int32)
     active = status == Status.OK.value
     filled = filling.fill(outlook, plan, allowed, limit, keys.fill, wanted=active & ~useful)
-    fell_back = where(plan.modelled & best.in_vain, Status.FALLBACK.value, np.int32(Status.OK))
-    choice = either(useful, best.choice, filled._replace(status=jnp.maximum(filled.status, fell_back)))
+    fell_back = plan.modelled & best.in_vain & (filled.status == Status.OK.value)
+    in_vain = filled._replace(status=np.int32(Status.FALLBACK), reason=np.int32(Reason.FALLBACK))
+    choice = either(useful, best.choice, either(fell_back, in_vain, filled))
 
     gain = where(useful | (plan.modelled & jnp.isnan(best.gain)), best.gain, NO_GAIN)
     warm = state.warm._replace(
@@ -44,10 +47,23 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted, key: Array
 
 
 def score(
-    method: Method, spec: Spec, state: State, fitted: Fitted, designs: Any, key: Array
+    method: Method, spec: Spec, state: State, fitted: Fitted, designs: Any, key: Array, reason: Array | None
 ) -> Float[Array, "n vectors"]:
-    """The rule's gain per unit cost, for the sampled fronts that `propose` would use with this key."""
+    """What `propose` maximises with this key for a query with this `reason`, or without one, the rule for learning."""
     outlook = look(method, spec, state, fitted, split_key(spec, key))
     points = spec.domain.encoding.encode(designs, state.budget.dtype)
-    gain, _ = scoring.discounted(outlook, points, scoring.learning(outlook, outlook.belief(points)), 0.0)
-    return spec.buying.ratios(gain, outlook.prices(points)).T
+    belief, prices = outlook.belief(points), outlook.prices(points)
+
+    def surface(measure: Any, hedge: ArrayLike = 0.0, spacing: ArrayLike = 0.0) -> Array:
+        context = outlook.context(points, outlook.measured.holding(outlook.targets.region, hedge))
+        gain, _ = scoring.discounted(outlook, points, scoring.gains(outlook, belief, context, measure), spacing)
+        return spec.buying.ratios(gain, prices).T
+
+    if reason is None:
+        return surface(False)
+    decision, measuring, vectors = deciding.decide(outlook, state), reason == Reason.MEASURE.value, spec.buying.vectors
+    full = np.all((vectors == spec.buying.top[None]) | (vectors == SKIP), axis=1)
+    valued = (reason == Reason.LEARN.value) | (measuring & full[None])
+    remote = filling.remoteness(outlook, points, filling.known_at(outlook, decision.allowed))
+    filled = (reason == Reason.EXPLORE.value) | (reason == Reason.FALLBACK.value)
+    return where(valued, surface(measuring, decision.hedge, decision.spacing), where(filled, remote[:, None], 0))

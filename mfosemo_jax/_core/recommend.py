@@ -1,6 +1,5 @@
 """The Pareto set of the posterior's median."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -18,13 +17,11 @@ from mfosemo_jax._core.records import Front
 from mfosemo_jax._core.spec import Spec
 from mfosemo_jax._core.state import State
 from mfosemo_jax._core.surrogate import Fitted, Surrogate, surrogate_of
-from mfosemo_jax.pareto import _archive, _solvers
+from mfosemo_jax.pareto import _archive
 from mfosemo_jax.pareto._archive import EXCLUDED, REFERENCE_MARGIN, Archive, Region
-from mfosemo_jax.pareto._solvers import DirectionSolver, Solution, Task
+from mfosemo_jax.pareto._solvers import OVERLAP, Task
 
-_SEARCH = DirectionSolver(population=512, rounds=48, finest_step=1e-3)
-# The search looks this share of the extent past the reference, since the model may misplace the front's ends.
-_OVERLAP = 0.05
+_RECENT = 128  # of the latest designs, which start the search
 
 
 class Estimate(NamedTuple):
@@ -56,7 +53,7 @@ def _within_bounds(surrogate: Surrogate, points: Array) -> Float[Array, " c"]:
 
 def _of_interest(found: Archive, reference: Array, region: Region) -> Archive:
     """Rule out points well beyond the reference, where the search learns nothing, if a feasible point reaches it."""
-    beyond = jnp.any(found.loss > (reference + _OVERLAP * region.extent)[None, :, None], axis=1)
+    beyond = jnp.any(found.loss > (reference + OVERLAP * region.extent)[None, :, None], axis=1)
     reached = jnp.any(jnp.all(found.loss < reference[None, :, None], axis=1) & (found.violation == 0))
     return found._replace(violation=found.violation + (beyond & reached).astype(reference.dtype))
 
@@ -102,14 +99,14 @@ def estimate(
         shortfall *= 1 + jnp.maximum(-surrogate.slack(mean), 0).sum(axis=0)
         return points, -mean[:count].T[:, None], where(admitted, shortfall, EXCLUDED)[:, None]
 
-    def search(task: Task) -> Solution:
-        # Directions that kept shifting would never be refined.
-        return _solvers.follow_directions(task, key, _SEARCH, overlap=_OVERLAP, settle=math.ceil(_SEARCH.rounds / 3))
+    def evaluate(points: Array, index: Array | None = None) -> tuple[Array, Array, Array]:
+        points, loss, violation = judge(*domain.snapped(points))
+        return (points, loss, violation) if index is None else (points, loss[:, 0], violation[:, 0])
 
     weights = jnp.asarray(_archive.directions(count, size), state.budget.dtype)
-    start = jnp.concatenate([state.warm.pool, facts.recent(_SEARCH.population // 4)])
-    task = Task(lambda points: judge(*domain.snapped(points)), start, weights[None], surrogate.reference)
-    found, region = domain.survey(search, task, judge, _SEARCH.population)
+    start = jnp.concatenate([state.warm.pool, facts.recent(_RECENT)])
+    task = Task(evaluate, start, weights[None], surrogate.reference, thorough=True)
+    found, region = domain.survey(method.solver, task, judge, key)
     # The measured designs are candidates too, and are preferred among equals.
     points, admitted = domain.snapped(facts.point)
     admitted &= facts.is_measured(points)

@@ -73,6 +73,7 @@ class Diagnostics(struct.PyTreeNode):
         warp: The warp's, likewise.
         loss: For each output, what the model's fit minimises, on the present data.
         gain: The last query's gain per cost. It is NaN if that query came from the initial design or filled the space.
+        reason: The `policy.Reason` for which the last query was bought.
         suspect: The values of `History` that are taken for penalties or mistakes, and left out of the model.
     """
 
@@ -81,6 +82,7 @@ class Diagnostics(struct.PyTreeNode):
     loss: Float[Array, " outputs"]
     gain: Float[Array, ""]
     suspect: Bool[Array, "n outputs"]
+    reason: Int[Array, ""] | int = 0
 
 
 class History(NamedTuple):

@@ -1,18 +1,19 @@
 """The gain of every output and fidelity at a batch of designs, and the search for the most gain per price."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax._arrays import either, reduced, take, where
 from mfosemo_jax._core.buying import Offer
 from mfosemo_jax._core.outlook import Outlook
 from mfosemo_jax._core.state import Choice
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
-from mfosemo_jax.acquisition import Belief
+from mfosemo_jax.acquisition import Belief, Context
 from mfosemo_jax.acquisition._maximize import Scored
 from mfosemo_jax.models._outliers import NEARBY
 from mfosemo_jax.policy import Decision
@@ -22,6 +23,8 @@ Gain = Float[Array, "outputs levels c"]
 _MIDPOINTS = 16
 # A design is tried again this share of each range away: a true optimum holds there, and a solver's mishap seldom does.
 _RETRY_STEP = 0.4 * NEARBY
+# What the gains of a batch tell: nothing, as they are all negative or NaN; that all are alike; or which is best.
+_NOTHING, _ALIKE, _APART = np.arange(3, dtype=np.int32)
 
 
 class Best(NamedTuple):
@@ -40,45 +43,65 @@ class Best(NamedTuple):
 
 def search(outlook: Outlook, decision: Decision, key: Array) -> Best:
     """Search once, whatever was decided: one prediction values a design both for learning and for measuring."""
-    spec, facts, targets = outlook.spec, outlook.facts, outlook.targets
-    held = None if decision.measure is False else outlook.measured.holding(targets.region, decision.hedge)
-    start = targets.pool if held is None else jnp.concatenate([targets.pool, held.midpoints(facts.count, _MIDPOINTS)])
+    spec, facts, may_measure = outlook.spec, outlook.facts, decision.measure is not False
+    held, start = outlook.measured.holding(outlook.targets.region, decision.hedge), outlook.targets.pool
+    start = jnp.concatenate([start, held.midpoints(facts.count, _MIDPOINTS)]) if may_measure else start
 
     def score(points: Array, admitted: Array) -> Scored:
         belief = outlook.belief(points)
-        gain = belief.mean if decision.measure is True else learning(outlook, belief)
-        if held is not None:
-            gain = where(decision.measure, held.improvement(points, belief)[None, None] / spec.outputs, gain)
-        kept, varies = discounted(outlook, points, gain, decision.spacing)
+        gain = gains(outlook, belief, outlook.context(points, held), decision.measure)
+        kept, told = discounted(outlook, points, gain, decision.spacing)
         ratio, vectors = spec.buying.choose(Offer(points, kept, outlook.prices(points), belief), facts, decision)
-        return (
-            points,
-            _unless_broken(where(admitted, ratio, 0), gain),
-            (vectors, jnp.broadcast_to(varies, ratio.shape)),
-        )
+        return points, _unless_broken(where(admitted, ratio, 0), gain), (vectors, jnp.broadcast_to(told, ratio.shape))
 
     found = spec.domain.maximize(outlook.method.maximizer, score, start, key)
-    found = found if held is None else spec.buying.with_begun(found, score, facts)
-    point, gain, (vector, varies) = jax.tree.map(lambda leaf: leaf[0], found)
-    least = 0 if held is None else where(decision.measure, decision.least_gain * held.total, 0)
-    useful = varies & (gain * spec.buying.full_cost > least) & jnp.logical_not(decision.explore)
-    best = Choice(point, vector, np.int32(Status.OK))
+    found = spec.buying.with_begun(found, score, facts) if may_measure else found
+    point, gain, (vector, told) = jax.tree.map(lambda leaf: leaf[0], found)
+    least, reason = either(
+        decision.measure, (decision.least_gain * held.total, np.int32(Reason.MEASURE)), (0, np.int32(Reason.LEARN))
+    )
+    useful = (told == _APART) & (gain * spec.buying.full_cost > least) & jnp.logical_not(decision.explore)
+    best = Choice(point, vector, np.int32(Status.OK), reason)
     if decision.retry is not None:
         best, useful = either(decision.retry >= 0, _retried(outlook, decision), best), useful | (decision.retry >= 0)
     # A run for measured designs explores by plan once nothing is left to gain.
-    planned = decision.explore | decision.measure | (varies & (decision.aim == "measured"))
-    return Best(best, gain, useful, ~planned)
+    planned = ((told != _NOTHING) & decision.measure) | ((told == _APART) & (decision.aim == "measured"))
+    return Best(best, gain, useful, ~(decision.explore | planned))
 
 
-def learning(outlook: Outlook, belief: Belief) -> Gain:
-    """The acquisition rule's gains. Until some design seems feasible, constraints are measured where they may hold."""
-    gain = outlook.method.acquisition(belief)
-    if jnp.shape(gain) != belief.mean.shape:
+def gains(outlook: Outlook, belief: Belief, context: Context, measure: Any) -> Gain:
+    """By the rule for a measurement, or by that for learning. One that is sure not to be asked is not traced."""
+    if isinstance(measure, bool):
+        return (_measuring if measure else _learning)(outlook, belief, context)
+    return where(measure, _measuring(outlook, belief, context), _learning(outlook, belief, context))
+
+
+def _asked(outlook: Outlook, name: str, belief: Belief, context: Context) -> Array:
+    gain, whole = getattr(outlook.method, name)(belief, context), belief.mean.shape
+    if jnp.shape(gain) not in (whole, whole[1:], whole[2:]):
         raise ValueError(
-            f"The acquisition must return shape [outputs, fidelities, designs] = {belief.mean.shape}, "
-            f"not {jnp.shape(gain)}."
+            f"The {name} must return shape [outputs, fidelities, designs] = {whole}, or for all outputs together "
+            f"{whole[1:]} or {whole[2:]}, not {jnp.shape(gain)}."
         )
-    gain = jnp.asarray(gain, belief.mean.dtype)
+    return jnp.asarray(gain, belief.mean.dtype)
+
+
+def _measuring(outlook: Outlook, belief: Belief, context: Context) -> Gain:
+    """Each output has an equal share of what a full evaluation is worth."""
+    gain = _asked(outlook, "measurement", belief, context)
+    worth = gain if gain.ndim == 1 else gain[-1] if gain.ndim == 2 else outlook.spec.buying.at_top(gain).sum(axis=0)
+    return jnp.broadcast_to((worth / outlook.spec.outputs)[None, None], belief.mean.shape)
+
+
+def _learning(outlook: Outlook, belief: Belief, context: Context) -> Gain:
+    """Outputs share a joint gain. Of a full evaluation's, a value earns as much as it tells of the top fidelity.
+
+    Until some design seems feasible, constraints are measured where they may hold.
+    """
+    gain = _asked(outlook, "acquisition", belief, context)
+    if gain.ndim < 3:
+        earned = belief.correlation**2 if gain.ndim == 1 else jnp.ones_like(belief.mean)
+        gain = earned * jnp.broadcast_to(gain, earned.shape) / outlook.spec.outputs
     if not len(belief.margin):
         return gain
     feasible = jnp.all(outlook.surrogate.slack(outlook.measured.estimates) >= 0, axis=0)
@@ -88,15 +111,17 @@ def learning(outlook: Outlook, belief: Belief) -> Gain:
     return where(jnp.any(feasible & outlook.facts.told & outlook.facts.in_space), gain, finding)
 
 
-def discounted(outlook: Outlook, points: Array, gain: Gain, spacing: ArrayLike) -> tuple[Gain, Bool[Array, ""]]:
-    """The gains less repeats and the risk of failure, and whether they told the points apart before that."""
+def discounted(outlook: Outlook, points: Array, gain: Gain, spacing: ArrayLike) -> tuple[Gain, Int[Array, ""]]:
+    """The gains less repeats and the risk of failure, and what they told before that."""
     finite = jnp.isfinite(gain) & outlook.spec.buying.exists[:, :, None]
-    gain = where(finite, jnp.maximum(gain, 0), 0)
-    least, most = reduced(2, minima=[where(finite, gain, jnp.inf)], maxima=[gain])
+    signed = where(finite, gain, -1)
+    gain = jnp.maximum(signed, 0)
+    least, most = reduced(2, minima=[where(finite, gain, jnp.inf)], maxima=[signed])
     # A model that is sure of everything has told them apart too.
-    varies = jnp.any(least < (1 - 1e-6) * most) | ((least.min() == 0) & (most.max() == 0))
+    varies = jnp.any(least < (1 - 1e-6) * most) | (most.max() == 0)
     novel = outlook.facts.novel(points, outlook.spec.domain.spacing(spacing))
-    return where(novel, gain * outlook.failures.discount(points), 0), varies
+    told = (most.max() >= 0).astype(jnp.int32) + varies.astype(jnp.int32)
+    return where(novel, gain * outlook.failures.discount(points), 0), told
 
 
 def _unless_broken(ratio: Array, gain: Gain) -> Array:
@@ -107,9 +132,10 @@ def _unless_broken(ratio: Array, gain: Gain) -> Array:
 
 
 def _retried(outlook: Outlook, decision: Decision) -> Choice:
-    domain = outlook.spec.domain
-    point = take(outlook.facts.point, jnp.asarray(decision.retry)[None])
+    domain, facts, row = outlook.spec.domain, outlook.facts, jnp.asarray(decision.retry)
+    point = take(facts.point, row[None])
     if not domain.encoding.is_table:
         near, admitted = domain.snapped(point + where(point < 0.5, _RETRY_STEP, -_RETRY_STEP))
         point = where(admitted[0] & (jnp.abs(near - point).max() < NEARBY), near, point)
-    return Choice(point[0], outlook.spec.buying.lowest(decision.allowed, decision.limit), np.int32(Status.OK))
+    reason = where(take(facts.unverified, row).any(), np.int32(Reason.VERIFY), np.int32(Reason.PAIR))
+    return Choice(point[0], outlook.spec.buying.lowest(decision.allowed, decision.limit), np.int32(Status.OK), reason)

@@ -21,6 +21,7 @@ from mfosemo_jax.policy import Design
 
 # Typical unknown noise in standardised units. Even an exact simulator may be rough.
 _ROUGHNESS, _LEARNED_NOISE = 3e-3, 0.1
+_ENDLESS = 4096  # the points of a design that never ends. After them, the most remote designs are taken.
 
 
 class Spec(struct.PyTreeNode):
@@ -30,6 +31,7 @@ class Spec(struct.PyTreeNode):
         maximize: Whether larger is better, for each objective.
         warps: Each output's `warp=`.
         queries: The initial design: for each query, the number of its point and then its levels.
+        endless: The design goes on after those, with new points at the last one's levels, and no model is asked.
         limits: The least and most value of interest, once an objective's sign makes larger better: its reference, and
             a constraint's bounds.
         bounds: The limits in the unit that the values arrive in, rounded.
@@ -45,6 +47,7 @@ class Spec(struct.PyTreeNode):
     has_reference: bool = struct.field(pytree_node=False)
     warps: tuple[str, ...] = struct.field(pytree_node=False)
     queries: tuple[tuple[int, ...], ...] = struct.field(pytree_node=False)
+    endless: bool = struct.field(pytree_node=False)
     buying: Independent
     limits: Float[Any, "2 outputs"]
     bounds: Float[Any, "2 outputs"]
@@ -71,6 +74,11 @@ class Spec(struct.PyTreeNode):
         """`queries`, as the numbers of their points and their vectors of levels."""
         table = np.array(self.queries, np.int32)
         return table[:, 0], table[:, 1:]
+
+    @property
+    def design_numbers(self) -> NDArray[np.int32]:
+        """The number of the design's point for each query that takes one."""
+        return np.arange(_ENDLESS, dtype=np.int32) if self.endless else self.schedule[0]
 
     def declared_cost(self, stated: Array) -> Float[Array, "*batch"]:
         """The cost of fidelity vectors as users state them."""
@@ -155,6 +163,7 @@ def spec_of(problem: Problem, domain: Domain, design: Design) -> Spec:
         has_reference=problem.reference is not None,
         warps=tuple(output.warp for output in problem.outputs),
         queries=_queries(design, buying, ladders, domain.encoding.dimension),
+        endless=getattr(design, "endless", False),  # a user's design need not say
         buying=buying,
         limits=limits,
         bounds=limits,

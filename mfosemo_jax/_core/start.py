@@ -50,6 +50,9 @@ def plan(spec: Spec, state: State) -> Plan:
     unmet, xp = needed.any(axis=(1, 2)), jnp if isinstance(needed, jax.Array) else np
     number, enough = unmet.argmax(), (state.rows.finite.sum(axis=0) >= min(2, len(unmet))).all()
     allowed = xp.asarray(spec.buying.still_wanted(_chosen(spec), needed))
+    if spec.endless:
+        point = state.design[state.rows.count % len(state.design)]
+        return Plan(xp.asarray(True), point, _chosen(spec)[-1], xp.asarray(False))
     return Plan(unmet.any(), state.design[number], allowed[number], ~unmet.any() & enough)
 
 
@@ -64,10 +67,10 @@ def needs_model(spec: Spec, state: State) -> Bool[Array, ""]:
 
 def design_points(method: Method, spec: Spec, key: Array) -> Float[Array, "initial d"]:
     """The point of each query of the initial design."""
-    encoding, number, screened = spec.domain.encoding, spec.schedule[0], spec.domain.feasible is not None
+    encoding, number, screened = spec.domain.encoding, spec.design_numbers, spec.domain.feasible is not None
     count = int(number.max()) + 1
     if screened:
-        count = 4 * count if encoding.is_table else max(count, _SCREENED)
+        count = 4 * count if encoding.is_table or spec.endless else max(count, _SCREENED)
     drawn = jnp.asarray(method.design.points(key, count, encoding.dimension), float)
     if drawn.shape != (count, encoding.dimension):
         raise ValueError(f"The design's points must have shape {(count, encoding.dimension)}, not {drawn.shape}.")
@@ -83,7 +86,7 @@ def blank(spec: Spec, capacity: int, dtype: DTypeLike) -> State:
         point=np.zeros((capacity, encoding.dimension), dtype),
         fidelity=np.zeros(table, np.int32),
         cost=np.zeros(capacity, dtype),
-        id=np.zeros(capacity, np.int32),
+        **{name: np.zeros(capacity, np.int32) for name in ("id", "reason")},
         **{name: np.zeros(table, dtype) for name in ("y", "remainder", "noise")},
         **{name: np.zeros(capacity, bool) for name in ("used", "told")},
         **{name: np.zeros(table, bool) for name in ("skipped", "suspect", "unverified")},
@@ -96,7 +99,7 @@ def blank(spec: Spec, capacity: int, dtype: DTypeLike) -> State:
     }
     fields: dict[str, Any] = {
         "scale": np.ones(spec.outputs, dtype),
-        "design": np.zeros((len(spec.queries), encoding.dimension), dtype),
+        "design": np.zeros((len(spec.design_numbers), encoding.dimension), dtype),
         "tolerance": encoding.tolerance(np.dtype(dtype)).astype(dtype),
         "budget": np.full((), np.inf, dtype),
         "next_id": np.int32(0),

@@ -21,6 +21,7 @@ class Evaluations(NamedTuple):
         y: The values, divided by the state's scale. They are 0 where there is none yet, or none was asked for.
         remainder: What rounding took from `y`. It keeps the digits of values with a large offset.
         noise: A result's own standard errors, or `UNSTATED`.
+        reason: The `Reason` for which the row was bought.
         skipped: Values that a query skipped or old data never measured, or whose design has no point in the cube.
         suspect: Values that the model takes for penalties or mistakes. They count as failures.
         unverified: The suspects that look too good, and that no nearby value has yet confirmed or refuted.
@@ -35,6 +36,7 @@ class Evaluations(NamedTuple):
     noise: Float[Any, "n outputs"]
     cost: Float[Any, " n"]
     id: Int[Any, " n"]
+    reason: Int[Any, " n"]
     used: Bool[Any, " n"]
     told: Bool[Any, " n"]
     skipped: Bool[Any, "n outputs"]
@@ -84,6 +86,7 @@ class Choice(NamedTuple):
     point: Float[Any, " d"]
     fidelity: Int[Any, " outputs"]
     status: Int[Any, ""]
+    reason: Int[Any, ""]
 
 
 class WarmStart(NamedTuple):
@@ -110,14 +113,14 @@ class State(NamedTuple):
     Attributes:
         scale: The user's value is this times the stored one. The pure functions have a scale of 1. The host picks a
             power of two, so that float32 holds values of any size.
-        design: The point of each query of the initial design.
+        design: The point of each query of the initial design, or of all the queries of one that never ends.
         tolerance: How close two points must be in each input to be one design.
     """
 
     rows: Evaluations
     scale: Float[Array, " outputs"]
     warm: WarmStart
-    design: Float[Array, "initial d"]
+    design: Float[Array, "points d"]
     tolerance: Float[Array, " d"]
     budget: Float[Array, ""]
     next_id: Int[Array, ""]

@@ -29,7 +29,7 @@ def step(method: Method, spec: Spec, evaluate: Evaluate, state: State, key: Arra
     state, choice = propose(method, spec, state, fitted, key)
     query = _query(spec, state, choice)
     y = evaluate(query, noise_key, args)
-    return tell.append(spec, state, query, choice.point, y), _info(query, choice, y)
+    return tell.append(spec, state, query, choice, y), _info(query, choice, y)
 
 
 def ask(method: Method, spec: Spec, state: State, key: Array) -> tuple[State, Query]:
@@ -37,7 +37,7 @@ def ask(method: Method, spec: Spec, state: State, key: Array) -> tuple[State, Qu
     state, fitted = update(method, spec, state)
     state, choice = propose(method, spec, state, fitted, key)
     query = _query(spec, state, choice)
-    return tell.append(spec, state, query, choice.point, None), query
+    return tell.append(spec, state, query, choice, None), query
 
 
 def ask_batch(method: Method, spec: Spec, size: int, state: State, key: Array) -> tuple[State, Query]:

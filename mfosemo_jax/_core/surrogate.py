@@ -66,12 +66,12 @@ class Surrogate:
         return mean, std * jnp.sqrt(inflation)[:, None]
 
     def mean_without_cheap_values(self) -> Callable[[Array], Float[Array, "outputs c"]]:
-        """A function from points to the top fidelity's mean, by its own values alone."""
+        """A function from the model's inputs to the top fidelity's mean, by its own values alone."""
         means = self.posterior.then(
             lambda posterior, params: posterior._mean_without_cheap_values(functools.partial(self.condition, params)),
             self.params,
         )
-        return lambda points: means.map(lambda mean: mean(self.spec.domain.features(points)))
+        return lambda xs: means.map(lambda mean: mean(xs))
 
     def noise_variance(self) -> Float[Array, "outputs levels"]:
         return self.posterior.map(lambda posterior: posterior.noise_variance())

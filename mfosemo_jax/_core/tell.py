@@ -13,8 +13,9 @@ from mfosemo_jax._core.domain import within_reach
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.records import History, Query, missing
 from mfosemo_jax._core.spec import Spec
-from mfosemo_jax._core.state import UNSTATED, Evaluations, State
+from mfosemo_jax._core.state import UNSTATED, Choice, Evaluations, State
 from mfosemo_jax._problem import SKIP
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
 
 
@@ -26,7 +27,7 @@ class Values(NamedTuple):
     noise: Float[Array, "*batch outputs"]
 
 
-def _row(spec: Spec, scale: Array, query: Query, point: Array, values: Values, told: bool) -> Evaluations:
+def _row(spec: Spec, scale: Array, query: Query, point: Array, values: Values, reason: Any, told: bool) -> Evaluations:
     """One row of the state."""
     levels, none = spec.ladders.levels(query.fidelity), np.zeros(spec.outputs, bool)
     y = where(levels == SKIP, 0, values.y)
@@ -41,6 +42,7 @@ def _row(spec: Spec, scale: Array, query: Query, point: Array, values: Values, t
         noise=values.noise / scale,
         cost=query.cost,
         id=query.id,
+        reason=reason,
         used=np.True_,
         told=np.bool_(told),
         skipped=unmeasured | (levels == SKIP) | ~jnp.isfinite(point).all(),
@@ -61,12 +63,11 @@ def _written(rows: Evaluations, slot: Array, row: Evaluations) -> Evaluations:
     return jax.tree.map(write, rows, row)
 
 
-def append(spec: Spec, state: State, query: Query, point: Float[Array, " d"], y: Array | None) -> State:
+def append(spec: Spec, state: State, query: Query, choice: Choice, y: Array | None) -> State:
     """Record a new query with its values, or without them as pending."""
     rows, real, zeros = state.rows, query.status < Status.FULL.value, jnp.zeros_like(state.scale)
-    row = _row(
-        spec, state.scale, query, point, Values(zeros if y is None else y, zeros, zeros + UNSTATED), y is not None
-    )
+    values = Values(zeros if y is None else y, zeros, zeros + UNSTATED)
+    row = _row(spec, state.scale, query, choice.point, values, choice.reason, y is not None)
     slot = where(real, rows.count, len(rows.used))
     return state._replace(rows=_written(rows, slot, row), next_id=state.next_id + real.astype(jnp.int32))
 
@@ -89,7 +90,8 @@ def tell(_: Method, spec: Spec, state: State, query: Query, values: Values, cost
     located = spec.domain.encoding.locate(jax.tree.map(lambda leaf: leaf[None], query.x), dtype)[0]
     point = where(jnp.any(pending & same), rows.point[slot], located)
     cost = where(jnp.isfinite(cost) & (cost >= 0), cost, spec.declared_cost(query.fidelity))
-    row = _row(spec, state.scale, query._replace(cost=cost), point, values, True)
+    reason = where(pending.any(), rows.reason[slot], Reason.NONE.value)
+    row = _row(spec, state.scale, query._replace(cost=cost), point, values, reason, True)
     return state._replace(
         rows=_written(rows, where(real, slot, capacity), row),
         next_id=jnp.maximum(state.next_id, query.id + 1),
@@ -110,7 +112,9 @@ def observe(_: Method, spec: Spec, state: State, designs: Any, fidelity: Array, 
     exists, points = spec.ladders.exist(fidelity), spec.domain.encoding.locate(designs, cost.dtype)
     slots = where(exists, state.rows.count + jnp.cumsum(exists, dtype=jnp.int32) - 1, capacity)
     queries = Query(designs, fidelity, cost, jnp.zeros_like(unasked), unasked)
-    new = jax.vmap(functools.partial(_row, spec, state.scale, told=True))(queries, points, values)
+    new = jax.vmap(functools.partial(_row, spec, state.scale, reason=Reason.NONE.value, told=True))(
+        queries, points, values
+    )
     rows = jax.tree.map(lambda old, rows: old.at[slots].set(rows, mode="drop"), state.rows, new)
     return state._replace(rows=rows, refused=state.refused + jnp.sum(slots >= capacity, dtype=jnp.int32))
 

@@ -32,6 +32,7 @@ from mfosemo_jax._optimizer import arguments, factories
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
 from mfosemo_jax._trials.capacity import capacity_for, check_room
 from mfosemo_jax._trials.trial import Trial, WarmArrays
@@ -58,6 +59,7 @@ class Proposal(NamedTuple):
     cost: float
     status: Status
     warm_start: dict[str, NDArray[Any]]
+    reason: Reason
 
 
 def _count(trials: Sequence[Trial]) -> int:
@@ -112,6 +114,14 @@ class Engine:
                 "run, sweep and Study work on the host, so their numbers cannot be traced. Loop over the values, which "
                 "compiles nothing anew, or use optimizer(...).step under jit and vmap."
             )
+
+    @classmethod
+    def of(cls, optimizer: Any) -> "Engine":
+        """The engine of a pure optimiser."""
+        engine = object.__new__(cls)
+        engine.problem, engine.seed, engine.optimizer, engine.setup = optimizer.problem, 0, optimizer, optimizer._setup
+        engine.options = {"method": optimizer.method}
+        return engine
 
     def with_seed(self, seed: int) -> "Engine":
         """The same optimiser, and so the same compiled code, for another seed."""
@@ -191,7 +201,7 @@ class Engine:
                 break
             allowance *= 1 - 32 * float(np.finfo(loaded.state.budget.dtype).eps)  # only rounding let that query through
         x = conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
-        return Proposal(x, fidelity, cost, status, states.named_arrays(kept))
+        return Proposal(x, fidelity, cost, status, states.named_arrays(kept), Reason(int(chosen.reason)))
 
     def model(self, trials: Sequence[Trial], warm_start: WarmArrays) -> TrialsModel:
         """The model of the trials."""

@@ -13,6 +13,7 @@ from mfosemo_jax._core.state import NO_GAIN, Choice, Evaluations, State, WarmSta
 from mfosemo_jax._host import compiling
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._problem import SKIP
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
 from mfosemo_jax._trials.trial import WarmArrays
 
@@ -52,10 +53,11 @@ def load(
     """The state of float64 `rows` in the user's units. `key` is the initial design's."""
     dtype, spec = jnp.result_type(float), setup.spec
     state, (scaled, scale) = start.blank(spec, 0, dtype), units.stored(rows, dtype)
+    designing = spec.endless or start.lacking(spec, rows).any()
     fields: dict[str, Any] = {
         "rows": scaled.padded(capacity, np),
         "warm": _warm_start(setup, arrays),
-        "design": compiling.call(start.design_points, setup, key) if start.lacking(spec, rows).any() else state.design,
+        "design": compiling.call(start.design_points, setup, key) if designing else state.design,
         "tolerance": spec.domain.encoding.tolerance(np.float64),  # the host keeps designs in float64
         "budget": np.float64(budget),
         "next_id": np.int32(next_id),
@@ -78,5 +80,7 @@ def planned(loaded: Loaded) -> Choice | None:
     levels = np.where(wanted.any(axis=1), wanted.argmax(axis=1), SKIP).astype(np.int32)
     affordable = spec.buying.declared(levels) + rows.cost.sum() <= state.budget and not rows.used.all()
     return (
-        Choice(plan.point, levels, np.int32(Status.OK)) if plan.due and affordable and (wanted & ~known).any() else None
+        Choice(plan.point, levels, np.int32(Status.OK), np.int32(Reason.DESIGN))
+        if plan.due and affordable and (wanted & ~known).any()
+        else None
     )

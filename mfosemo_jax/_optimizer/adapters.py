@@ -22,9 +22,18 @@ def _offering(function: Callable[..., Any], name: str) -> Callable[..., Any]:
     return lambda *arguments: function(*arguments[:-1])
 
 
+def _with_context(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A rule is given the context if it needs a second argument, or has one of that name."""
+    needed = [
+        p for p in inspect.signature(rule).parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+    ]
+    return rule if len(needed) > 1 else _offering(rule, "context")
+
+
 class _Model:
     def __init__(self, model: Any) -> None:
-        self.init, self.fit, self._condition = model.init, _offering(model.fit, "effort"), model.condition
+        self.init, self._condition = getattr(model, "init", lambda data: ()), model.condition
+        self.fit = _offering(getattr(model, "fit", lambda params, data: params), "effort")
         self.loss = getattr(model, "loss", self._misfit)
 
     def condition(self, params: Any, data: Data) -> Posterior:
@@ -52,6 +61,8 @@ class _Asker:
 
 
 _ADAPTERS: dict[str, Callable[[Any], Any]] = {
+    "acquisition": _with_context,
+    "measurement": _with_context,
     "model": _Model,
     "warp": _Asker,
     "screen": _Asker,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._core import predict, propose, recommend, start, step, tell, update
+from mfosemo_jax._core import measuring, predict, propose, recommend, start, step, tell, update
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.records import Diagnostics, Front, History, Info, Prediction, Query
 from mfosemo_jax._core.state import State
@@ -21,6 +21,10 @@ from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.simulator import Simulator, simulator_of
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import Problem
+
+if TYPE_CHECKING:
+    from mfosemo_jax._results.result import Result
+    from mfosemo_jax._sweep.result import SweepResult
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -138,10 +142,31 @@ class Optimizer:
         wanted = jnp.asarray(arguments.probabilities(probabilities), state.budget.dtype)
         return self._setup.jitted(predict.user_quantiles)(*self._updated(state), designs, levels, wanted)
 
-    def score(self, state: State, xs: Any, key: Array) -> Float[Array, "n vectors"]:
-        """The acquisition, gain per unit cost, at designs `xs` for every row of `fidelity_vectors`."""
-        designs, key = self._designs(state, xs), arguments.key(key)
-        return self._setup.jitted(propose.score)(*self._updated(state, update.Purpose.SCORING), designs, key)
+    def score(self, state: State, xs: Any, key: Array, reason: Any = None) -> Float[Array, "n vectors"]:
+        """The acquisition rule's gain per unit cost, at designs `xs` for every row of `fidelity_vectors`.
+
+        Given the state and key that a query was made from, and its `policy.Reason`, this is instead the surface that
+        was searched for it. That is 0 for a point of the design and for a repeat, which need no search.
+        """
+        designs, key, reason = self._designs(state, xs), arguments.key(key), arguments.reason(reason)
+        return self._setup.jitted(propose.score)(*self._updated(state, update.Purpose.SCORING), designs, key, reason)
+
+    def hypervolume(self, state: State, y: Any = None, *, reference: Any = None) -> Float[Array, ""]:
+        """The hypervolume of the feasible designs that are measured at the top fidelity, as by `pareto.hypervolume`.
+
+        Args:
+            y: Other values to score those designs by, such as true ones without noise. It has a row for each row of
+                `history`, and a column for each objective or for each output.
+            reference: By default the problem's.
+        """
+        given = arguments.scored(self._setup, self._state(state), y, reference)
+        return self._setup.jitted(measuring.hypervolume)(state, *given)
+
+    def result(self, state: State) -> "Result | SweepResult":
+        """A state as a `Result`, for tables and plots, or a batch of states as a `SweepResult`. It cannot be traced."""
+        from mfosemo_jax._sweep.result import result_of
+
+        return result_of(self, state)
 
     def recommend(self, state: State, key: Array, size: int = 1024, probability: float = 0.95) -> Front:
         """Up to `size` designs of the posterior mean's Pareto set, each feasible with at least `probability`.
@@ -157,7 +182,7 @@ class Optimizer:
         return self._setup.jitted(predict.correlation)(*self._updated(state))
 
     def diagnostics(self, state: State) -> Diagnostics:
-        """The state's parameters, their loss and the last query's gain. Call `fit` first to bring them up to date."""
+        """The last query's gain and reason, and the parameters with their loss, which `fit` brings up to date."""
         return self._setup.jitted(predict.diagnostics)(self._state(state))
 
     def history(self, state: State) -> History:

@@ -16,6 +16,7 @@ from mfosemo_jax._core.tell import Values
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import check_fidelity
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
 from mfosemo_jax.models import GP
 
@@ -81,6 +82,31 @@ def budget(value: Any, needed: float) -> float:
             f"budget must be positive and cover the initial design, which costs {needed:g}: not {amount:g}."
         )
     return amount
+
+
+def scored(setup: Setup, state: State, y: Any, reference: Any) -> tuple[Any, Any]:
+    """Other values for a state's rows, and a reference point, each as an array or `None`."""
+    spec, dtype, rows = setup.spec, state.budget.dtype, len(state.rows.used)
+    if reference is None and not spec.has_reference:
+        raise ValueError("The problem has no reference point, so give reference=, the worst values of interest.")
+    if reference is not None:
+        reference = jnp.asarray(reference if traced(reference) else _checks.vector("reference", reference), dtype)
+        if reference.shape != (spec.objectives,):
+            raise ValueError(f"reference must have shape ({spec.objectives},), not {reference.shape}.")
+    if y is not None and (y := jnp.asarray(y, dtype)).shape not in ((rows, spec.objectives), (rows, spec.outputs)):
+        raise ValueError(
+            f"y must have a row for each row of history: shape ({rows}, {spec.objectives}), not {y.shape}."
+        )
+    return y, reference
+
+
+def reason(value: Any) -> Any:
+    """A `Reason` as a number, or `None`."""
+    if value is None or traced(value):
+        return value
+    if np.ndim(value) or value not in list(Reason):
+        raise ValueError(f"reason must be one policy.Reason, such as diagnostics(state).reason, not {value!r:.80}.")
+    return np.int32(value)
 
 
 def probability(value: Any) -> Any:

@@ -6,6 +6,7 @@ from mfosemo_jax import _checks, models, policy
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._optimizer import arguments, programs
 from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._optimizer.idle import warn_of_idle_parts
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import is_built_in, traced
 from mfosemo_jax._problem import Problem
@@ -111,6 +112,7 @@ def build(problem: Problem, capacity: int | None, method: Method) -> Optimizer:
     if capacity < initial:
         raise ValueError(f"capacity must hold the initial design of {initial} evaluations, not {capacity}.")
     arguments.capacity(setup, capacity)
+    warn_of_idle_parts(method, setup.spec)
     made = Optimizer(problem, capacity, setup)
     if setup.shared and is_built_in(problem.evaluate) and not traced((method, setup.spec)):
         return _made.get(made, lambda: made)

@@ -80,7 +80,7 @@ class Setup:
 
     def bound(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         """`function(method, spec, *static, ...)` as a function of `numbers` and the other arguments."""
-        tree, own = self._tree, None if self.shared else (adapted(self.method), self.spec)
+        tree, own = self._tree, None if self.shared else (self.method, self.spec)
 
         @precise
         def program(numbers: list[Any], *arguments: Any) -> Any:
@@ -91,7 +91,7 @@ class Setup:
                 method, spec = own[0], spec.replace(buying=own[1].buying, limits=own[1].limits)
             # `jax.debug_nans` calls this again without tracers. Loops must then run in Python too, to show the line.
             with contextlib.nullcontext() if traced(numbers) else jax.disable_jit():
-                return function(method, spec, *static, *arguments)
+                return function(adapted(method), spec, *static, *arguments)
 
         program.__name__ = function.__name__
         return program

@@ -1,5 +1,6 @@
 """What a sweep found: a `Result` for each seed, built from its final state on first use."""
 
+import math
 import operator
 from collections import Counter
 from collections.abc import Sequence
@@ -13,8 +14,11 @@ from mfosemo_jax._core.state import Evaluations, State
 from mfosemo_jax._host import conversion
 from mfosemo_jax._host.engine import Engine
 from mfosemo_jax._host.states import named_arrays
+from mfosemo_jax._optimizer import arguments
+from mfosemo_jax._optimizer.api import Optimizer
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._problem import SKIP, Problem
+from mfosemo_jax._optimizer.tracing import traced
+from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Status
@@ -23,7 +27,7 @@ from mfosemo_jax._trials.trial import Trial
 
 
 class SweepResult(Sequence[Result]):
-    """The outcome of `sweep`: a `Result` for each seed. Index by position; a slice is a `SweepResult` too.
+    """A `Result` for each seed of a `sweep`, or state of a batch. Index by position; a slice is a `SweepResult` too.
 
     Attributes:
         problem: The problem that was optimised.
@@ -57,7 +61,7 @@ class SweepResult(Sequence[Result]):
         position = operator.index(index) % len(self)
         if position not in self._built:
             engine, state = self._engine.with_seed(self.seeds[position]), take(self._states, position)
-            trials = _trials(self.problem, engine.setup, state.rows)
+            trials = _trials(self.problem, engine.setup, state)
             self._built[position] = Result(engine, trials, named_arrays(state.warm), self.statuses[position])
         return self._built[position]
 
@@ -66,14 +70,14 @@ class SweepResult(Sequence[Result]):
         title = f"SweepResult{name}: {len(self)} seed{'' if len(self) == 1 else 's'}"
         if not self.seeds:
             return title
-        rows, setup = self._states.rows, self._engine.setup
+        rows = self._states.rows
         endings = Counter(status.name.lower().replace("_", " ") for status in self.statuses)
         failed = int(failures(rows).sum())
         lines = [
             title,
             f"  ended: {', '.join(f'{ending} ({count})' for ending, count in endings.most_common())}",
             f"  trials per seed: {_spread(rows.used.sum(axis=1))}" + (f"; {failed} failed in all" if failed else ""),
-            f"  cost per seed: {_spread(spent(setup, rows))}",
+            f"  cost per seed: {_spread(rows.cost.sum(axis=1, dtype=np.float64))}",
         ]
         return "\n".join(lines)
 
@@ -90,36 +94,51 @@ def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
 
 def failures(rows: Evaluations) -> NDArray[np.int64]:
     """How many of each seed's evaluations gave NaN or infinity."""
-    return np.asarray(np.sum(rows.used & ~(np.isfinite(rows.y) | (rows.fidelity == SKIP)).all(axis=-1), axis=-1))
+    return np.asarray(np.sum(rows.told & ~(np.isfinite(rows.y) | rows.skipped).all(axis=-1), axis=-1))
 
 
-def _trials(problem: Problem, setup: Setup, rows: Evaluations) -> list[Trial]:
-    rows = take(rows, rows.used)
+def result_of(optimizer: Optimizer, state: State) -> Result | SweepResult:
+    """The result of a state, or the results of a batch with any number of axes, in row-major order."""
+    if traced((state, optimizer._setup.numbers())):
+        raise TypeError("result works on the host. Return the state from jit, vmap or scan, and then call it.")
+    batch = state.rows.used.shape[:-1] if isinstance(state, State) else ()
+    arguments.state(optimizer._setup, take(state, (0,) * len(batch)) if batch else state)
+    states = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), jax.device_get(state))
+    buying, last = optimizer._setup.spec.buying, states.rows.used[:, -1]
+    poor = states.budget * (1 + 1e-6) - states.rows.cost.sum(axis=1) < float(buying.cheapest(buying.exists))
+    statuses = np.where(poor, Status.BUDGET_SPENT, np.where(last, Status.FULL, Status.OK))
+    results = SweepResult(Engine.of(optimizer), range(len(last)), states, statuses)
+    return results if batch else results[0]
+
+
+def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
+    rows, scale = take(state.rows, state.rows.used), state.scale.astype(np.float64)[None]
     if setup.spec.domain.encoding.is_table:  # the table's own row, not its rounding to float32
         xs = conversion.designs(setup, np.asarray(rows.point))
     else:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
         xs = conversion.with_values(setup, exact)
-    trials = []
-    fidelities, results = (
-        [at_levels(problem, row) for row in rows.fidelity.tolist()],
-        np.where(rows.fidelity == SKIP, np.nan, rows.y.astype(np.float64)),
-    )
-    for number, (levels, y) in enumerate(zip(fidelities, results, strict=True)):
+    results = np.where(rows.told[:, None] & ~rows.skipped, scale * rows.y + scale * rows.remainder, np.nan)
+    errors, trials = np.where(rows.noise < 0, np.nan, scale * rows.noise), []
+    for number, y in enumerate(results):
         x = values.check_design(problem, conversion.first(take(xs, slice(number, number + 1))))
-        message = values.not_finite_message(problem, y, levels)
+        levels, cost = _fidelity(problem, rows, number), float(rows.cost[number])
+        cost = problem.cost(levels) if math.isclose(problem.cost(levels), cost, rel_tol=1e-6) else cost
+        message = values.not_finite_message(problem, np.where(rows.skipped[number], 0, y), levels)
+        status: Any = "pending" if not rows.told[number] else "failed" if message else "complete"
+        noise = None if np.isnan(errors[number]).all() else errors[number]
         trials.append(
-            Trial(
-                number,
-                x,
-                shown_fidelity(problem, levels),
-                problem.cost(levels),
-                "failed" if message else "complete",
-                y,
-                message,
-            )
+            Trial(number, x, shown_fidelity(problem, levels), cost, status, y, message * (status == "failed"), noise)
         )
     return trials
+
+
+def _fidelity(problem: Problem, rows: Evaluations, number: int) -> tuple[Any, ...]:
+    """A rung's own value, not its rounding to float32, unless another value was told."""
+    rungs, stated = at_levels(problem, rows.fidelity[number].tolist()), rows.stated[number].tolist()
+    return tuple(
+        rung if math.isclose(rung, own, rel_tol=1e-6) else own for rung, own in zip(rungs, stated, strict=True)
+    )
 
 
 def _spread(numbers: Any) -> str:

@@ -63,7 +63,7 @@ class Belief(NamedTuple):
         return jnp.sum(log_cdf(self.margin) if len(self.margin) else self.margin, axis=0)
 
 
-Rule = Callable[[Belief], Float[Array, "outputs fidelities designs"]]
+Rule = Callable[..., Float[Array, "*outputs_and_fidelities designs"]]
 
 
 def boundary_weight(margin: Array) -> Array:

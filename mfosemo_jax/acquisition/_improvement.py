@@ -1,23 +1,22 @@
-"""The hypervolume that measuring a design is expected to add to the designs measured so far.
-
-Along a direction λ from the reference, a point's ray has the length min_j y_j / λ_j. The hypervolume of a set is
-proportional to the mean over directions of its longest ray to the power K, for K objectives. So it needs no sorting.
-"""
+"""Rules that value a full evaluation by what it is expected to add to the measured designs."""
 
 import functools
-import math
 from statistics import NormalDist
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from mfosemo_jax.pareto._archive import directions
+from mfosemo_jax._arrays import where
+from mfosemo_jax.acquisition._belief import Belief
+from mfosemo_jax.acquisition._context import Context
 
-_DIRECTIONS, _DRAWS = 192, 16
+_DRAWS = 16
 # The draws are this much wider than the posterior, and weighted down, so that a slim chance of a gain still counts.
 _WIDENING = 1.6
+_AUGMENTATION = 0.05  # Knowles's ρ
 
 
 @functools.cache
@@ -34,11 +33,49 @@ def normal_draws(objectives: int) -> tuple[NDArray[np.float64], NDArray[np.float
     return points, weights / weights.sum()
 
 
-def ray_volumes(y: Float[Array, "objectives *points"]) -> Float[Array, "*points directions"]:
-    """Each point's share of the hypervolume along each direction. `y` is how much better than the reference it is."""
-    count = len(y)
-    inverse = (1 / directions(count, _DIRECTIONS if count > 1 else 1)).astype(y.dtype)
-    shape = (1,) * (y.ndim - 1) + (-1,)
-    rays = [jnp.maximum(y[index], 0)[..., None] * inverse[:, index].reshape(shape) for index in range(count)]
-    orthant = math.pi ** (count / 2) / math.gamma(count / 2 + 1) / 2**count
-    return orthant / len(inverse) * functools.reduce(jnp.minimum, rays) ** count
+def _drawn(belief: Belief) -> tuple[Float[Array, "objectives draws designs"], NDArray[np.float64]]:
+    mean, std = belief.top_mean[: belief.objectives], belief.top_std[: belief.objectives]
+    normal, weights = (table.astype(mean.dtype) for table in normal_draws(len(mean)))
+    return mean[:, None] + std[:, None] * normal.T[:, :, None], weights
+
+
+def _if_feasible(belief: Belief, gain: Array) -> Array:
+    if not len(belief.margin):
+        return gain + 1e-20
+    log_feasibility = belief.log_feasibility  # where the product underflows, the likeliest to be feasible leads
+    return gain * jnp.exp(log_feasibility) + 1e-20 / (1 - log_feasibility)
+
+
+def expected_hypervolume(belief: Belief, context: Context) -> Float[Array, " designs"]:
+    """The expected `Context.improvement` of each design, times its chance of being feasible.
+
+    While no measured design is within the user's reference, reaching that is worth the whole box.
+    """
+    held, count, (draws, weights) = context._held, belief.objectives, _drawn(belief)
+    volumes = jnp.repeat(held.volumes[:1], len(weights), 0)
+    if held.unaided is not None:  # its prediction is valued as one more draw
+        draws = jnp.concatenate([draws, held.unaided(context.x)[:count, None]], axis=1)
+        volumes = jnp.concatenate([volumes, held.volumes[1:]])
+    added = held.added(draws, volumes)
+    gain = jnp.maximum(weights @ added[: len(weights)], held.hedge * added[-1])
+    if held.reference is not None:
+        lead = (belief.top_mean[:count] + held.reference[:, None]) / belief.top_std[:count]
+        gain += where(held.outside, jnp.prod(0.5 * jax.lax.erfc(lead * -(0.5**0.5)), axis=0), 0)
+    return _if_feasible(belief, gain)
+
+
+def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:
+    """ParEGO (Knowles, 2006): the expected improvement of a Chebyshev merit whose weights are new for each query.
+
+    As in BoTorch, each objective has its own model, and the merit is taken of draws from them.
+    """
+    (draws, weights), on_front = _drawn(belief), context.on_front
+    mix = jax.random.exponential(context.key, (belief.objectives,), draws.dtype)
+    ideal = context.reference + belief.fronts.extent
+
+    def merit(values: Float[Array, "objectives a b"]) -> Array:
+        weighted = (mix / mix.sum() / belief.fronts.extent)[:, None, None] * (values - ideal[:, None, None])
+        return weighted.min(axis=0) + _AUGMENTATION * weighted.sum(axis=0)
+
+    best = jnp.max(where(on_front, merit(context.measured[:, None])[0], -jnp.inf))
+    return _if_feasible(belief, where(on_front.any(), weights @ jnp.maximum(merit(draws) - best, 0), 1))

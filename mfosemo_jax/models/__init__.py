@@ -3,7 +3,9 @@
 from mfosemo_jax.models._costs import CostData, CostModel, DeclaredCosts, LearnedCosts
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp.covariances import Additive, Autoregressive
+from mfosemo_jax.models._gp.hyperprior import Hyperprior
 from mfosemo_jax.models._gp.model import GP
+from mfosemo_jax.models._gp.protocol import Covariance, Mixture
 from mfosemo_jax.models._gp.sparse import SparseGP
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
 from mfosemo_jax.models._outliers import OutlierScreen
@@ -16,12 +18,15 @@ __all__ = [
     "Autoregressive",
     "CostData",
     "CostModel",
+    "Covariance",
     "Data",
     "DeclaredCosts",
+    "Hyperprior",
     "Kernel",
     "LearnedCosts",
     "LearnedWarp",
     "Matern",
+    "Mixture",
     "Model",
     "Moments",
     "OutlierScreen",

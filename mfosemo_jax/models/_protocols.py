@@ -6,11 +6,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jaxtyping import Array, ArrayLike, Float
 
 from mfosemo_jax._arrays import where
 from mfosemo_jax.models._data import Data, as_level, as_points
+
+_LEAST_NOISE, _LEAST_KEPT, _PROBES = 1e-8, 1e-4, 128
 
 
 class Moments(NamedTuple):
@@ -28,7 +31,10 @@ class Moments(NamedTuple):
 
 
 class Posterior(struct.PyTreeNode, abc.ABC):
-    """A model conditioned on `data`. A subclass is a frozen dataclass and a pytree, and speaks in `data.y`'s unit."""
+    """A model conditioned on `data`. A subclass is a frozen dataclass and a pytree, and speaks in `data.y`'s unit.
+
+    It needs `moments` and `sample_paths`. The other methods have defaults that are worked out from the moments.
+    """
 
     data: Data
 
@@ -40,21 +46,32 @@ class Posterior(struct.PyTreeNode, abc.ABC):
     def sample_paths(self, key: Array, count: int) -> Callable[[Float[Array, "c d"]], Float[Array, "count c"]]:
         """`count` functions drawn from the top level's posterior, as one callable that is also a pytree."""
 
-    @abc.abstractmethod
     def noise_variance(self) -> Float[Array, " levels"]:
-        """The variance of the noise on a new observation at each level."""
+        """The variance of the noise on a new observation at each level. By default, what the data state."""
+        return self.data.noise**2 + self.data.learned_noise**2 + _LEAST_NOISE
 
-    @abc.abstractmethod
     def log_likelihood(self) -> Float[Array, ""]:
-        """The log marginal likelihood of the data."""
+        """The log marginal likelihood of the data. By default, each value's density given the others stands in."""
+        mean, std = self.leave_one_out()
+        return jnp.sum(where(self.data.mask, jax.scipy.stats.norm.logpdf(self.data.y, mean, std), 0))
 
-    @abc.abstractmethod
     def correlation(self) -> Float[Array, " levels"]:
-        """How each level correlates with the top one over the whole space."""
+        """How each level correlates with the top one over the whole space. By default, under the posterior."""
+        xs = np.random.default_rng(0).random((_PROBES, self.data.x.shape[1])).astype(self.data.x.dtype)
+        found, top = self.moments(jnp.asarray(xs), self.data.x[:0]), self.data.top
+        centred = found.mean - found.mean.mean(axis=1, keepdims=True)
+        spread = jnp.sqrt(jnp.mean(centred**2 + found.variance, axis=1))
+        return jnp.mean(centred * centred[top][None] + found.top_covariance, axis=1) / (spread * spread[top])
 
-    @abc.abstractmethod
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The mean and deviation, noise included, of each row's value as the other rows predict it."""
+        """The mean and deviation, noise included, of each row's value as the other rows predict it.
+
+        The default is exact for a Gaussian posterior with that `noise_variance`.
+        """
+        data, found = self.data, self.moments(self.data.x, self.data.x[:0])
+        own, noise = (data.level, np.arange(len(data.y))), self.noise_variance()[data.level]
+        kept = jnp.maximum(1 - found.variance[own] / noise, _LEAST_KEPT)
+        return data.y - (data.y - found.mean[own]) / kept, jnp.sqrt(noise / kept)
 
     def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
         """The mean and standard deviation at `xs`, at the top level unless another is given."""
@@ -93,7 +110,10 @@ class Posterior(struct.PyTreeNode, abc.ABC):
 
 
 class Model(Protocol):
-    """A probabilistic model of one output at several fidelities. Its parameters are any pytree of arrays."""
+    """A probabilistic model of one output at several fidelities. Its parameters are any pytree of arrays.
+
+    A model that has none needs only `condition`.
+    """
 
     def init(self, data: Data) -> Any:
         """Parameters to start from. Their shapes may depend on the data's inputs and levels, but not on its rows."""

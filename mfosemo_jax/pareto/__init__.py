@@ -1,4 +1,4 @@
-"""Pareto dominance, hypervolume, and two multi-objective evosax algorithms. Objectives are minimised."""
+"""Pareto dominance, hypervolume, multi-objective algorithms, and the solvers of a method. Objectives are minimised."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mfosemo_jax.pareto._hypervolume import hypervolume
     from mfosemo_jax.pareto._nsga2 import NSGA2, Population, nsga2
     from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver, Task
+    from mfosemo_jax.pareto._strategies import StrategySolver
 
 # Names load on first use: `hypervolume` needs no JAX, and only the algorithms pay for importing evosax.
 _HOMES = {
@@ -18,6 +19,7 @@ _HOMES = {
     "Population": "_nsga2",
     "ReferenceDirections": "_directions",
     "Solver": "_solvers",
+    "StrategySolver": "_strategies",
     "Task": "_solvers",
     "crowding": "_dominance",
     "hypervolume": "_hypervolume",
@@ -33,6 +35,7 @@ __all__ = [
     "Population",
     "ReferenceDirections",
     "Solver",
+    "StrategySolver",
     "Task",
     "crowding",
     "hypervolume",

@@ -121,12 +121,19 @@ def locate(kept: Archive, new: Archive, reference: Array | None, least_extent: A
     return Region(corner, extent, ideal, ideal + span)
 
 
+def merits(
+    loss: Float[Array, "functions objectives c"], weights: Float[Array, "functions w objectives"], region: Region
+) -> Float[Array, "functions objectives+w c"]:
+    """How far each point reaches from the region's corner in each objective, and then along each direction."""
+    gain = (region.corner[None, :, None] - loss) / region.extent[None, :, None]
+    rays = [gain[:, None, index] * (1 / weights[:, :, index, None]) for index in range(gain.shape[1])]
+    merit = jnp.concatenate([gain, functools.reduce(jnp.minimum, rays)], axis=1)
+    return merit + 1e-4 * gain.sum(axis=1, keepdims=True)  # breaks ties against dominated points
+
+
 def update(kept: Archive, new: Archive, weights: Float[Array, "functions w objectives"], region: Region) -> Archive:
     """The best of both for each objective and each direction. Less violation always wins."""
     points = joined(kept, new)
-    gain = (region.corner[None, :, None] - points.loss) / region.extent[None, :, None]
-    rays = [gain[:, None, index] * (1 / weights[:, :, index, None]) for index in range(gain.shape[1])]
-    merit = jnp.concatenate([gain, functools.reduce(jnp.minimum, rays)], axis=1)
-    merit += 1e-4 * gain.sum(axis=1, keepdims=True)  # breaks ties against dominated points
+    merit = merits(points.loss, weights, region)
     winner = jnp.argmax(where(_least_violating(points)[:, None], merit, -jnp.inf), axis=2)
     return jax.vmap(lambda own, best: jax.tree.map(lambda table: take(table, best, axis=-1), own))(points, winner)

@@ -19,6 +19,9 @@ from mfosemo_jax.pareto._evolution import evolve
 
 # In standardised units. It keeps an objective that is constant, or has no trade-off, from taking all the attention.
 LEAST_EXTENT = 0.02
+# A thorough search looks this share of the extent past the reference, since a model may misplace the front's ends.
+OVERLAP = 0.05
+_THOROUGH_POPULATION, _THOROUGH_ROUNDS = 512, 48
 
 
 class Solution(NamedTuple):
@@ -39,12 +42,14 @@ class Task:
         start: Good points from the last step.
         directions: Each function's front is wanted along these, from the reference.
         reference: The worst losses of interest, if the user gave them.
+        thorough: The front is for a user to read, and is worth many times the work of one that guides a step.
     """
 
     evaluate: Callable[..., tuple[Array, Array, Array]]
     start: Float[Array, "m d"]
     directions: Float[Array, "functions w objectives"]
     reference: Float[Array, " objectives"] | None = None
+    thorough: bool = False
 
     def select(
         self, x: Float[Array, "functions c d"], loss: Float[Array, "functions c objectives"], violation: Array
@@ -102,28 +107,18 @@ class DirectionSolver:
         _checks.integer("rounds", self.rounds, 1)
 
     def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
-        return follow_directions(task, key, self)
-
-
-def follow_directions(task: Task, key: PRNGKeyArray, solver: DirectionSolver, **settings: float) -> Solution:
-    """Run `ReferenceDirections`, with further `settings` of its parameters."""
-    algorithm, (functions, _, objectives) = (
-        _algorithm("_directions", "ReferenceDirections", solver.population, task.start.shape[1], task.start.dtype),
-        task.directions.shape,
-    )
-    params = algorithm.default_params.replace(
-        directions=task.directions,
-        reference=task.reference,
-        finest_step=solver.finest_step,
-        least_extent=LEAST_EXTENT,
-        **settings,
-    )
-    state, rounds = (
-        algorithm.empty(objectives, params, functions, task.start),
-        _variation.rounds_for(solver.rounds, task.start.shape[1]),
-    )
-    state = evolve(algorithm, state, params, task.evaluate, key, rounds)
-    return Solution(state.archive, state.region)
+        (functions, _, objectives), inputs = task.directions.shape, task.start.shape[1]
+        population, rounds, settings = self.population, self.rounds, {"finest_step": self.finest_step}
+        if task.thorough:  # directions that kept shifting would never be refined
+            population, rounds = max(population, _THOROUGH_POPULATION), max(rounds, _THOROUGH_ROUNDS)
+            settings = {"finest_step": self.finest_step / 20, "overlap": OVERLAP, "settle": rounds // 3}
+        algorithm = _algorithm("_directions", "ReferenceDirections", population, inputs, task.start.dtype)
+        params = algorithm.default_params.replace(
+            directions=task.directions, reference=task.reference, least_extent=LEAST_EXTENT, **settings
+        )
+        state = algorithm.empty(objectives, params, functions, task.start)
+        state = evolve(algorithm, state, params, task.evaluate, key, _variation.rounds_for(rounds, inputs))
+        return Solution(state.archive, state.region)
 
 
 @part()
@@ -147,15 +142,15 @@ class NSGA2Solver:
         return self.population * functions
 
     def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
-        algorithm, (functions, _, objectives) = (
-            _algorithm("_nsga2", "NSGA2", self.population, task.start.shape[1], task.start.dtype),
-            task.directions.shape,
-        )
+        (functions, _, objectives), population, rounds = task.directions.shape, self.population, self.generations + 1
+        if task.thorough:
+            population, rounds = max(population, _THOROUGH_POPULATION), max(rounds, _THOROUGH_ROUNDS)
+        algorithm = _algorithm("_nsga2", "NSGA2", population, task.start.shape[1], task.start.dtype)
 
         def solve(index: Array, key: Array) -> tuple[Array, Array, Array]:
             params = algorithm.default_params
             state = algorithm.empty(objectives, params)
-            state = evolve(algorithm, state, params, lambda x: task.evaluate(x, index), key, self.generations + 1, True)
+            state = evolve(algorithm, state, params, lambda x: task.evaluate(x, index), key, rounds, True)
             return state.population, state.fitness, state.violation
 
         return task.select(*jax.vmap(solve)(jnp.arange(functions), jax.random.split(key, functions)))

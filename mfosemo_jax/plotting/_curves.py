@@ -1,7 +1,7 @@
 """Hypervolume, regret and spend as a run goes on."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -9,15 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from mfosemo_jax import _checks
 from mfosemo_jax._problem import Output
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._trials import values, wording
 from mfosemo_jax.plotting import _common
-from mfosemo_jax.plotting._volumes import Floats, Truth, volumes_by_cost
+from mfosemo_jax.plotting._volumes import Floats, Truth, reference_of, volume, volumes_by_cost
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Runs = Result | Sequence[Result]
+Curves = dict[str | None, tuple[Floats, Floats]]  # by method: costs, and each seed's values at them
+
+_RESAMPLES = 2000
 
 
 def hypervolume(
-    results: Result | Sequence[Result],
+    results: Runs | Mapping[str, Runs],
     ax: Axes | None = None,
     *,
     predicted: bool = False,
@@ -28,22 +37,23 @@ def hypervolume(
     """Draw the measured front's hypervolume against cost. Several results give their median and quartiles.
 
     Args:
+        results: One or several, or a dict of them by the names of methods, which are then drawn side by side.
         predicted: Draw what the model believed instead: the hypervolume of the predicted front.
         reference: By default the problem's, or else the worst of the results' inferred ones.
         points: The number of costs at which the model is fitted again for a predicted front.
         label: The curve's name in the legend.
     """
-    runs = _common.many_results(results)
-    costs, volumes = volumes_by_cost(runs, reference, points, predicted, None)
-    ax = _common.axes(ax)
-    _draw(ax, costs, volumes, predicted, label)
+    methods = _methods(results, label)
+    corner = reference_of([run for runs in methods.values() for run in runs], reference)
+    curves = {name: volumes_by_cost(runs, corner, points, predicted, None) for name, runs in methods.items()}
+    ax = _draw(ax, curves, predicted)
     ax.set_ylabel("hypervolume")
     return ax
 
 
 def regret(
-    results: Result | Sequence[Result],
-    best: float,
+    results: Runs | Mapping[str, Runs],
+    best: ArrayLike,
     ax: Axes | None = None,
     *,
     truth: Truth | None = None,
@@ -54,21 +64,64 @@ def regret(
     """Draw the share of the best hypervolume that the measured front misses, against cost, on a log scale.
 
     Args:
-        best: The true front's hypervolume, up to the same reference.
+        best: The true front's hypervolume, up to the same reference, or that front itself, as from
+            `problems.true_front`.
         truth: Score the predicted front instead, by this function from its `x` to true values, `[n, objectives]`.
 
     The other arguments are those of `hypervolume`.
     """
-    runs, best = _common.many_results(results), values.check_positive("best", best)
+    missed = _missed(_methods(results, label), best, truth, reference, points)
+    # A log scale has no 0.
+    ax = _draw(ax, {name: (costs, np.maximum(each, 1e-6)) for name, (costs, each) in missed.items()}, truth is not None)
+    ax.set(yscale="log", ylabel="share of the hypervolume missed")
+    return ax
+
+
+def regret_table(
+    results: Runs | Mapping[str, Runs],
+    best: ArrayLike,
+    costs: ArrayLike | None = None,
+    *,
+    reference: ArrayLike | None = None,
+) -> "pd.DataFrame":
+    """The measured front's `regret` as a table, with a row for each method and cost: by default the largest cost.
+
+    `low` and `high` bound the mean's 95% bootstrap interval over the seeds.
+    """
+    import pandas as pd  # slow to import
+
+    methods, rows = _methods(results, None), []
+    largest = max(run.cost for runs in methods.values() for run in runs)
+    wanted = np.array([largest] if costs is None else _checks.vector("costs", np.atleast_1d(costs)))
+    for name, (_, missed) in _missed(methods, best, None, reference, 1, wanted).items():
+        resampled = missed[np.random.default_rng(0).integers(len(missed), size=(_RESAMPLES, len(missed)))].mean(axis=1)
+        low, high = np.quantile(resampled, [0.025, 0.975], axis=0) if len(missed) > 1 else np.nan * missed[[0, 0]]
+        each = zip(wanted, missed.mean(axis=0), low, high, np.median(missed, axis=0), missed.max(axis=0), strict=True)
+        rows += [(name or "", *figures, len(missed)) for figures in each]
+    return pd.DataFrame(rows, columns=["method", "cost", "mean", "low", "high", "median", "worst", "seeds"])
+
+
+def _methods(results: Runs | Mapping[str, Runs], label: str | None) -> dict[str | None, list[Result]]:
+    named: Mapping[Any, Runs] = results if isinstance(results, Mapping) else {label: results}
+    methods = {name: _common.many_results(runs) for name, runs in named.items()}
+    _common.many_results([runs[0] for runs in methods.values()])  # they are of one problem
+    return methods
+
+
+def _missed(
+    methods: dict[str | None, list[Result]], best: Any, truth: Truth | None, reference: Any, points: int, at: Any = None
+) -> Curves:
+    runs = next(iter(methods.values()))
     if reference is None and runs[0].problem.reference is None:
         raise ValueError("The problem has no reference point, so give reference=, the one that best was measured to.")
     if truth is not None and not callable(truth):
         raise TypeError(f"truth must be a function from designs to their true values, not {truth!r:.80}.")
-    costs, volumes = volumes_by_cost(runs, reference, points, truth is not None, truth)
-    ax = _common.axes(ax)
-    _draw(ax, costs, np.maximum(1 - volumes / best, 1e-6), truth is not None, label)  # a log scale has no 0
-    ax.set(yscale="log", ylabel="share of the hypervolume missed")
-    return ax
+    corner = reference_of(runs, reference)
+    best = values.check_positive("best", volume(runs[0].problem, np.asarray(best), corner) if np.ndim(best) else best)
+    curves = {
+        name: volumes_by_cost(runs, corner, points, truth is not None, truth, at) for name, runs in methods.items()
+    }
+    return {name: (costs, 1 - volumes / best) for name, (costs, volumes) in curves.items()}
 
 
 def spend(results: Result | Sequence[Result], ax: Axes | None = None, *, output: str | None = None) -> Axes:
@@ -115,14 +168,17 @@ def _layer_names(outputs: Sequence[Output]) -> list[str]:
     return [_common.plain(its.pop()) if len(its) == 1 else other for its, other in zip(names, numbered, strict=True)]
 
 
-def _draw(ax: Axes, costs: Floats, curves: Floats, predicted: bool, label: str | None) -> None:
-    lower, median, upper = np.quantile(curves, [0.25, 0.5, 0.75], axis=0)
-    name = f"{'predicted' if predicted else 'measured'} front" if label is None else _common.plain(str(label))
-    seeds = f" (median and quartiles of {len(curves)} seeds)" if len(curves) > 1 else ""
-    style: dict[str, Any] = {"marker": "."} if predicted else {"drawstyle": "steps-post"}
-    (line,) = ax.plot(costs, median, label=name + seeds, **style)
-    if len(curves) > 1:
-        step: Any = None if predicted else "post"
-        ax.fill_between(costs, lower, upper, step=step, color=line.get_color(), alpha=0.2, linewidth=0)
+def _draw(given: Axes | None, curves: Curves, predicted: bool) -> Axes:
+    ax = _common.axes(given)
+    for label, (costs, seeds) in curves.items():
+        lower, median, upper = np.quantile(seeds, [0.25, 0.5, 0.75], axis=0)
+        name = f"{'predicted' if predicted else 'measured'} front" if label is None else _common.plain(str(label))
+        name += f" (median and quartiles of {len(seeds)} seeds)" if len(seeds) > 1 else ""
+        style: dict[str, Any] = {"marker": "."} if predicted else {"drawstyle": "steps-post"}
+        (line,) = ax.plot(costs, median, label=name, **style)
+        if len(seeds) > 1:
+            step: Any = None if predicted else "post"
+            ax.fill_between(costs, lower, upper, step=step, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set_xlabel("cost")
     ax.legend()
+    return ax

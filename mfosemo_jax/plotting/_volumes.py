@@ -21,16 +21,22 @@ _DIRECTIONS = 2**15
 
 
 def volumes_by_cost(
-    runs: list[Result], reference: ArrayLike | None, points: int, predicted: bool, truth: Truth | None
+    runs: list[Result],
+    reference: ArrayLike | None,
+    points: int,
+    predicted: bool,
+    truth: Truth | None,
+    at: Floats | None = None,
 ) -> tuple[Floats, Floats]:
-    """Costs, and each run's hypervolume at each. A run that has ended keeps its last value."""
+    """Costs, or those given as `at`, and each run's hypervolume at each. A run that has ended keeps its last value."""
     points, problem = _checks.integer("points", points, 1), runs[0].problem
-    corner = _reference(runs, reference)
+    corner = reference_of(runs, reference)
     spent = [np.cumsum([t.cost if t.status in ("complete", "failed") else 0.0 for t in run.trials]) for run in runs]
     costs = np.unique(np.concatenate([[0.0], *spent]))
     steps = min(_MOST_STEPS, max(20, _MOST_TRIAL_VISITS // max(1, *(len(run.trials) for run in runs))))
     if predicted or len(costs) > steps:
         costs = np.unique(np.linspace(0, costs[-1], 1 + (points if predicted else steps))[int(predicted) :])
+    costs = costs if at is None else at
     volumes = np.zeros((len(runs), len(costs)))
     for row, run, totals in zip(volumes, runs, spent, strict=True):
         counts = np.searchsorted(totals, costs * (1 + 1e-12), side="right")
@@ -42,11 +48,12 @@ def volumes_by_cost(
             early = run._after(int(counts[seen == stage].max()))
             found = early.front if predicted else early._measured(corner)
             y = found.mean if truth is None or not len(found.mean) else _true_values(truth, found)
-            row[seen == stage] = _volume(problem, np.asarray(y), corner)
+            row[seen == stage] = volume(problem, np.asarray(y), corner)
     return costs, volumes
 
 
-def _reference(runs: list[Result], given: ArrayLike | None) -> Floats:
+def reference_of(runs: list[Result], given: ArrayLike | None) -> Floats:
+    """The given reference point, or the worst of the runs' own."""
     objectives = runs[0].problem.objectives
     if given is not None:
         corner = np.array(_checks.vector("reference", given))
@@ -64,7 +71,8 @@ def _true_values(truth: Truth, front: Any) -> Floats:
     return y
 
 
-def _volume(problem: Problem, y: Floats, corner: Floats) -> float:
+def volume(problem: Problem, y: Floats, corner: Floats) -> float:
+    """Exact, but for many objectives."""
     maximize = [bool(objective.maximize) for objective in problem.objectives]
     if len(maximize) <= _MOST_EXACT_OBJECTIVES:
         return pareto.hypervolume(y, corner, maximize)

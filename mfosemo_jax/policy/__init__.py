@@ -1,5 +1,7 @@
 """How a budget is spent: the first queries, when to fit, and whether to learn, explore, measure or stop."""
 
+from mfosemo_jax._reason import Reason
+from mfosemo_jax.policy._baselines import Endless, MeasureOnly, TopSobol
 from mfosemo_jax.policy._confirm import Confirm
 from mfosemo_jax.policy._decision import Decision, Policy, Situation
 from mfosemo_jax.policy._designs import Design, NestedSobol
@@ -14,17 +16,21 @@ __all__ = [
     "Confirm",
     "Decision",
     "Design",
+    "Endless",
     "Escalate",
     "Explore",
     "FailureRisk",
     "Measure",
+    "MeasureOnly",
     "NestedSobol",
     "OnGrowth",
     "Periodic",
     "Policy",
+    "Reason",
     "Refit",
     "Situation",
     "Sobol",
     "Stall",
+    "TopSobol",
     "Verify",
 ]

@@ -94,7 +94,7 @@ class Decision:
     Attributes:
         allowed: The levels that the query may use.
         limit: The most that it may cost.
-        measure: Buy the design that is expected to add the most hypervolume to the measured ones.
+        measure: Buy the design that `Method.measurement` values most.
         explore: Buy the design furthest from all others.
         retry: The row whose design is tried again a hair's breadth away, at the lowest allowed levels, or −1.
         stop: Buy nothing, and end the run with `Status.CONVERGED`.

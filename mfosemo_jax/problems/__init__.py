@@ -3,6 +3,9 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mfosemo_jax import _checks
 from mfosemo_jax._problem import Problem
 from mfosemo_jax.problems._branin_currin import (
@@ -11,6 +14,7 @@ from mfosemo_jax.problems._branin_currin import (
     branin_currin_failing,
     branin_currin_useless,
 )
+from mfosemo_jax.problems._fronts import front_of
 from mfosemo_jax.problems._measured import hls, nmt, noc
 from mfosemo_jax.problems._rocket import rocket
 from mfosemo_jax.problems._shekel_park_park import shekel_park_park
@@ -32,6 +36,7 @@ __all__ = [
     "noc",
     "rocket",
     "shekel_park_park",
+    "true_front",
     "zdt3",
 ]
 
@@ -57,3 +62,13 @@ def names() -> tuple[str, ...]:
 def get(name: str) -> Problem:
     """The built-in problem of that name."""
     return _FACTORIES[_checks.option("problem", name, _FACTORIES)]()
+
+
+def true_front(name: str) -> NDArray[np.float64]:
+    """Up to 32,768 points of a built-in problem's true Pareto front, as values `[points, objectives]`.
+
+    The rocket has none: its outputs jump where a launch reaches an orbit, and no front of it is known.
+    """
+    return front_of(
+        get(_checks.option("problem with a known front", name, [n for n in _FACTORIES if n != "rocket"]))
+    ).copy()

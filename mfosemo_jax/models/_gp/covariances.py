@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from mfosemo_jax._arrays import take, where
@@ -17,9 +18,10 @@ from mfosemo_jax.models._gp import hyperprior as priors
 from mfosemo_jax.models._gp import ranges
 from mfosemo_jax.models._gp.hyperprior import Hyperprior, table
 from mfosemo_jax.models._gp.linalg import noise_floor, ridge
-from mfosemo_jax.models._gp.prior import Prior, level_beyond, plane
+from mfosemo_jax.models._gp.prior import level_beyond, plane
+from mfosemo_jax.models._gp.protocol import Covariance, Mixture
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
-from mfosemo_jax.models._scaling import Scaling, level_scaling, pooled_scaling
+from mfosemo_jax.models._scaling import Scaling, pooled_scaling
 
 # Where the values cannot fix it, the second start of a fit has this ρ.
 _FIRST_RHO, _RIDGE = 0.7, 0.02
@@ -61,7 +63,7 @@ RangeParameters = collections.namedtuple(  # type: ignore[misc]
 
 
 @part()
-class Autoregressive:
+class Autoregressive(Covariance):
     """f^(m) = s_m + r_m + c_m: a smooth part s_m = ρ_m s_(m−1) + δ_m + t_m, detail r_m = κ_m r_(m−1), and a mean.
 
     Each δ_m, and r_0, is an independent process with `kernel`, and s_0 is δ_0 plus a function of each input alone.
@@ -84,11 +86,8 @@ class Autoregressive:
     def __post_init__(self) -> None:
         _check_kernel(self.kernel)
 
-    def _priors(self, data: Data) -> Hyperprior:
-        return self._hyperprior(data.sources, data.x.shape[1], data.rungs is not None)
-
-    def _hyperprior(self, levels: int, inputs: int, ranged: bool = False) -> Hyperprior:
-        higher = levels - 1
+    def hyperprior(self, data: Data) -> Hyperprior:
+        levels, higher, inputs, ranged = data.sources, data.sources - 1, data.x.shape[1], data.rungs is not None
         fields: dict[str, Any] = {
             "log_lengthscale": [[priors.lengthscale(inputs)] * inputs]
             + [[priors.error_lengthscale(inputs)] * inputs] * higher,
@@ -106,10 +105,10 @@ class Autoregressive:
         record: Any = RangeParameters if ranged else AutoregressiveParameters
         return priors.transposed(record(**{name: table(each) for name, each in fields.items()}))
 
-    def _log_peaks(self, params: AutoregressiveParameters) -> Array:
+    def log_prior(self, params: AutoregressiveParameters) -> Array:
         return jnp.sum(jnp.log1p(self.peak_height * jnp.exp(-0.5 * ((params.rho - 1) / self.peak_width) ** 2)))
 
-    def _restarts(self, modes: AutoregressiveParameters, data: Data) -> list[AutoregressiveParameters]:
+    def restarts(self, modes: AutoregressiveParameters, data: Data) -> list[AutoregressiveParameters]:
         """A search that starts on the peak at ρ = 1 seldom leaves it.
 
         So these start from a regression of each level on a plane and on the nearest values of the level below. The
@@ -136,14 +135,10 @@ class Autoregressive:
         """The smaller a level's error term, the more sharply the data fix its ρ."""
         return ones._replace(rho=jnp.minimum(1, 2 * jnp.exp(start.log_amplitude[1:])))
 
-    def _scaling(self, data: Data) -> Scaling:
-        return level_scaling(data)
-
     def _fitted_counts(self, inputs: int) -> tuple[float, float]:
-        """The parameters per level that the search, and the reported intervals, allow for."""
         return self.search_parameters, inputs + 4
 
-    def _prior(self, params: AutoregressiveParameters, data: Data) -> Prior:
+    def mixture(self, params: AutoregressiveParameters, data: Data) -> Mixture:
         levels = data.sources
         logs = [
             jnp.concatenate(
@@ -154,13 +149,10 @@ class Autoregressive:
                     params.log_trend_amplitude,
                 ]
             ),
-            -2 * jnp.concatenate([params.log_lengthscale.ravel(), params.log_detail_lengthscale]),
             params.log_effect_lengthscale,
             2 * params.log_noise,
         ]
-        size, inverse_square, effects, noise = jnp.split(
-            jnp.exp(jnp.concatenate(logs)), np.cumsum(list(map(len, logs[:-1])))
-        )
+        size, effects, noise = jnp.split(jnp.exp(jnp.concatenate(logs)), np.cumsum(list(map(len, logs[:-1]))))
         # The columns are each level's process, the detail, the main effects, and each higher level's trend.
         enters_at = np.array([*range(levels), 0, 0, *range(1, levels)])
         own = size[None] * (enters_at[None] == np.arange(levels)[:, None]).astype(size.dtype)
@@ -173,8 +165,8 @@ class Autoregressive:
         means, rate = jnp.eye(levels, dtype=size.dtype), None
         if data.rungs is not None:
             varying, means, noise, rate = ranges.on_rungs(varying, noise, params, data)
-        inverse_square = inverse_square.reshape(levels + 1, -1)
-        return Prior.of(self.kernel, inverse_square, effects, varying, means, noise, noise_floor(size.dtype), rate)
+        lengths = jnp.concatenate([params.log_lengthscale, params.log_detail_lengthscale[None]])
+        return Mixture(varying, lengths, noise, means, effects, rate)
 
 
 class AdditiveParameters(NamedTuple):
@@ -186,7 +178,7 @@ class AdditiveParameters(NamedTuple):
 
 
 @part()
-class Additive:
+class Additive(Covariance):
     """The paper's covariance k₁ + (min(m, m′) − 1) kₑ, with m from 1: each fidelity is the one below plus an error."""
 
     kernel: Kernel = dataclasses.field(default_factory=SquaredExponential)
@@ -194,37 +186,20 @@ class Additive:
     def __post_init__(self) -> None:
         _check_kernel(self.kernel)
 
-    def _priors(self, data: Data) -> Hyperprior:
-        return self._hyperprior(data.levels, data.x.shape[1])
-
-    def _hyperprior(self, levels: int, inputs: int) -> Hyperprior:
+    def hyperprior(self, data: Data) -> Hyperprior:
+        inputs = data.x.shape[1]
         lengthscale = [[priors.lengthscale(inputs)] * inputs, [priors.error_lengthscale(inputs)] * inputs]
         fields = (lengthscale, [priors.AMPLITUDE, priors.ERROR_AMPLITUDE], [priors.NOISE] * 2)
         return priors.transposed(AdditiveParameters._make(map(table, fields)))
 
-    def _log_peaks(self, params: AdditiveParameters) -> float:
-        return 0.0
-
-    def _restarts(self, modes: AdditiveParameters, data: Data) -> list[AdditiveParameters]:
-        return [modes]
-
-    def _step_sizes(self, ones: AdditiveParameters, start: AdditiveParameters) -> AdditiveParameters:
-        return ones
+    def mixture(self, params: AdditiveParameters, data: Data) -> Mixture:
+        lengths, amplitude, noise = (field[np.minimum(np.arange(data.levels), 1)] for field in params)
+        weights = jnp.tril(jnp.broadcast_to(jnp.exp(amplitude)[None], (data.levels, data.levels)))
+        return Mixture(weights, lengths, (data.learned_noise * jnp.exp(noise)) ** 2, means=weights[:, :0])
 
     def _scaling(self, data: Data) -> Scaling:
         return pooled_scaling(data)
 
-    def _fitted_counts(self, inputs: int) -> tuple[float, float]:
-        return 0, 0
-
-    def _prior(self, params: AdditiveParameters, data: Data) -> Prior:
-        lengthscale, amplitude, noise = (jnp.exp(field[np.minimum(np.arange(data.levels), 1)]) for field in params)
-        mixing = jnp.tril(jnp.broadcast_to(amplitude[None], (data.levels, data.levels)))
-        # Under a lower floor the paper's rules keep refining each maximum, and can miss a basin of the front.
-        floor = noise_floor(np.float32)
-        return Prior.of(
-            self.kernel, lengthscale**-2, None, mixing, mixing[:, :0], (data.learned_noise * noise) ** 2, floor
-        )
-
-
-Covariance = Autoregressive | Additive
+    def _least_noise(self, dtype: DTypeLike) -> float:
+        """Under a lower floor the paper's rules keep refining each maximum, and can miss a basin of the front."""
+        return noise_floor(np.float32)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from mfosemo_jax._arrays import diagonal, either, on_diagonal, reduced, take, where
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data
-from mfosemo_jax.models._gp.hyperprior import Hyperprior
+from mfosemo_jax.models._gp.hyperprior import Hyperprior, flattened
 from mfosemo_jax.models._gp.linalg import inverse_root
 from mfosemo_jax.models._gp.prior import Placed, mixed
 
@@ -61,12 +61,11 @@ class Objective(NamedTuple):
 def objective(covariance: Any, params: Any, data: Data) -> Objective:
     """The fit's objective for standardised data. `params` gives the shapes."""
     unravel = ravel_pytree(params)[1]
-    named = covariance._priors(data)
-    flat = Hyperprior(*(np.concatenate([leaf.ravel() for leaf in part], dtype=data.y.dtype) for part in named))
+    flat = flattened(covariance.hyperprior(data), data.y.dtype)
 
     def loss(vector: Flat) -> Array:
         params, spread = unravel(vector), where(vector < flat.mode, flat.spread_below, flat.spread_above)
-        penalty = 0.5 * jnp.sum(((vector - flat.mode) / spread) ** 2) - covariance._log_peaks(params)
+        penalty = 0.5 * jnp.sum(((vector - flat.mode) / spread) ** 2) - covariance.log_prior(params)
         prior = covariance._prior(params, data)
         return _misfit(prior.correlations(data.x, data.x), *prior.rows(data), data.y) + penalty
 
@@ -154,7 +153,9 @@ def fit(covariance: Any, params: Any, data: Data, optimizer: Any, steps: Int[Arr
     target, previous = objective(covariance, params, data), ravel_pytree(params)[0]
     if optimizer is not None:
         return target.unravel(_follow(target, previous, optimizer, steps)[0])
-    afresh = covariance._restarts(jax.tree.map(lambda a: a.astype(previous.dtype), covariance._priors(data).mode), data)
+    xp: Any = jnp if isinstance(target.hyperprior.mode, jax.Array) else np
+    modes = jax.tree.map(lambda leaf: xp.asarray(leaf, previous.dtype), covariance.hyperprior(data).mode)
+    afresh = covariance.restarts(modes, data)
     starts = jnp.stack([previous, *(ravel_pytree(each)[0] for each in afresh)])
     ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), params)
 

@@ -4,18 +4,22 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 
 class Hyperprior(NamedTuple):
-    """Independent priors, normal with one spread below the mode and another above it, within hard bounds."""
+    """Independent priors, normal with one spread below the mode and another above it, within hard bounds.
+
+    `mode` is any pytree of arrays: the parameters before any data. Each other field is like it, or one number for all.
+    """
 
     mode: Any
-    spread_below: Any
-    spread_above: Any
-    lower: Any
-    upper: Any
+    spread_below: Any = 1.0
+    spread_above: Any = 1.0
+    lower: Any = -10.0
+    upper: Any = 10.0
 
 
 _LENGTHS, _SIZES = (math.log(0.01), math.log(200.0)), (math.log(1e-3), math.log(30.0))
@@ -48,6 +52,21 @@ def error_lengthscale(inputs: int) -> Hyperprior:
 def table(priors: Any) -> NDArray[np.float64]:
     """A prior, or nested lists of them, as an array whose last axis holds the five numbers."""
     return np.array(priors, np.float64) if len(priors) else np.zeros((0, len(Hyperprior._fields)))
+
+
+def flattened(prior: Hyperprior, dtype: Any) -> Hyperprior:
+    """The five fields as vectors, in the order of `ravel_pytree`. NumPy's arrays stay constants."""
+    if not isinstance(prior, Hyperprior):
+        raise TypeError(f"A covariance's hyperprior must return a models.Hyperprior, not {prior!r:.80}.")
+    xp: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(prior)) else np
+
+    def vector(field: Any) -> Any:
+        whole = jax.tree.map(
+            lambda own, modes: jax.tree.map(lambda a: xp.full(xp.shape(a), own), modes), field, prior.mode
+        )
+        return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(whole)], dtype=dtype)
+
+    return Hyperprior(*map(vector, prior))
 
 
 def transposed(tables: Any) -> Hyperprior:

@@ -13,8 +13,9 @@ from mfosemo_jax._part import part
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp import fit, posterior
-from mfosemo_jax.models._gp.covariances import Autoregressive, Covariance
+from mfosemo_jax.models._gp.covariances import Autoregressive
 from mfosemo_jax.models._gp.posterior import GPPosterior
+from mfosemo_jax.models._gp.protocol import Covariance
 from mfosemo_jax.models._scaling import Scaling, warped
 
 _BFGS_STEPS, _OPTAX_STEPS = 50, 200
@@ -25,7 +26,7 @@ class GP:
     """An exact Gaussian process over the designs and fidelities of one output.
 
     Attributes:
-        covariance: How the fidelities are related, and with what kernel: `Autoregressive()` or `Additive()`.
+        covariance: How the fidelities are related, and with what kernel: `Autoregressive()`, `Additive()` or your own.
         optimizer: Any optax transformation. By default, a BFGS direction is followed from several starts.
         steps: The length of a full fit: by default 50, or 200 with your own optimizer.
         features: The Fourier features of each process in a sample path.
@@ -39,7 +40,7 @@ class GP:
     def __post_init__(self) -> None:
         if not isinstance(self.covariance, Covariance):
             raise TypeError(
-                f"covariance must be Autoregressive(kernel) or Additive(kernel), not {self.covariance!r:.80}."
+                f"covariance must be a models.Covariance, such as Autoregressive(kernel), not {self.covariance!r:.80}."
             )
         if self.optimizer is not None and not all(hasattr(self.optimizer, name) for name in ("init", "update")):
             raise TypeError(f"optimizer must be an optax transformation, such as optax.adam(0.05): {self.optimizer!r}.")
@@ -53,8 +54,8 @@ class GP:
         return _limits.CAPACITY
 
     def init(self, data: Data) -> Any:
-        """The most probable parameters before any data: a named tuple, which the covariance describes."""
-        modes = self.covariance._priors(_checked(data)).mode
+        """The most probable parameters before any data, as the covariance describes them."""
+        modes = self.covariance.hyperprior(_checked(data)).mode
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, data.y.dtype), modes)
 
     @precise
@@ -84,13 +85,17 @@ class GP:
         return posterior.condition(prior, data, rows, scaling, self.features, counts)
 
     def _standardized(self, params: Any, data: Data) -> tuple[Data, Scaling | None]:
-        expected = self.covariance._priors(_checked(data)).mode
-        if type(params) is not type(expected) or list(map(jnp.shape, params)) != list(map(jnp.shape, expected)):
+        expected = self.covariance.hyperprior(_checked(data)).mode
+        if _layout(params) != _layout(expected):
             raise ValueError("params must come from this model's init or fit, for data with these inputs and levels.")
         if data.standardized:
             return data, None
         scaling = self.covariance._scaling(data)
         return warped(data, scaling), scaling
+
+
+def _layout(params: Any) -> Any:
+    return jax.tree.structure(params), list(map(jnp.shape, jax.tree.leaves(params)))
 
 
 def _checked(data: Data) -> Data:

@@ -1,0 +1,27 @@
+"""Why a query was bought."""
+
+import enum
+
+
+class Reason(enum.IntEnum):
+    """Why a query was bought. Compiled code gives the number.
+
+    Attributes:
+        NONE: There is no query, or the evaluation was not asked for.
+        DESIGN: It is the next point of `Method.design`.
+        LEARN: It has the most gain per price by `Method.acquisition`.
+        MEASURE: It is the full evaluation that `Method.measurement` values most.
+        EXPLORE: It is the design furthest from all others, by plan or because nothing else is worth buying.
+        PAIR: A known design is tried at another fidelity, to test a cheap source against the truth.
+        VERIFY: A design is tried again, because one of its values looked too good.
+        FALLBACK: It is the design furthest from all others, because the rule's values told nothing.
+    """
+
+    NONE = 0
+    DESIGN = 1
+    LEARN = 2
+    MEASURE = 3
+    EXPLORE = 4
+    PAIR = 5
+    VERIFY = 6
+    FALLBACK = 7
