@@ -44,21 +44,13 @@ class Devices:
         return math.ceil(each / calls) * self.mesh.size
 
     def program(self, function: Callable[..., Any], common: Any, batch: Any) -> compiling.Program:
-        """`function(*common, row)` for each row of such a batch, compiled.
-
-        Without `shard_map`, XLA would gather all seeds for each factorisation and keep all devices' loops in step.
-        """
+        """`function(*common, row)` for each row of such a batch, compiled."""
         everywhere, devices = NamedSharding(self.mesh, PartitionSpec()), list(self.mesh.devices.flat)
-
-        def rounds(common: Any, batch: Any) -> Any:
-            return jax.vmap(functools.partial(function, *common))(batch)
-
-        sharded = jax.shard_map(
-            rounds, mesh=self.mesh, in_specs=(PartitionSpec(), _SEEDS), out_specs=_SEEDS, check_vma=False
-        )
         placed = [everywhere] * len(jax.tree.leaves(common)) + [self._sharding] * len(jax.tree.leaves(batch))
         options = compiling.options(devices[0], small=False)
-        return compiling.program_of(sharded, (common, batch), devices, None, options, in_shardings=placed)
+        return compiling.program_of(
+            sharded(function, self.mesh), (common, batch), devices, None, options, in_shardings=placed
+        )
 
     def map(self, program: compiling.Program, common: Any, batch: Any) -> Any:
         """Run a `program` on a pytree of NumPy arrays, and return NumPy arrays."""
@@ -72,6 +64,18 @@ class Devices:
     def _gather(self, batch: Any) -> Any:
         # A process's devices wait for each other here rather than inside the collective, which times out.
         return jax.tree.map(np.asarray, _replicate(self.mesh)(jax.block_until_ready(batch)))
+
+
+def sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
+    """`function(*common, row)` as a function of `common` and of a batch of rows, which the mesh's devices share.
+
+    Without `shard_map`, XLA would gather all seeds for each factorisation and keep all devices' loops in step.
+    """
+
+    def rounds(common: Any, batch: Any) -> Any:
+        return jax.vmap(functools.partial(function, *common))(batch)
+
+    return jax.shard_map(rounds, mesh=mesh, in_specs=(PartitionSpec(), _SEEDS), out_specs=_SEEDS, check_vma=False)
 
 
 def bytes_per_seed(setup: Setup, capacity: int, itemsize: int) -> int:
