@@ -1,5 +1,6 @@
 """Small problems and simulators for the campaign tests. Worker processes import this, so it imports no JAX."""
 
+import contextlib
 import dataclasses
 import os
 import subprocess
@@ -8,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import mfosemo_jax as mf
 
@@ -63,6 +65,31 @@ def first_caller(marker):
     except FileExistsError:
         return False
     return True
+
+
+def has_ended(pid):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def search_at_random(monkeypatch):
+    """Replace the optimiser by random designs at each level in turn, for tests that should compile nothing."""
+    from mfosemo_jax._host import engine
+    from mfosemo_jax._problem.levels import at_levels
+    from mfosemo_jax._space import layout_of
+
+    def propose(self, trials, warm_start, budget):
+        layout, rng = layout_of(self.problem.space), np.random.default_rng(len(trials))
+        x = layout.unflatten([axis.decode(rng.random(1), np).item() for axis in layout.axes.values()])
+        fidelity = at_levels(self.problem, [len(trials) % len(output.costs) for output in self.problem.outputs])
+        cost = self.problem.cost(fidelity)
+        status = mf.Status.OK if sum(trial.cost for trial in trials) + cost <= budget else mf.Status.BUDGET_SPENT
+        return engine.Proposal(x, fidelity, cost, status, warm_start={}, reason=engine.Reason.DESIGN)
+
+    monkeypatch.setattr(engine.Engine, "propose", propose)
+    for name in ("prepare", "check_budget"):
+        monkeypatch.setattr(engine.Engine, name, lambda *_: None)
 
 
 def fingerprint(trials):

@@ -9,13 +9,13 @@ import os
 import sys
 import time
 import uuid
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import psutil
 
 GRACE = 5.0
 _POLL_SECONDS = 0.02
-_KILL_ROUNDS = 100  # a program may start another as it is killed, and one that waits for a disk cannot be killed
+_ROUNDS = 100  # a program may start another as it is killed, and one that waits for a disk cannot be killed
 
 
 def new_mark() -> str:
@@ -29,23 +29,32 @@ def end(marks: Collection[str], grace: float, sessions: Collection[int] = (), sp
     What they start during the grace period gets no TERM, since that is how a wrapper cancels its job.
     """
     family = _Family(marks, sessions, spare)
-    members, deadline = family.find() if marks else [], time.monotonic() + grace
+    members: list[psutil.Process] = []
     try:
-        for process in members:
-            with contextlib.suppress(psutil.Error):
-                process.terminate()
-                process.resume()
+        # They are stopped first. A shell that started a program between our look and our TERM would wait for it.
+        for _ in range(_ROUNDS if marks else 0):
+            if not (new := [process for process in family.find() if process not in members]):
+                break
+            members += new
+            _send(psutil.Process.suspend, new)
+        _send(psutil.Process.terminate, members)
+        _send(psutil.Process.resume, members)
+        deadline = time.monotonic() + grace
         while members and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
             members = list(filter(is_alive, members)) or family.find()
     finally:  # a second Ctrl-C cuts the grace period short
-        for _ in range(_KILL_ROUNDS if members else 0):
+        for _ in range(_ROUNDS if members else 0):
             if not (members := family.find()):
                 break
-            for process in members:
-                with contextlib.suppress(psutil.Error):
-                    process.kill()
+            _send(psutil.Process.kill, members)
             time.sleep(_POLL_SECONDS)
+
+
+def _send(signal: Callable[[psutil.Process], None], processes: list[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            signal(process)
 
 
 def is_alive(process: psutil.Process) -> bool:

@@ -33,7 +33,7 @@ class Step(NamedTuple):
         return self.folder / (self.call.results or STDOUT)
 
     def ending(self) -> str | None:
-        """The exit code, or why there is none. It is empty while the program runs, and `None` if we did not start it."""
+        """The exit code, or why there is none. It is empty while the program runs, and `None` if the user ran it."""
         file = self.folder / EXIT_CODE
         return file.read_text(errors="replace").strip() if file.is_file() else None
 
@@ -89,17 +89,19 @@ def write_script(folder: Path, steps: Sequence[Step], home: Path) -> None:
     lines = [
         "#!/bin/sh",
         "# A queue may run a copy of this script from elsewhere.",
-        f'if [ -f "$(dirname "$0")/{SCRIPT}" ]; then cd "$(dirname "$0")"; else cd {shlex.quote(str(folder))}; fi || exit',
+        f'here=$(dirname "$0"); [ -f "$here/{SCRIPT}" ] || here={shlex.quote(str(folder))}',
+        'cd "$here" || exit',
         "worst=0",
         *(f": > {named(step.folder / EXIT_CODE)}" for step in steps),
     ]
     for step in steps:
         program = str(home / step.command[0]) if os.path.dirname(step.command[0]) else step.command[0]
+        command = shlex.join([program, *step.command[1:]])
         out, err, code = (named(step.folder / name) for name in (STDOUT, STDERR, EXIT_CODE))
         lines += [f"rm -f {named(step.source)}"] * (step.call.results not in step.call.templates)
         lines += [
-            f"(cd {named(step.directory)} && exec {shlex.join([program, *step.command[1:]])}) < /dev/null > {out} 2> {err}",
-            f'code=$?; echo $code > {code}; [ $code = 0 ] || worst=$code',
+            f"(cd {named(step.directory)} && exec {command}) < /dev/null > {out} 2> {err}",
+            f"code=$?; echo $code > {code}; [ $code = 0 ] || worst=$code",
         ]
     (folder / SCRIPT).write_bytes("\n".join([*lines, "exit $worst\n"]).encode(errors="surrogateescape"))
     (folder / SCRIPT).chmod(0o755)
@@ -114,7 +116,7 @@ def records(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
         except ValueError:
             record = None
         kinds = {"x": dict, "fidelity": str | int | float, "command": list}
-        if not isinstance(record, dict) or not all(isinstance(record.get(key), kind) for key, kind in kinds.items()):  # type: ignore[arg-type]
+        if not isinstance(record, dict) or not all(isinstance(record.get(key), kind) for key, kind in kinds.items()):
             raise ValueError(f"{file} is damaged.")
         found.append((file.parent, record))
     return found

@@ -35,7 +35,7 @@ def executions(simulator: Simulator, folder: Path, trials: Path, x: Any, fidelit
         for call, outputs in sorted(fitting, key=lambda each: bool(_changes(simulator, record, each[0])))[:1]:
             if _is_another_level(simulator, record["fidelity"], call, outputs[0]):
                 raise ValueError(
-                    f"{place} is of the fidelity {record['fidelity']!r}, and the trial of {call.variables['fidelity']!r}."
+                    f"{place} is of the fidelity {record['fidelity']!r}, which is not the trial's."
                 )
             found.append(simulator.collect(Step(call, outputs, record["command"], place), trials))
     if not found:
@@ -92,7 +92,9 @@ def _ran(simulator: Simulator, place: Path, record: Record, call: Call, outputs:
 
 
 def _changes(simulator: Simulator, record: Record, call: Call) -> list[str]:
-    return call.changes(record.get("made_by"), {name: v for name, v in simulator.was.items() if name not in record["x"]})
+    return call.changes(
+        record.get("made_by"), {name: v for name, v in simulator.was.items() if name not in record["x"]}
+    )
 
 
 def _is_another_level(simulator: Simulator, level: Any, call: Call, name: str) -> bool:

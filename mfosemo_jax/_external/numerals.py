@@ -97,9 +97,9 @@ def shift(printed: str, wanted: str) -> int | None:
     for prefix, power in _POWERS.items():
         base = printed.removeprefix(prefix)
         # The prefix of mm^2 counts twice.
-        if printed.startswith(prefix) and wanted.endswith(base) and re.fullmatch(r"[^\W\d_²³]+(?:[/*·].*)?", base):
-            if (other := _POWERS.get(wanted.removesuffix(base))) is not None:
-                return power - other
+        shared = printed.startswith(prefix) and wanted.endswith(base) and re.fullmatch(r"[^\W\d_²³]+([/*·].*)?", base)
+        if shared and (other := _POWERS.get(wanted.removesuffix(base))) is not None:
+            return power - other
     return None
 
 
@@ -147,6 +147,8 @@ def _with_word(found: re.Match[str], after: re.Match[str], unit: str | None) -> 
 
 def _scaled(found: re.Match[str], prefix: str, unit: str | None, digits: str = "") -> Numeral:
     """A bare prefix scales the base unit, so it cannot be converted to a unit that may have a prefix of its own."""
+    if prefix == "M":
+        return Numeral(None, doubt="'M' is mega, but milli in SPICE. Have the program print an exponent")
     if unit and re.fullmatch(r"[fpnuµμmckMG](?:[smgAVWFHJN]|Hz|Pa|[Oo]hm|Ω)", unit):
         return Numeral(None, doubt=f"it has the prefix {prefix!r} but no unit to convert to {unit!r}")
     return Numeral(_value(found, _POWERS[prefix], digits))

@@ -20,7 +20,9 @@ from mfosemo_jax._trials import values
 ProblemLike = Problem | str | os.PathLike[str]
 
 _SYNTAX = 'Write text in "quotes", true and false in lower case, 0.5 for .5, each { table } on one line, each key once.'
-_BACKSLASHES = "Put a Windows path or a pattern in 'single quotes', in which a backslash is itself, or write / in a path."
+_BACKSLASHES = (
+    "Put a Windows path or a pattern in 'single quotes', in which a backslash is itself, or write / in a path."
+)
 _PATH_KEYS = ("study", "candidates", "directory", "results", "templates", "files", "watch")
 _ESCAPED_PATH = r"^(?:[A-Za-z]:|\.\.?)[\b\f\t\r\n]|[\b\f]"
 
@@ -94,7 +96,9 @@ def _check_paths(value: Any, key: str = "") -> None:
         for each in value:
             _check_paths(each, key)
     elif isinstance(value, str) and re.search(r"[\b\f\t\r\n]" if key in _PATH_KEYS else _ESCAPED_PATH, value):
-        raise ValueError(f"{key} holds {value!r:.200}, in which a backslash has made a control character. {_BACKSLASHES}")
+        raise ValueError(
+            f"{key} holds {value!r:.200}, in which a backslash has made a control character. {_BACKSLASHES}"
+        )
 
 
 def _settings(file: Path, document: Mapping[str, Any]) -> dict[str, Any]:

@@ -83,7 +83,9 @@ def read_values(text: str, names: Sequence[str], rules: Mapping[str, Rule] | Non
         finds.setdefault(name, []).append(find)
     if not finds and len(wanted) == len(names):
         return _plain(text, names)
-    return readings | {name: _choose(sorted(found, key=lambda f: f.position), rule[name]) for name, found in finds.items()}
+    return readings | {
+        name: _choose(sorted(found, key=lambda f: f.position), rule[name]) for name, found in finds.items()
+    }
 
 
 def faults(wanted: Sequence[str], readings: Mapping[str, Reading]) -> str:
@@ -142,15 +144,15 @@ def _by_pattern(text: str, rule: Rule) -> Reading | None:
     numeral = numerals.leading(enclosed, rule.unit, rule.decimal, enclosed=True)
     sign_lost = re.search(r"(?<![\w-])-$", lead) and "-(" not in match.re.pattern
     cut = enclosed[:1] not in "+-" and (sign_lost or re.search(r"\d\.?$|\d[eE][-+]?$|(?<![\w.])\.$", lead))
-    is_column = re.match(r"\s+[-+]?\.?\d", after) and not re.fullmatch(r"[-+]?\d{1,3} \d{3}\D?", enclosed + after[:5])
+    # Where the pattern is silent on what follows, that may still change the number, unless it is the next column.
+    thousands = re.fullmatch(r"[-+]?\d{1,3} \d{3}\D?", enclosed + after[:5])
+    next_column = re.match(r"\s+[-+]?\.?\d|[-+]" + r"|,\S" * ("." in enclosed), after) and not thousands
     if numeral.value is not None and (cut or numerals.span(text, start) > end):
         whole = (("For all of it", r"(\S+)"),)
         lead = re.sub(r"[-+.\deE]*$", "", lead) if cut else lead
         numeral = Numeral(None, doubt=f"the pattern takes only {enclosed!r} of the number", groups=whole)
-    elif match.end() == end and not is_column and " " not in enclosed and after[:1] not in ("", "-", "+"):
-        # The pattern is silent on what follows, so that may still change the number.
-        if not re.match(r",\S", after) or "." not in enclosed:
-            numeral = numerals.leading(_after(text, start), rule.unit, rule.decimal)
+    elif match.end() == end and not next_column and " " not in enclosed:
+        numeral = numerals.leading(_after(text, start), rule.unit, rule.decimal)
     kinds = {_label(_before(text, other.start(1))): other.start(1) for other in matches}
     others = tuple(Reading(None, _line(text, position)) for position in kinds.values() if position != match.start(1))
     return _reading(numeral, _line(text, start), lead)._replace(others=others)
@@ -186,7 +188,9 @@ def _assignments(text: str, wanted: Sequence[str], names: Sequence[str]) -> Iter
     for found in pattern.finditer(text):
         name, rest = folded.get(found[1].casefold(), "") if any_case else found[1], _after(text, found.end()).strip()
         # "mass: converged" is chatter, but "mass = ?" and the stars of an overflow are a result that went wrong.
-        if name in wanted and (found[3] == "=" or re.match(r"[\"']?[-+]?(?:\.?\d|\*|nan\b|inf(?:inity)?\b)", rest, re.I)):
+        if name in wanted and (
+            found[3] == "=" or re.match(r"[\"']?[-+]?(?:\.?\d|\*|nan\b|inf(?:inity)?\b)", rest, re.I)
+        ):
             lead = _before(text, found.start())
             before = lead.strip(" \t\"'{")
             plain = before[final.end() :] if (final := _FINAL.match(before)) else before
@@ -248,7 +252,9 @@ def _outranks(find: _Find, other: _Find) -> bool:
 def _own_pattern(find: _Find, reading: Reading) -> str:
     if not find.lead.endswith(("=", ":")):
         return rf'{re.escape(find.label)}\s*\{{[^{{}}]*"{re.escape(find.lead)}"\s*:\s*"?([^\s,"}}]+)'
-    return _lead_pattern(find.lead) + (rf"([-+.\deE]+)\s*{re.escape(reading.unit)}\b" if reading.unit else r"([^\s,;]+)")
+    return _lead_pattern(find.lead) + (
+        rf"([-+.\deE]+)\s*{re.escape(reading.unit)}\b" if reading.unit else r"([^\s,;]+)"
+    )
 
 
 def _plain(text: str, names: Sequence[str]) -> dict[str, Reading]:
@@ -290,7 +296,7 @@ def _cells(line: str) -> list[str]:
     if not re.match(r"[\[(\s]*[-+.\d*nNiI]", line) or not re.search(r"\w", line):
         return []
     words = re.split(_SEPARATOR, line.strip("[]()").strip(" ,;"))
-    return words if all(numerals.number(word) is not None or not word.strip("*") and word for word in words) else []
+    return words if all(numerals.number(word) is not None or (not word.strip("*") and word) for word in words) else []
 
 
 def _column_pattern(column: int, count: int) -> str:

@@ -11,7 +11,7 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,17 +105,12 @@ class Simulator:
             steps.append(step)
         return steps
 
-    def run(self, steps: Sequence[Step]) -> Iterator[Step]:
-        """Run the programs in turn, and give each once it has ended."""
-        left = self.timeout or math.inf
-        for step in steps:
-            start, own = time.monotonic(), step.call.timeout
-            (step.folder / folders.EXIT_CODE).touch()
-            code = self._run(step, own or left)
-            said = f"timed out after {own or self.timeout:g} s" if code is None else code
-            (step.folder / folders.EXIT_CODE).write_text(f"{said}\n", errors="replace")
-            left -= 0 if own else time.monotonic() - start
-            yield step
+    def run(self, step: Step, seconds: float) -> None:
+        """Run a program for at most this long, and write down how it ended."""
+        (step.folder / folders.EXIT_CODE).touch()
+        if (said := self._run(step, seconds)) is None:
+            said = f"timed out after {step.call.timeout or self.timeout:g} s"
+        (step.folder / folders.EXIT_CODE).write_text(f"{said}\n", errors="replace")
 
     def collect(self, step: Step, trials: Path, *, learn: bool = True) -> Execution:
         """Read what a program that has ended left in its folder. `trials` holds the folders of all trials."""
@@ -125,7 +120,9 @@ class Simulator:
             fault = f"{said}."
         elif code:
             named = -code in signal.valid_signals()
-            fault = f"was ended by signal {-code} ({signal.strsignal(-code)})." if named else f"exited with code {code}."
+            fault = (
+                f"was ended by signal {-code} ({signal.strsignal(-code)})." if named else f"exited with code {code}."
+            )
         elif not step.source.exists():
             fault = f"did not write {step.source}."
         else:
@@ -176,7 +173,11 @@ class Simulator:
             steps = self.prepare(x, fidelity, folder, trial_id)
         except OSError as error:  # such as a full disk
             raise TransientError(f"The trial's folder could not be written: {error}") from None
-        for step in self.run(steps):
+        left = self.timeout or math.inf
+        for step in steps:
+            start = time.monotonic()
+            self.run(step, step.call.timeout or left)
+            left -= 0 if step.call.timeout else time.monotonic() - start
             executions.append(self.collect(step, trials))
             if executions[-1].transient:
                 raise TransientError(executions[-1].error)

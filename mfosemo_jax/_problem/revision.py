@@ -170,8 +170,8 @@ def _old_levels(old: Output, new: Output) -> list[int | None]:
             found[at] = same[0]
     if not named and len(found) - found.count(None) < min(len(old.costs), len(new.costs)):
         raise ValueError(
-            f"the costs of {new.name!r} were {list(old.costs)} and are now {list(new.costs)}, which does not show which "
-            "level is which. Name the levels first, or change their number and their costs one after the other"
+            f"the costs of {new.name!r} were {list(old.costs)} and are now {list(new.costs)}, which does not show "
+            "which level is which. Change their number and their costs one after the other"
         )
     return found
 

@@ -157,7 +157,9 @@ class Loop:
                 f"and was not charged. The last attempt said:\n{cause}"
             )
         wait = self.retries.wait(attempts)
-        logger.warning("Trial %d is not charged, and is tried again in %g s: %s", trial.id, wait, wording.headline(cause))
+        logger.warning(
+            "Trial %d is not charged, and is tried again in %g s: %s", trial.id, wait, wording.headline(cause)
+        )
 
     def _postponed(self, future: Future[Outcome]) -> Trial | None:
         """The trial of an evaluation that is to be tried again."""

@@ -180,7 +180,7 @@ def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change
     for number, (amendment, before, _) in enumerate(amendments):
         tables.save_amendment(new, dataclasses.replace(amendment, before=before), number)
     for stored in trials:
-        trial, lost = _converted(old, todo.revision, stored)
+        trial, _ = _converted(old, todo.revision, stored)
         if trial.id in aside:
             tables.replace(new, trial, _without(new, trial, aside[trial.id]), SET_ASIDE)
         elif trial.id in interrupted and todo.revision.moves_bounds:  # the new space may exclude it
@@ -263,7 +263,11 @@ def _converted(old: Problem, revised: Revision, trial: Trial) -> tuple[Trial, bo
 def _level(output: Output, kept: list[Output], found: Mapping[str, float | None]) -> float:
     """An output's fidelity in an old trial. A new output takes that of one with the same levels, or else its top."""
     for other in [output] if output.name in found else kept:
-        same = (other.levels, len(other.costs), other.fidelity_range) == (output.levels, len(output.costs), output.fidelity_range)
+        same = (other.levels, len(other.costs), other.fidelity_range) == (
+            output.levels,
+            len(output.costs),
+            output.fidelity_range,
+        )
         if same and (number := found[other.name]) is not None:
             return number
     return levels.level_numbers(output)[-1]

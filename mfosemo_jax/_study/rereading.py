@@ -128,7 +128,11 @@ def _corrected(
     if broke:
         return outcomes.told(problem, trial, y, noise=trial.noise)
     trial = dataclasses.replace(trial, y=y)
-    return trial if trial.status == "failed" else dataclasses.replace(trial, message="" if values.has_values(trial) else outcomes.WITHDRAWN)
+    return (
+        trial
+        if trial.status == "failed"
+        else dataclasses.replace(trial, message="" if values.has_values(trial) else outcomes.WITHDRAWN)
+    )
 
 
 def _only_in_folders(

@@ -39,9 +39,15 @@ class Columns:
         self.positions: dict[str, int] = {}
         self._free = {position: text for position, text in enumerate(sheet.header) if text.strip()}
         self._take_given(given)
+        # Optuna's user attributes may have any name, so they stand only for what has no column of its own.
+        slacks, attributes = self._put_aside("slack"), self._put_aside("attribute")
+        self._take_by_name()
+        self._take_numbered_values(attributes)
+        self._take_slacks(slacks, attributes)
+        self._free = dict(sorted((self._free | attributes).items()))
         self._take_by_name()
         self._take_synonyms()
-        self._take_numbered_values()
+        self._free = dict(sorted((self._free | slacks).items()))
         self.absent = [name for name in self._outputs if name not in self.positions]
         self._check_inputs_and_outputs()
         self.absent += self._settle_fidelities()
@@ -81,6 +87,11 @@ class Columns:
                     self._take(name, position)
                 else:
                     del self._free[position]
+
+    def _put_aside(self, group: str) -> dict[int, str]:
+        """Take out the free columns with one of Optuna's prefixes, unless that is part of a name."""
+        prefixes = {at: vocabulary.OPTUNA_PREFIX.match(text) for at, text in self._free.items() if text not in self._known}
+        return {at: self._free.pop(at) for at, prefix in prefixes.items() if prefix and prefix[group]}
 
     def _take_by_name(self) -> None:
         """Match exactly where possible, because `T` and `t` may both be inputs, and then ever more loosely."""
@@ -129,25 +140,56 @@ class Columns:
             if meaning != "status" or any(word in vocabulary.STATUSES for word in self._words(position)):
                 self._take(self.names[meaning], position)
 
-    def _take_numbered_values(self) -> None:
-        """Optuna numbers its objectives, unless they were given names."""
+    def _take_numbered_values(self, attributes: Mapping[int, str]) -> None:
+        """Optuna numbers its objectives, unless they were given names. An attribute that repeats one names it."""
         numbered = {
             int(match[1] or 0): position
             for position, text in self._free.items()
             if (match := re.fullmatch(r"value|values([0-9]+)", fold(text)))
         }
         objectives = [objective.name for objective in self._problem.objectives]
+        named = {name: at for name in self._outputs for at, text in attributes.items() if key(text) == key(name)}
         if not numbered or self.positions.keys() & set(objectives):
             return
-        if sorted(numbered) == list(range(len(objectives))):
-            for index, name in enumerate(objectives):
-                self._take(name, numbered[index])
-        else:
-            headers = [self._free[position] for position in numbered.values()]
+        left = [numbered[index] for index in sorted(numbered)]
+        for name, attribute in named.items():
+            if same := [at for at in left if self._repeats(at, attribute)]:
+                self._take(name, same[0])
+                left.remove(same[0])
+        wanted = [name for name in objectives if name not in self.positions]
+        if len(left) == len(wanted) and sorted(numbered) == list(range(len(numbered))):
+            for name, position in zip(wanted, left, strict=True):
+                self._take(name, position)
+        elif not named.keys() >= set(wanted):
+            headers = [self._sheet.header[position] for position in numbered.values()]
             raise ValueError(
                 f"the columns {headers} are not one for each of the objectives {objectives}. Say what each is, as "
                 f"with {advice(headers[0], objectives[0])}."
             )
+
+    def _repeats(self, position: int, other: int) -> bool:
+        """Whether two columns agree in every row that has both."""
+        pairs = zip(self._sheet.column(position), self._sheet.column(other), strict=True)
+        both = [pair for pair in pairs if not any(map(cells.is_missing, pair))]
+        return bool(both) and all(one == two for one, two in both)
+
+    def _take_slacks(self, slacks: dict[int, str], attributes: Mapping[int, str]) -> None:
+        """Optuna's constraint holds at or below zero, so it is one of ours only if that has the same bound."""
+        for constraint in self._problem.constraints:
+            name = constraint.name
+            found = [at for at, text in slacks.items() if key(text) == key(name)]
+            found = [at for at in found if slacks[at].endswith(f":{name}")] or found
+            if not found or name in self.positions:
+                continue
+            if (constraint.lower, constraint.upper) == (None, 0):
+                self._free[found[0]] = slacks.pop(found[0])
+                self._take(name, found[0])
+            elif key(name) not in map(key, attributes.values()):
+                raise ValueError(
+                    f"the column {slacks[found[0]]!r} is a constraint of Optuna's, which holds at or below 0, but "
+                    f"{name!r} has other bounds. Give it upper=0, or if the column holds {name!r} itself, give "
+                    f"{advice(slacks[found[0]], name)}."
+                )
 
     def _check_inputs_and_outputs(self) -> None:
         header, layout = [name for name in self._sheet.header if name.strip()], layout_of(self._problem.space)

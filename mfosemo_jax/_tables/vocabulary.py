@@ -17,10 +17,14 @@ STATUSES = {
 
 STANDARD_ERROR = re.compile(r"[\s_.-](?:noise|sem|se|stderr|standard[\s_]error)\b", re.IGNORECASE)
 
-OPTUNA_PREFIX = re.compile(r"^\s*(?:params|values|user[_ ]attrs)[_ ]", re.IGNORECASE)
+OPTUNA_PREFIX = re.compile(
+    r"^\s*(?:params[_ ]|values?[_ ]|(?P<attribute>user[_ ]attrs[_ ])|(?P<slack>system[_ ]attrs[_ ]constraints:))",
+    re.IGNORECASE,
+)
 # What Optuna, Ax and pandas add to a table for themselves.
 BOOKKEEPING = re.compile(
-    r"number|datetime(start|complete)|duration|systemattrs.*|trialindex|armname|generation(node|method)|unnamed:\d+"
+    r"number|datetime(start|complete)|duration|systemattrs(?!constraints).*"
+    r"|trialindex|armname|generation(node|method)|unnamed:\d+"
 )
 
 LEVELS = {

@@ -86,15 +86,15 @@ def _run_programs(simulator: Simulator, x: Any, shown: Any, settings: Mapping[st
     simulator.check_programs()
     trials, errors, shared = trials_folder(settings.get("study", simulator.file)), [], 0.0
     with Workers(simulator, None, 1, None, grace=settings.get("grace", GRACE)) as pool:
-        start = time.perf_counter()
-        for step in pool.function.run(simulator.prepare(x, shown, empty_folder(trials / "check"))):
+        for step in simulator.prepare(x, shown, empty_folder(trials / "check")):
+            start = time.perf_counter()
+            pool.function.run(step, math.inf)  # to its end, since the user wants to learn how long it takes
             seconds = time.perf_counter() - start
             shared += 0 if step.call.timeout else seconds
             print(f"\nRan {printable(shlex.join(step.command))}")
             print(f"Its output is kept in {_wording.path(step.folder)}. It was read as")
             errors += _show_readings(simulator.collect(step, trials, learn=False))
             _check_time(*((seconds, step.call.timeout) if step.call.timeout else (shared, settings.get("timeout"))))
-            start = time.perf_counter()
     return errors
 
 

@@ -35,7 +35,9 @@ def write_folder(study: Study, simulator: Simulator, trial: Trial) -> Path:
     """Write a pending trial's folder, as a run would, and a script that runs it."""
     try:
         folder = folders.empty_folder(folders.trials_folder(study.path) / str(trial.id))
-        folders.write_script(folder, simulator.prepare(trial.x, trial.fidelity, folder, trial.id), simulator.file.parent)
+        folders.write_script(
+            folder, simulator.prepare(trial.x, trial.fidelity, folder, trial.id), simulator.file.parent
+        )
     except BaseException:
         study.cancel(trial.id)  # nobody has heard of it
         raise
@@ -62,7 +64,9 @@ def read_folder(study: Study, simulator: Simulator, trial: Trial, name: str) -> 
 def _program(study: Study, fidelity: Any) -> tuple[list[str], str]:
     """The outputs that the program of a trial's first output prints, and the name of that program."""
     problem, made_by = study.problem, (study._log.recipe or {"levels": {}})["levels"]
-    each = zip(problem.outputs, levels.check_fidelity(problem, fidelity), levels.skipped(problem, fidelity), strict=True)
+    each = zip(
+        problem.outputs, levels.check_fidelity(problem, fidelity), levels.skipped(problem, fidelity), strict=True
+    )
     output, number = next((output, number) for output, number, skip in each if not skip)
     if output.name not in made_by:
         return values.wanted_names(problem), ""

@@ -28,13 +28,15 @@ def given_problem(arguments: Namespace) -> ProblemFile | None:
     if arguments.problem_file is None and getattr(arguments, "problem", None) is None:
         if flags := answers(arguments):
             flag = next(iter(flags)).replace("_", "-")
-            raise ValueError(f"--{flag} settles a change of the problem, so name the problem's file, or give --problem.")
+            raise ValueError(
+                f"--{flag} settles a change of the problem, so name the problem's file, or give --problem."
+            )
         return None
     with contextlib.redirect_stdout(sys.stderr):  # what the user's module prints must not spoil our JSON or CSV
         return load(arguments)._replace(settings={})
 
 
-def open_or_create(arguments: Namespace, given: ProblemFile | None, **how: bool) -> Study:
+def open_or_create(arguments: Namespace, given: ProblemFile | None, **how: Any) -> Study:
     """The study, which a given problem creates if there is none. `how` holds further fields of `Answers`."""
     settled = Answers(**answers(arguments), **how)
     return Study._at(arguments.study, given, arguments.seed, optimizer_options(arguments), settled)

@@ -7,7 +7,7 @@ import pickle
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._external.errors import ProgramError
+from mfosemo_jax._external.errors import ChangedError, ProgramError
 from mfosemo_jax._problem import schema
 
 TABLES = """
@@ -129,6 +129,16 @@ def test_candidates_come_from_a_table_or_a_file(load, tmp_path):
         ("{t}", "{tt}", r"command: \{tt\} is not a known placeholder. Did you mean 't'"),
         ("{t}", "{t:d}", r"command: \{t:d\} cannot format"),
         (ECHO, 'command = "./run.sh -t {t}"', r'Write command = \["./run.sh", "-t", "\{t\}"\]'),
+        (ECHO, ECHO + '\ndirectory = "C:\\Users\\me"', "Invalid hex value.*\n.*'single quotes'"),
+        (ECHO, ECHO + '\ndirectory = "runs\\new"', "control character.*'single quotes'"),
+        ('"echo"', '"C:\\tools\\run"', "control character.*'single quotes'"),
+        (ECHO, ECHO + '\nfiles = ["none"]', "files: cannot read .*none"),
+        (ECHO, ECHO + '\nwatch = ["."]', "holds the trials' own folders"),
+        (ECHO, ECHO + '\nfiles = ["p.toml"]\nresults = "p.toml"', "already has a p.toml"),
+        (ECHO, ECHO + "\nretry_codes = 75", "must list exit codes"),
+        ("fine = 30", "fine = { cost = 30, timeout = 0 }", "fidelities.fine.timeout must be positive"),
+        ("upper = 8", 'upper = 8, was = "thick"', "inputs.t.was: .*must be a number"),
+        ("mass = {}", "mass = { decimal = 1 }", "objectives.mass.decimal"),
         (ECHO, ECHO + "\nbudget = -1", "budget must be positive"),
         (ECHO, ECHO + '\ntemplates = { "a" = "none" }', "templates: cannot read .*none"),
         (ECHO, ECHO + '\ntemplates = { "../a" = "p.toml" }', "within the trial's folder"),
@@ -144,6 +154,51 @@ def test_a_mistake_names_the_file_the_key_and_the_fix(load, old, new, message):
 def test_what_never_reaches_the_program_is_warned_of(load, left_out, message):
     with pytest.warns(UserWarning, match=message):
         load(ECHO.replace(left_out, "1") + TABLES)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("fine = 30", "fine = { cost = 30, timout = 3 }", "fine.timout has no effect.*Did you mean 'timeout'"),
+        ("fine = 30", "fine = { cost = 30, workers = 3 }", "fine.workers has no effect.*Move it above"),
+        (ECHO, "workers = 2", "workers has no effect, since there is no command"),
+        (ECHO, ECHO + '\ntemplates = { "a" = "deck" }', "not told where its templates are"),
+        ("= {}", "= { fidelities = [1, 2] }", "fidelities has no effect"),
+        ("= {}", f"= {{ {ECHO} }}", "command has no effect"),
+        ("{t}", "{t:.0f}", "leaves t only 8 values"),
+    ],
+)
+def test_a_key_without_effect_is_warned_of(load, old, new, message):
+    with pytest.warns(UserWarning, match=message):
+        load((ECHO + TABLES).replace(old, new), deck="")
+
+
+@pytest.mark.parametrize(
+    ("described", "message"),
+    [
+        ("values = [1, 1.2]", "would write 1.2 as 1"),
+        ("lower = 1, upper = 2, step = 0.25", "would write 1.25 as 1"),
+        ("lower = 0.1, upper = 0.4", "no two values"),
+    ],
+)
+def test_a_format_that_cannot_write_an_input_is_refused(load, described, message):
+    with pytest.raises(ValueError, match=message):
+        load((ECHO + TABLES).replace("{t}", "{t:.0f}").replace("lower = 1, upper = 8", described))
+
+
+def test_listed_files_are_copied_and_a_change_during_the_run_is_not_used(load, tmp_path):
+    (tmp_path / "case" / "system").mkdir(parents=True)
+    (tmp_path / "case" / "out").write_text("mass = 9\nsag = 9")
+    text = 'command = ["sh", "run.sh"]\ndirectory = "{trial_folder}"\nfiles = ["run.sh", "case"]\nresults = "case/out"\n'
+    text += 'templates = { "case/system/deck" = "deck" }' + TABLES
+    files = {"run.sh": "grep -q fine case/system/deck && cp case/system/deck case/out; true"}
+    problem = load(text, deck="{fidelity}\nmass = {t}\nsag = 2", **files)
+    assert evaluate(problem, tmp_path, level="fine") == [1.5, 2]
+    with pytest.raises(ProgramError, match="did not write"):  # the results that were copied along do not count
+        evaluate(problem, tmp_path)
+    (tmp_path / "case" / "system" / "mesh").touch()
+    with pytest.raises(ChangedError, match="case has changed"):
+        evaluate(problem, tmp_path)
 
 
 def test_values_stay_text_and_each_trial_keeps_its_output(load, tmp_path):

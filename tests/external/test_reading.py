@@ -1,16 +1,20 @@
 """Values among a program's other output."""
 
 import math
+import random
+import re
+import tomllib
+from decimal import Decimal
 
 import numpy as np
 import pytest
 
-from mfosemo_jax._external import placeholders
-from mfosemo_jax._external.reading import read_values
+from mfosemo_jax._external import habits, placeholders
+from mfosemo_jax._external.reading import Rule, read_values
 
 
 def read(text, names=("mass", "sag"), **patterns):
-    found = read_values(text, names, patterns)
+    found = read_values(text, names, {name: Rule(pattern) for name, pattern in patterns.items()})
     return [found[name].value if name in found else "absent" for name in names]
 
 
@@ -32,7 +36,12 @@ def read(text, names=("mass", "sag"), **patterns):
         '{"results": {"mass": 1.5, "sag": -250}}',
         "{'mass': 1.5, 'sag': -250}",
         "1.5 -250",
-        "step 1\n1 2\n3 4\n1.5D0, -2.5E+02\nBye\n",
+        "Step 1 of 1\n1.5D0, -2.5E+02\nBye\n",
+        "time,sag,mass\n1,9,9\n2,-250,1.5",
+        "mass = 9\nsag = 9\nFinal: mass = 1.5, sag = -250",
+        "total mass = 1.5\nstep 1: max sag = 9\nstep 20: max sag = -250",
+        "mass = 1.5\nsag = -250\nsag (limit) = 9\nsag = 9 (allowed)",
+        "mass = 1.5 +/- 0.1\nsag = -2.500000e+02 at=  1.2e-06",
         "Results of run 7\n1.5\n-250\n",
         "[1.5, -250]",
         "\ufeff1.5;-250",
@@ -53,7 +62,7 @@ def test_each_form_gives_the_same_values(text):
         ('{"mass": true, "sag": [1]}', [None, None]),
         ("1 2\n1 2 3", ["absent"] * 2),
         ("1,5 2,5", ["absent"] * 2),
-        ("1 2\n3 *****", [3, None]),
+        ("3 *****", [3, None]),
         ("", ["absent"] * 2),
     ],
 )
@@ -80,6 +89,148 @@ def test_every_float_is_read_back_exactly():
     rng = np.random.default_rng(0)
     for a, b in (rng.normal(size=(200, 2)) * 10.0 ** rng.integers(-300, 300, (200, 2))).tolist():
         assert read(f"mass = {a!r}\nsag = {b:.17E}".replace("E", "D")) == read(f"{a!r} {b!r}") == [a, b]
+
+
+@pytest.mark.parametrize(
+    ("printed", "value"),
+    [
+        *{"950n": 950e-9, "1.2u": 1.2e-6, "1.5meg": 1.5e6, "4k7": 4700, "-2n2": -2.2e-9, "3.3µ, next": 3.3e-6}.items(),
+        *{"1.5 E+03": 1500, "0.15E 04": 1500, "1\u202f234.5 kg": 1234.5, "1.50(3)": 1.5, "5/s": 5, "7.": 7}.items(),
+        *{"1.5 kg": 1.5, "3 m": 3, "3mm2": 3, "12V": 12, "300 K": 300, "5%": 5, "2 n = 3": 2, "5eV": 5}.items(),
+        ("1" + "0" * 200, 1e200),
+    ],
+)
+def test_a_notation_that_has_one_meaning(printed, value):
+    assert read(f"mass = {printed}\nsag = 1") == [value, 1]
+
+
+def advice(reading):
+    """Each pattern that a doubt offers, as a problem file would read it."""
+    offered = re.findall(r"pattern = (?:'[^']*'|\"(?:[^\"\\]|\\.)*\")", reading.doubt)
+    return [tomllib.loads(line)["pattern"] for line in offered]
+
+
+@pytest.mark.parametrize(
+    ("text", "meanings"),
+    [
+        ("mass = 1 234.5 kg", [1234.5, 1]),
+        ("[12:00] mass (t): 3m", [3]),
+        ("mass = 4.7 k", [4.7]),
+        ("mass = 1h30", [1]),
+        ("mass = 2 x 10^3", [2]),
+        ("max mass = 200\nallowable mass = 250", [200, 250]),
+        ("step 1: rib's mass = 2\nstep 1: skin mass = 3\nstep 22: rib's mass = 4", [3, 4]),
+        ("target mass = 250", [250]),
+        ("mass = 1.5 kg\nmass = 3.3 lb", [1.5, 3.3]),
+        ("mass (dry) = 1\nmass (wet) = 2", [1, 2]),
+        ("Final mass = 1\nmass = 2", [1, 2]),
+        ('{"rib": {"mass": 1}, "skin": {"mass": 2}}', [1, 2]),
+        ("iter residual\n1 0.5\n2 0.25\n3 0.12\nDIVERGED", [3]),
+        ("iter residual\n1 0.5", [1]),
+        ("1 0.5\nRestarting.\n2 0.25", [2]),
+        ("1 0.5\nError: out of memory", [1]),
+    ],
+)
+def test_a_doubt_gives_no_value_but_a_pattern_for_each_meaning(text, meanings):
+    reading = read_values(text, ["mass", "sag"])["mass"]
+    assert reading.value is None and (reading.source in text or text.startswith("{"))
+    assert [read(text, ["mass"], mass=pattern)[0] for pattern in advice(reading)] == meanings
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text", "value"),
+    [
+        (r"M ([\d.]+)", "M 1.5e-3", None),
+        (r"M ([\d.]+)", "M 950n", 950e-9),
+        (r"M.*([\d.]+)", "M 12.5", None),
+        (r"M\D*([\d.]+)", "M -12.5", None),
+        (r"M (\S+)", "M 1 234.5", None),
+        (r"M (\S+)", "M 0.15E 04", None),
+        (r"M (\d+)", "M 1,5", None),
+        (r"M (\S+)", "M 1.5 2.5", 1.5),
+        (r"M,([^,]+)", "M,1.5,2.5", 1.5),
+        (r"M.{7}(.{8})", "M1.0E+00-2.0E+00-3.0E+00", -2),
+    ],
+)
+def test_a_pattern_takes_a_whole_number_or_none(pattern, text, value):
+    assert read(text, ["mass"], mass=pattern) == [value]
+
+
+@pytest.mark.parametrize(
+    ("printed", "rule", "value"),
+    [
+        ("3m", Rule(unit="V"), 0.003),
+        ("3m", Rule(unit="m"), 3),
+        ("3 m", Rule(unit="mm"), 3000),
+        ("1.2 us", Rule(unit="ns"), 1200),
+        ("2M", Rule(unit=""), None),  # SPICE means milli
+        ("2 MHz", Rule(unit="Hz"), 2e6),
+        ("2k", Rule(unit="mV"), None),
+        ("2 min", Rule(unit="s"), None),
+        ("2 mm^2", Rule(unit="m^2"), None),
+        ("1.234,5 kg", Rule(decimal=","), 1234.5),
+        ("1.5", Rule(decimal=","), None),
+        ("1,234.5", Rule(decimal="."), 1234.5),
+        ("1,5", Rule(decimal="."), None),
+    ],
+)
+def test_a_stated_unit_or_decimal_mark_settles_a_number(printed, rule, value):
+    assert read_values(f"mass = {printed}", ["mass"], {"mass": rule})["mass"].value == value
+
+
+def notations(rng):
+    """A random number in each way of writing it, with the exact value that the text stands for."""
+    digits = Decimal(rng.randrange(1, 10 ** rng.randint(1, 7))).scaleb(-rng.randint(0, 4)) * rng.choice([1, 1, -1])
+    power, plain, grouped = rng.randint(-12, 12), f"{digits:f}", f"{digits:,f}"
+    for form in ("e{}", "E{:+03}", "D{:+03}", "E{: 03}", " E{:+03}", " e {}", "e{:+3}", "x10^{}", " × 10^{}", "*10**{}"):
+        yield plain + form.format(power), digits.scaleb(power)
+    yield f"{plain}·10{str(power).translate(str.maketrans('-0123456789', '⁻⁰¹²³⁴⁵⁶⁷⁸⁹'))}", digits.scaleb(power)
+    yield from ((f"{uncertain}e{power}", digits.scaleb(power)) for uncertain in (f"{plain}(3)", f"({plain} ± 0.1)"))
+    prefixes = {"a": -18, "f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "meg": 6}
+    for prefix, exponent in (prefixes | {"MEG": 6, "x": 6, "G": 9, "g": 9, "T": 12, " k": 3, " million": 6}).items():
+        yield plain + prefix, digits.scaleb(exponent)
+        if "." in plain and " " not in prefix:
+            yield plain.replace(".", prefix), digits.scaleb(exponent)
+    for group, point in [*((mark, ".") for mark in ", '_’\u00a0\u2009"), (" ", ","), ("", ",")]:
+        yield grouped.translate(str.maketrans({",": group, ".": point})), digits
+    whole = abs(int(digits)) + 1
+    yield from ((text, whole + Decimal("0.5")) for text in (f"{whole} 1/2", f"{whole}½", f"{whole}:30", f"{whole}h 30m"))
+    yield from ((text, Decimal(whole) / 4) for text in (f"{whole}/4", f"{whole} / 4"))
+    yield from ((text, Decimal(-whole)) for text in (f"{whole}-", f"- {whole}", f"−{whole}", f"–{whole}"))
+    yield from ((text, Decimal(whole)) for text in (hex(whole), bin(whole), oct(whole), f"{whole}"))
+    yield f"10^{abs(power)}", Decimal(1).scaleb(abs(power))
+
+
+def test_a_printed_number_is_never_read_as_another():
+    rng, right, refused = random.Random(0), 0, 0
+    for _ in range(60):
+        for printed, value in notations(rng):
+            tail = rng.choice(["", "", " kg", ", sag = 2", "; done", " (converged)", "\r\n"])
+            named = read(f"mass {rng.choice('=:')} {printed}{tail}", ["mass", "sag"])
+            in_json = read(f'{{"mass": "{printed}"}}', ["mass"])
+            by_pattern = read(f"TOTAL {printed}{tail}", ["mass"], mass=r"TOTAL (.+)")
+            for found in (named[0], in_json[0], by_pattern[0], read(printed, ["mass"])[0]):
+                assert found in (None, "absent", float(value)), printed + tail
+                right, refused = right + (found == float(value)), refused + (found != float(value))
+    assert right > refused / 3  # refusing everything would pass too
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "order", "doubt"),
+    [
+        ("mass = 950 mg", "mass = 1.2 g", 1, 'unit = "mg"'),
+        ("mass = 200\nrib mass = 3", "rib mass = 3", 1, "passed over"),
+        ("step 1: mass = 9\nFinal mass = 2", "step 7: mass = 5", 1, "passed over"),
+        ("1 2", "1 2", -1, "was value 1 of the line"),
+    ],
+)
+def test_an_output_is_read_as_it_was_in_earlier_trials(tmp_path, first, then, order, doubt):
+    def mass(text, order=1):
+        return habits.read(text, ["mass", "sag"][::order], {}, tmp_path, "program")["mass"]
+
+    assert mass(first).value is not None and read(then, ["mass", "sag"][::order])[::order][0] is not None
+    assert mass(then, order).value is None and doubt in mass(then, order).doubt
+    assert mass(first).value is not None
 
 
 def test_placeholders_leave_other_braces_and_the_values_alone():

@@ -104,11 +104,10 @@ def test_a_box_and_candidates_can_be_revised():
 
 METAL = OLD.space.parameters["metal"]
 OTHERS = {
-    r"names\[0\] is 'width' in the study and 'height' here": problem_of(height=mf.Real(0, 1), metal=METAL),
-    "width.kind is 'real' in the study and 'integer' here": problem_of(width=mf.Integer(0, 1), metal=METAL),
-    "width.log is False": problem_of(width=mf.Real(0.1, 1, log=True), metal=METAL),
-    "names has length 2 in the study and 3": problem_of(**OLD.space.parameters, n=mf.Real(0, 1, when={"metal": "alu"})),
-    "maximize is False": dataclasses.replace(OLD, objectives=[mf.Objective("f", maximize=True)]),
+    "input 'width' is missing": problem_of(height=mf.Real(0, 1), metal=METAL),
+    "width is 'real' in the study and 'integer' here": problem_of(width=mf.Integer(0, 1), metal=METAL),
+    "'n' is a new input": problem_of(**OLD.space.parameters, n=mf.Real(0, 1, when={"metal": "alu"})),
+    "none of the study's outputs": dataclasses.replace(OLD, objectives=[mf.Objective("g")]),
 }
 
 

@@ -6,9 +6,8 @@ import signal
 import time
 
 import numpy as np
-import psutil
 import pytest
-from campaign_problems import finish, start, wait_until
+from campaign_problems import has_ended, wait_until
 
 import mfosemo_jax as mf
 from mfosemo_jax._run.workers import Workers
@@ -16,12 +15,6 @@ from mfosemo_jax._run.workers import Workers
 TRIAL = mf.Trial(7, np.zeros(1), np.zeros(1, int), 1.0, "pending", np.zeros(1))
 # Both outlive the shell that starts them, and `timeout` moves its program to another process group.
 SOLVERS = "sleep 600 & echo $! >> '{0}'; timeout 600 sleep 600 & echo $! >> '{0}'"
-
-
-def has_ended(pid):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def assert_solvers_end(listed):
@@ -49,24 +42,6 @@ def test_solvers_in_the_background_end_with_their_worker(tmp_path, ending):
         if ending == "close":
             pool.close()
         assert_solvers_end(tmp_path / "pids")
-
-
-def test_workers_and_their_solvers_end_when_the_run_is_killed(tmp_path):
-    script = f"""
-import os, pathlib, time, numpy as np, mfosemo_jax as mf
-from mfosemo_jax._run.workers import Workers
-def hang(x, fidelity):
-    os.system({SOLVERS.format(tmp_path / "pids")!r})
-    pathlib.Path({str(tmp_path)!r}, f"worker-{{os.getpid()}}").touch()
-    time.sleep(600)
-Workers(hang, None, 2, None).submit(mf.Trial(0, np.zeros(1), np.zeros(1), 1, "pending", None), None).result()
-"""
-    process = start("-c", script)
-    wait_until(lambda: any(tmp_path.glob("worker-*")), process)
-    process.kill()
-    finish(process, -signal.SIGKILL)
-    assert_solvers_end(tmp_path / "pids")
-    wait_until(lambda: has_ended(int(next(tmp_path.glob("worker-*")).name.partition("-")[2])))
 
 
 def test_a_worker_keeps_a_large_mesh_and_one_that_died_while_idle_costs_no_trial():

@@ -1,4 +1,3 @@
-import contextlib
 import itertools
 import multiprocessing
 import os
@@ -10,9 +9,8 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
-import psutil
 import pytest
-from campaign_problems import BOWLS, bowls, first_caller, wait_until, with_evaluate
+from campaign_problems import BOWLS, bowls, first_caller, has_ended, wait_until, with_evaluate
 
 import mfosemo_jax as mf
 
@@ -27,12 +25,6 @@ def check(result, failures=0):
     assert all(trial.y.tolist() == bowls(trial.x, trial.fidelity).tolist() for trial in complete)
     assert len({(*trial.x, *trial.fidelity) for trial in complete}) == len(complete)
     return [trial.message for trial in result.trials if trial.status == "failed"]
-
-
-def has_ended(pid):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def test_a_slow_evaluation_does_not_hold_up_the_others():

@@ -80,6 +80,26 @@ def test_format_2_still_reads(tmp_path):
     assert study.tell(3, [1, 2]).status == "complete"
 
 
+@pytest.mark.parametrize("file", sorted((ROOT / "tests" / "data").glob("study-v*.db")), ids=lambda file: file.stem)
+def test_a_stored_study_keeps_every_trial_through_a_change_and_back(tmp_path, file):
+    study = mf.Study(shutil.copy(file, tmp_path / "s.db"))
+    before, problem = fingerprint([*study.trials, *(each.before for each in study.amendments)]), study.problem
+    assert study.changes == () and before
+    more = dataclasses.replace(problem.outputs[0], name="more")
+    other = dataclasses.replace(problem, objectives=[more, *problem.objectives[::-1]], reference=None)
+    for old, new in zip(study.trials, mf.Study(study.path, other).trials, strict=True):
+        count = len(problem.objectives)
+        np.testing.assert_array_equal(new.y, [np.nan, *old.y[:count][::-1], *old.y[count:]])
+    back = mf.Study(study.path, problem)
+    assert fingerprint([*back.trials, *(each.before for each in back.amendments)]) == before
+    assert "more is a new output" in back.changes[0].differences and len(back.changes) == 2
+
+
+def test_a_commit_reaches_the_drive_itself_on_macos(tmp_path):
+    with mf.Study(copy(2, tmp_path))._log.transaction(write=True) as tables:
+        assert tables.connection.execute("PRAGMA fullfsync").fetchall() == [(1,)]
+
+
 def with_inputs(**inputs):
     return dataclasses.replace(MIXED, space=mf.Space(**{**MIXED.space.parameters, **inputs}))
 

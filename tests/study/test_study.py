@@ -186,9 +186,9 @@ def test_any_message_can_be_kept(old):
         (lambda study: mf.Study(study.path, BOWLS), "different problem: name"),
         (
             lambda study: mf.Study(
-                study.path, dataclasses.replace(MIXED, constraints=[mf.Constraint("heat", upper=9)])
+                study.path, dataclasses.replace(MIXED, constraints=[mf.Constraint("heat", [3], upper=9)])
             ),
-            r"different problem: constraints\[0\].costs",
+            r"different problem: the costs of 'heat' were",
         ),
     ],
 )

@@ -152,6 +152,39 @@ def test_the_last_report_of_a_pruned_trial_is_not_its_value():
     assert len(trials) == 2
 
 
+@pytest.mark.parametrize("name", ["attributes", "named-attributes", "swapped"])
+@pytest.mark.filterwarnings("ignore:The table has no column")
+def test_optuna_s_objectives_and_inputs_come_before_user_attributes_of_their_names(name):
+    """In two files the attributes are rounded copies. In the third one shows that the objectives are swapped."""
+    for table in (EXPORTS / f"optuna-{name}.csv", pd.read_csv(EXPORTS / f"optuna-{name}.csv")):
+        trials = read_trials(PLATE, table)
+        np.testing.assert_allclose([trial.y for trial in trials], [plate(**trial.x) for trial in trials])
+        assert len(trials) == 3
+
+
+def test_optuna_s_single_named_metric():
+    trials = read_trials(mf.Problem(PLATE.space, [mf.Objective("mass")]), EXPORTS / "optuna-single-named.csv")
+    assert len(trials) == 3 and [trial.y[0] for trial in trials] == pytest.approx([plate(**t.x)[0] for t in trials])
+
+
+def test_optuna_s_constraints_are_read_only_as_what_they_are():
+    """Optuna was given stress - 250 and heat - 40 as constraints, and the heat as a user attribute too."""
+
+    def read(file, **uppers):
+        constraints = [mf.Constraint(name, upper=upper) for name, upper in uppers.items()]
+        problem = mf.Problem(PLATE.space, [mf.Objective("mass"), mf.Objective("deflection")], constraints=constraints)
+        trials = read_trials(problem, EXPORTS / f"optuna-{file}.csv")
+        return np.array([trial.x["thickness"] for trial in trials]), np.array([trial.y[2:] for trial in trials]).T
+
+    thickness, y = read("constraints", stress=0, heat=0)
+    np.testing.assert_allclose(y, [600 / thickness - 250, 10 * thickness - 40])
+    np.testing.assert_allclose(read("constraints", heat=40)[1], [10 * thickness])
+    with pytest.raises(ValueError, match="holds at or below 0, but 'stress' has other bounds"):
+        read("constraints", stress=250)
+    with pytest.warns(UserWarning, match=r"no column \['stress'\].*system_attrs_constraints.* were ignored"):
+        read("listed", stress=0)
+
+
 def workbook(path, **sheets):
     openpyxl = pytest.importorskip("openpyxl")
     book = openpyxl.Workbook()

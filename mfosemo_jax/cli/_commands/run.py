@@ -6,7 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import mfosemo_jax as mf
-from mfosemo_jax.cli._arguments import PROBLEM, Commands, add_answers, add_command, add_optimizer, answers, given, optimizer_options
+from mfosemo_jax.cli._arguments import (
+    PROBLEM,
+    Commands,
+    add_answers,
+    add_command,
+    add_optimizer,
+    answers,
+    given,
+    optimizer_options,
+)
 
 
 def register(commands: Commands) -> None:
