@@ -22,6 +22,9 @@ class QuadraticPosterior(mf.models.Posterior):
     weights: jax.Array
     root: jax.Array
 
+    def noise_variance(self):  # optional, as are all methods but the next two
+        return jnp.full(self.data.levels, NOISE_VARIANCE, self.root.dtype)
+
     def moments(self, xs, targets):
         rows = jnp.stack([features(xs, level, self.data) for level in range(self.data.levels)])
         spread, at_targets = rows @ self.root, features(targets, self.data.top, self.data) @ self.root
@@ -32,33 +35,9 @@ class QuadraticPosterior(mf.models.Posterior):
         drawn = self.weights[None] + jax.random.normal(key, (count, len(self.root)), self.root.dtype) @ self.root.T
         return jax.tree_util.Partial(lambda drawn, data, xs: drawn @ features(xs, data.top, data).T, drawn, self.data)
 
-    def noise_variance(self):
-        return jnp.full(self.data.levels, NOISE_VARIANCE, self.root.dtype)
-
-    def correlation(self):
-        return jnp.ones(self.data.levels, self.root.dtype)
-
-    def log_likelihood(self):
-        data = self.data
-        residual = data.mask * (data.y - features(data.x, data.level, data) @ self.weights)
-        misfit = residual @ residual / NOISE_VARIANCE + self.weights @ self.weights
-        constant = data.mask.sum() * jnp.log(2 * jnp.pi * NOISE_VARIANCE)
-        return jnp.sum(jnp.log(jnp.diag(self.root))) - (misfit + constant) / 2
-
-    def leave_one_out(self):
-        rows = features(self.data.x, self.data.level, self.data)
-        kept = 1 - jnp.sum((rows @ self.root) ** 2, axis=1) / NOISE_VARIANCE
-        return self.data.y - (self.data.y - rows @ self.weights) / kept, jnp.sqrt(NOISE_VARIANCE / kept)
-
 
 class Quadratic:
-    """A response surface. It has no parameters to fit."""
-
-    def init(self, data):
-        return ()
-
-    def fit(self, params, data):
-        return params
+    """A response surface. It has no parameters to fit, so it needs no `init` and no `fit`."""
 
     def condition(self, params, data):
         rows = data.mask[:, None] * features(data.x, data.level, data)

@@ -13,7 +13,7 @@ import mfosemo_jax as mf
 from mfosemo_jax._core import outlook
 from mfosemo_jax._core.spec import Spec
 
-_PROBLEMS, _STATES, _VALUES = ("branin-currin", "zdt3", "dtlz2"), 16, 32
+_PROBLEMS, _STATES, _VALUES, _STEPS = ("branin-currin", "zdt3", "dtlz2"), 16, 32, 4
 _SOLVERS = {
     "DirectionSolver": mf.pareto.DirectionSolver(),
     "DirectionSolver(rounds=12)": mf.pareto.DirectionSolver(rounds=12),
@@ -23,10 +23,11 @@ _SOLVERS = {
 }
 
 
-def _front(method: mf.Method, spec: Spec, state: Any, fitted: Any, key: jax.Array) -> jax.Array:
-    """The sampled fronts' values, `[functions, points, objectives]`. The search starts from no earlier front."""
-    fronts = outlook.look(method, spec, state, fitted, outlook.split_key(spec, key)).targets.fronts
-    return fronts.values.T.reshape(-1, method.samples, spec.objectives).swapaxes(0, 1)
+def _front(method: mf.Method, spec: Spec, state: Any, fitted: Any, key: jax.Array) -> tuple[jax.Array, Any]:
+    """The sampled fronts' values, `[functions, points, objectives]`, and the state that the next step starts from."""
+    targets = outlook.look(method, spec, state, fitted, outlook.split_key(spec, key)).targets
+    fronts, state = targets.fronts, state._replace(warm=state.warm._replace(pool=targets.pool))
+    return fronts.values.T.reshape(-1, method.samples, spec.objectives).swapaxes(0, 1), state
 
 
 def _compare(problem: mf.Problem) -> dict[str, tuple[float, float]]:
@@ -40,13 +41,15 @@ def _compare(problem: mf.Problem) -> dict[str, tuple[float, float]]:
     methods = {name: dataclasses.replace(opt.method, solver=solver) for name, solver in _SOLVERS.items()}
     programs = {name: mf.optimizer(problem, method=each)._setup.jitted(_front) for name, each in methods.items()}
     fronts, seconds = {name: [] for name in programs}, {name: [] for name in programs}
-    for case in cases:  # in turns, so that a change in the machine's speed meets them all
+    for start, fitted, key in cases:  # in turns, so that a change in the machine's speed meets them all
         for name, program in programs.items():
-            began = time.perf_counter()
-            fronts[name].extend(np.asarray(program(*case)))
+            state = start
+            for own in jax.random.split(key, _STEPS):  # as in a run, each search starts from the last one's fronts
+                began, (values, state) = time.perf_counter(), jax.block_until_ready(program(state, fitted, own))
+            fronts[name].extend(np.asarray(values))
             seconds[name].append(time.perf_counter() - began)
     found = np.array(list(fronts.values()))
-    corners = found.min(axis=(0, 2)) - 0.1 * np.ptp(found, axis=(0, 2))
+    corners = found.min(axis=(0, 2)) - 0.1 * np.ptp(found, axis=(0, 2)) - 0.01
     volumes = np.array(
         [[mf.pareto.hypervolume(*pair, True) for pair in zip(own, corners, strict=True)] for own in found]
     )

@@ -49,7 +49,7 @@ class Measurements:
         inside = valid[0] & jnp.all(values[:count, 0] > surrogate.bounds[0, :count, None], axis=0)
         return Holding(
             values=values[:count, 0],
-            valid=valid[0],
+            valid=valid[0] & self.facts.top_held.any(axis=0),
             corner=corners[:, 0],
             reference=surrogate.reference,
             worst=worst,

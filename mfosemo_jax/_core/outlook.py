@@ -78,14 +78,17 @@ class Outlook:
         """The belief for some points' moments."""
         top_mean, top_std = self.surrogate.at_top(moments)
         observation_std = jnp.sqrt(moments.variance + self.surrogate.noise_variance()[:, :, None])
+        # Where a variance is as small as its rounding, a covariance could promise to remove more of it than there is.
+        std = jnp.sqrt(moments.variance)
+        most = std[..., None] * self.surrogate.at_top(self.targets.moments)[1][:, None, None]
         return Belief(
             mean=moments.mean,
-            std=jnp.sqrt(moments.variance),
+            std=std,
             top_mean=top_mean,
             top_std=top_std,
             observation_std=observation_std,
             correlation=clip(moments.top_covariance / (observation_std * top_std[:, None]), -1, 1),
-            target_covariance=moments.target_covariance,
+            target_covariance=clip(moments.target_covariance, -most, most),
             margin=self.surrogate.margin(top_mean, top_std),
             fronts=self.targets.fronts,
         )

@@ -21,7 +21,7 @@ class Holding:
 
     Attributes:
         values: Each row's top values in the model's unit, with estimates in place of pending and noisy ones.
-        valid: The rows that are measured, feasible designs.
+        valid: The rows with a top value whose design is feasible and measured in full.
         corner: `worst` in the model's unit.
         reference: The user's reference point in that unit, as losses.
         volumes: By `values`, and if there is a `hedge`, by `unaided` estimates.

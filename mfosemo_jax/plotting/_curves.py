@@ -169,16 +169,17 @@ def _layer_names(outputs: Sequence[Output]) -> list[str]:
 
 
 def _draw(given: Axes | None, curves: Curves, predicted: bool) -> Axes:
-    ax = _common.axes(given)
+    ax, counts = _common.axes(given), {len(seeds) for _, seeds in curves.values()}
+    shared = len(curves) > 1 and len(counts) == 1 and max(counts) > 1  # the legend's title then says it once
     for label, (costs, seeds) in curves.items():
         lower, median, upper = np.quantile(seeds, [0.25, 0.5, 0.75], axis=0)
         name = f"{'predicted' if predicted else 'measured'} front" if label is None else _common.plain(str(label))
-        name += f" (median and quartiles of {len(seeds)} seeds)" if len(seeds) > 1 else ""
+        name += f" (median and quartiles of {len(seeds)} seeds)" if len(seeds) > 1 and not shared else ""
         style: dict[str, Any] = {"marker": "."} if predicted else {"drawstyle": "steps-post"}
         (line,) = ax.plot(costs, median, label=name, **style)
         if len(seeds) > 1:
             step: Any = None if predicted else "post"
             ax.fill_between(costs, lower, upper, step=step, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set_xlabel("cost")
-    ax.legend()
+    ax.legend(title=f"median and quartiles of {max(counts)} seeds" if shared else None)
     return ax

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from campaign_problems import ROOT
 
-from mfosemo_jax import models
+from mfosemo_jax import Method, models
+from mfosemo_jax._optimizer.adapters import adapted
 
 RNG = np.random.default_rng(0)
 X, PROBES, LEVEL = RNG.random((24, 2)), RNG.random((6, 2)), np.repeat([0, 1], [18, 6])
@@ -28,11 +29,11 @@ def bowl(x):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_learns_ignores_masked_rows_and_agrees_with_itself(name):
-    model, probes = MODELS[name], jnp.asarray(PROBES)
+    model, probes = adapted(Method(model=MODELS[name])).model, jnp.asarray(PROBES)
 
     def analyse(y):
         data = models.Data(X, LEVEL, y, 2, mask=np.arange(24) != 3, standardized=True)
-        posterior = model.condition(model.fit(model.init(data), data), data)
+        posterior = model.condition(model.fit(model.init(data), data, 1.0), data)
         drawn = jax.lax.map(lambda key: posterior.sample_paths(key, 8)(probes), jax.random.split(jax.random.key(0), 60))
         extras = (posterior.leave_one_out(), posterior.log_likelihood(), posterior.correlation())
         return posterior.predict(PROBES), posterior.moments(probes, probes), drawn.reshape(-1, 6), extras

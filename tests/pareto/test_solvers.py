@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from evosax import algorithms
 from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 
 from mfosemo_jax import pareto
@@ -28,10 +29,20 @@ def random_search(task, key):
 
 @pytest.mark.parametrize(
     "solver",
-    [pareto.DirectionSolver(rounds=10), pareto.NSGA2Solver(), random_search],
-    ids=["directions", "nsga2", "function"],
+    [pareto.DirectionSolver(rounds=10), pareto.NSGA2Solver(), pareto.StrategySolver(generations=40), random_search],
+    ids=["directions", "nsga2", "strategy", "function"],
 )
 def test_a_solver_finds_each_functions_ends_and_its_point_in_each_direction(solver, dtype):
+    check_contract(solver, dtype)
+
+
+@pytest.mark.parametrize("name", ["Sep_CMA_ES", "SNES", "xNES", "DifferentialEvolution", "PSO"])
+def test_a_stock_strategy_keeps_that_contract_and_improves_on_its_start(name):
+    archive = check_contract(pareto.StrategySolver(getattr(algorithms, name), 16, 40), "float32")
+    assert np.median(archive.loss.sum(axis=1)) < 1.001
+
+
+def check_contract(solver, dtype):
     task = pareto.Task(evaluate, jnp.full((4, 2), 0.5), jnp.asarray(DIRECTIONS), jnp.ones(2))
     archive, region = jax.device_get(jax.jit(lambda key: solver(task, key))(KEY))
     assert archive.x.dtype == dtype and not archive.violation.any()
@@ -39,6 +50,7 @@ def test_a_solver_finds_each_functions_ends_and_its_point_in_each_direction(solv
     np.testing.assert_allclose(archive.x[:, 0, :2], [[0, 1], [0.1, 1]], atol=0.03)
     rays = DIRECTIONS[0] * region.extent
     np.testing.assert_allclose(archive.x[:, 0, 2:], np.tile(rays[:, 1] / rays.sum(axis=1), (2, 1)), atol=0.04)
+    return archive
 
 
 @pytest.mark.parametrize(("reference", "corner"), [(None, 1.1), ([0.7, 0.7], 0.7), ([0.2, 0.2], 1.1), ([50, 50], 2)])
