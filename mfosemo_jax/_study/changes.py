@@ -95,10 +95,11 @@ def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
         recipe = recipes.describe(simulator, recipe)
         recipe["rules"] |= kept
     running = tables.runners()  # the next run evaluates these afresh
-    counted = [(trial, lost) for trial, lost in converted if trial.status != "cancelled" and trial.id not in running]
-    doubtful = {trial.id: found for trial, _ in counted if (found := _made_by(revised.problem, trial, programs, rules))}
+    counted = [trial for trial, _ in converted if trial.status != "cancelled" and trial.id not in running]
+    lost = [trial.id for trial, has_lost in converted if has_lost and trial.id not in running]
+    doubtful = {trial.id: found for trial in counted if (found := _made_by(revised.problem, trial, programs, rules))}
     notes = list(dict.fromkeys(map(printable, itertools.chain(*programs.values(), *rules.values()))))
-    result = Plan(revised, recipe, [*revised.changes, *notes], doubtful, [trial.id for trial, lost in counted if lost])
+    result = Plan(revised, recipe, [*revised.changes, *notes], doubtful, lost)
     if answers.dry_run and result.differences:
         raise ValueError(
             f"The problem differs from that of {tables.path}: {'; '.join(result.differences)}. A dry run changes "
@@ -107,10 +108,10 @@ def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
     if answers.old_results is None and doubtful:
         advice = " To read their kept outputs in the new way, run `mfosemo reread`." * bool(rules)
         raise ValueError(question(tables.path, notes, len(doubtful)) + advice)
-    if answers.old_results is None and result.lost:
+    if answers.old_results is None and lost:
         raise ValueError(
             f"{tables.path} is a study of a different problem: {'; '.join(revised.changes)}. That leaves no place for "
-            f"values of {count(len(result.lost))}. To go on with the rest, and keep those in a copy of the study, "
+            f"values of {count(len(lost))}. To go on with the rest, and keep those in a copy of the study, "
             'give old_results="keep" (--old-results keep).'
         )
     return result
@@ -147,6 +148,8 @@ def carry_out(log: TrialLog, given: ProblemFile, answers: Answers, expected: Pla
         return TrialLog(store, expected.revision.problem, log.stamp, expected.recipe)  # reading needs no write access
     if change is not None:
         aside = f" Old results were set aside, and {change.copy} is the study as it was." if change.copy else ""
+        if given.simulator and change.trials and len(expected.revision.old_levels) < len(log.problem.outputs):
+            aside += " `mfosemo reread` fills in a new output from the kept logs."
         logger.warning("Changed the problem of %r: %s.%s", str(store.path), "; ".join(change.differences), aside)
     return log
 

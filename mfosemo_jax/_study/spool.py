@@ -7,6 +7,7 @@ import contextlib
 import json
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -32,7 +33,7 @@ def keep(study: Path, runner: str, told: Trial) -> Path | None:
             with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as stream:
                 stream.write(f"{line}\n{checksum((line,))}\n".encode())
                 stream.flush()
-                os.fsync(stream.fileno())
+                _sync(stream.fileno())
         except OSError:
             discard(path)
         else:
@@ -66,6 +67,15 @@ def discard(path: Path) -> None:
     """Remove a file whose result is in the study. If it stays, nothing reads it."""
     with contextlib.suppress(OSError):
         path.unlink()
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # there, fsync leaves the data in the drive's cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # not every file system offers it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
 def _paths(study: Path, runner: str, trial_id: int) -> Iterator[Path]:
