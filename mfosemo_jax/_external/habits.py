@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mfosemo_jax._external import numerals
-from mfosemo_jax._external.reading import PLAIN, Reading, Rule, read_values
+from mfosemo_jax._external.findings import PLAIN, Reading, Rule
+from mfosemo_jax._external.reading import read_values
 
 _FILE = "readings.jsonl"
 _TIMES = {"s", "ms", "sec", "secs", "seconds", "min", "mins", "minutes", "h", "hr", "hours", "days"}
@@ -60,7 +61,7 @@ def _facts(name: str, reading: Reading, rule: Rule, names: Sequence[str], progra
     if reading.unit and rule.unit is None:
         yield _Fact(name, "unit", "", reading.unit)
     if reading.label == PLAIN and len(names) > 1:
-        yield _Fact(name, "place", program, str(names.index(name) + 1))
+        yield _Fact(name, "place", " ".join([program, *sorted(names)]), str(names.index(name) + 1))
     for label in dict.fromkeys(other.label for other in reading.others[:20]):
         if label not in ("", reading.label):
             yield _Fact(name, "passed over", program, label)

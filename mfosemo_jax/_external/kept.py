@@ -34,9 +34,7 @@ def executions(simulator: Simulator, folder: Path, trials: Path, x: Any, fidelit
         fitting = [each for each in needed if _ran(simulator, place, record, *each, len(records) == len(needed) == 1)]
         for call, outputs in sorted(fitting, key=lambda each: bool(_changes(simulator, record, each[0])))[:1]:
             if _is_another_level(simulator, record["fidelity"], call, outputs[0]):
-                raise ValueError(
-                    f"{place} is of the fidelity {record['fidelity']!r}, which is not the trial's."
-                )
+                raise ValueError(f"{place} is of the fidelity {record['fidelity']!r}, which is not the trial's.")
             found.append(simulator.collect(Step(call, outputs, record["command"], place), trials))
     if not found:
         raise ValueError(f"{folder} is of none of the problem's programs.")
@@ -46,6 +44,11 @@ def executions(simulator: Simulator, folder: Path, trials: Path, x: Any, fidelit
 def has_ended(found: Sequence[Execution]) -> bool:
     """Whether every program left an exit code, and none that asks for another attempt."""
     return all(execution.step.ending() and not execution.transient for execution in found)
+
+
+def first_outputs(step: Step) -> list[str]:
+    """The outputs that were wanted of a program when its folder was written."""
+    return _records(step.folder)[0][1].get("outputs", step.outputs)
 
 
 def asked(simulator: Simulator, folder: Path) -> tuple[Any, tuple[Any, ...], list[str]]:

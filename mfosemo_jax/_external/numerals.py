@@ -22,7 +22,8 @@ _POWERS |= {"k": 3, "K": 3, "M": 6, "meg": 6, "Meg": 6, "MEG": 6, "G": 9, "g": 9
 _ONLY_PREFIXES = ("p", "n", "u", "µ", "μ", "k", "meg", "Meg", "MEG")
 _ALSO_UNITS = "afmgxKMGTPUB"  # 3m may be three metres or three thousandths
 
-_WORD = re.compile(r"(?P<gap>\s*)(?P<word>(?:[^\W\d_]|[%°])+)(?P<more>[\w/^*·-]*)(?P<key>\s*[=:])?")
+_WORD = re.compile(r"(?P<gap>\s*)(?P<word>(?:[^\W\d_]|[%°])+)(?P<more>[\w/^*·-]*)")
+_NEXT_NAME = re.compile(r"\s+[^\W\d][\w/-]*\s*(?:=|:\s*[-+]?\.?\d)")
 _ENDS = re.compile(
     r"""\s*$ | [.,:'"](?![\d#]) | \s*[;)\]}|!&<@$€£] | \s+[,.:'"\#{] | \s*(?:±|\+/?-) | \s*/[^\W\d] | \s*\[
     | \s+\( | \((?!\d+\)\s*[eEx×*]) | \s+[-*/=]+(?:\s*$|\s+[^\W\d])""",
@@ -81,6 +82,8 @@ def leading(text: str, unit: str | None = None, decimal: str | None = None, *, e
         return Numeral(None, doubt="more digits follow a space", groups=ways)
     if re.match(r"[,'’]\d|\.\d{3}", rest):
         return Numeral(None, doubt=f"{rest[0]!r} stands among its digits", key='State decimal = "," or decimal = ".".')
+    if _NEXT_NAME.match(rest):
+        return Numeral(_value(found))
     if not _GOES_ON.match(text, found.end()):
         if word := _WORD.match(rest):
             return _with_word(found, word, unit)
@@ -120,11 +123,9 @@ def _ungrouped(text: str, decimal: str | None, enclosed: bool) -> str:
 
 
 def _with_word(found: re.Match[str], after: re.Match[str], unit: str | None) -> Numeral:
-    """A number that letters follow: a prefix, a unit, or the next thing on the line."""
+    """A number that letters follow: a prefix or a unit."""
     word, more, glued = after["word"], after["more"], not after["gap"]
     printed = word + more
-    if after["key"] and not glued:
-        return Numeral(_value(found))
     if glued and more[:1].isdigit() and not re.fullmatch("[mck]m[234]", printed):
         if word in _ONLY_PREFIXES and more.isdigit() and found[0].lstrip("+-").isdigit():  # 4k7, as on a resistor
             return _scaled(found, word, unit, f"{found[0]}.{more}")

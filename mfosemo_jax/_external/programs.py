@@ -11,8 +11,8 @@ from typing import Any
 from mfosemo_jax import _checks
 from mfosemo_jax._external import calls, placeholders, recipe, rounding
 from mfosemo_jax._external.calls import Call
+from mfosemo_jax._external.findings import Rule
 from mfosemo_jax._external.folders import OWN_FILES, trials_folder
-from mfosemo_jax._external.reading import Rule
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.document import PROGRAM_KEYS, RUN_KEYS, Level, OutputTable, located, read_outputs, suggest

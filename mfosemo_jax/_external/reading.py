@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from mfosemo_jax._external import numerals
+from mfosemo_jax._external import numerals, plain
+from mfosemo_jax._external.findings import Reading, Rule, setting
 from mfosemo_jax._external.numerals import Numeral
 
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]")
@@ -14,35 +15,8 @@ _OBJECT = re.compile(r'\{\s*"')
 _FIGURES = re.compile(r"[-+]?\d[\d.]*(?:[eEdD][-+]?\d+)?")
 _FINAL = re.compile(r"[\W\d]*(?:(?:final|results?)\b\W*)+", re.IGNORECASE)
 _GIVEN = re.compile(r"\b(?:allow|admiss|permi|limit|target|required|initial|expected|tolerance|threshold)", re.I)
-_TROUBLE = re.compile(r"diverg|error|fail|abort|not converge", re.IGNORECASE)
-_SEPARATOR = r"\s*[,;]\s*|\s+"
+_GAVE_UP = re.compile(r"\b(?:diverged|aborted|(?:not|failed to) converged?)\b(?![\"']?\s*[=:])", re.IGNORECASE)
 _LONGEST = 1000  # characters that are read on either side of a name
-PLAIN = "plain"
-
-
-class Rule(NamedTuple):
-    """What a problem file says about reading one output."""
-
-    pattern: str | None = None
-    unit: str | None = None
-    decimal: str | None = None
-
-
-class Reading(NamedTuple):
-    """An output's value, or `None` if it is not clear, and the text in which it was found.
-
-    Attributes:
-        doubt: Why it is not clear, and what would settle it.
-        label: The kind of line: the text around the name with its figures left out, or `PLAIN`.
-        others: The last line of each other kind that could have been taken. Those of a lower rank have a label.
-    """
-
-    value: float | None
-    source: str
-    doubt: str = ""
-    unit: str = ""
-    label: str = ""
-    others: tuple["Reading", ...] = ()
 
 
 class _Find(NamedTuple):
@@ -74,6 +48,7 @@ def read_values(text: str, names: Sequence[str], rules: Mapping[str, Rule] | Non
     An output with a pattern is read by that alone. One that is absent from the text is absent from the result.
     """
     text = re.sub(r"\r\n?", "\n", _COLOURS.sub("", text).lstrip("\ufeff").replace("−", "-"))
+    text = re.sub("\u00a0(?:(?<!\\d.)|(?!\\d))", " ", text)  # between digits it groups them
     rule = {name: (rules or {}).get(name, Rule()) for name in names}
     wanted = [name for name in names if rule[name].pattern is None]
     readings = {name: found for name in names if name not in wanted and (found := _by_pattern(text, rule[name]))}
@@ -82,26 +57,10 @@ def read_values(text: str, names: Sequence[str], rules: Mapping[str, Rule] | Non
     for name, find in (*objects, *_assignments(rest, wanted, names)):
         finds.setdefault(name, []).append(find)
     if not finds and len(wanted) == len(names):
-        return _plain(text, names)
+        return plain.read(text, rule)
     return readings | {
-        name: _choose(sorted(found, key=lambda f: f.position), rule[name]) for name, found in finds.items()
+        name: _choose(sorted(found, key=lambda f: f.position), rule[name], text) for name, found in finds.items()
     }
-
-
-def faults(wanted: Sequence[str], readings: Mapping[str, Reading]) -> str:
-    """What a text lacks, in words that follow "printed", and then a line for each doubt. Empty if it lacks nothing."""
-    unread = [name for name in wanted if name not in readings or readings[name].value is None]
-    lacking = [
-        f"no number for {name!r} in the line {readings[name].source!r}" if name in readings else f"no {name!r}"
-        for name in unread
-    ]
-    doubts = [f"\n{name}: {readings[name].doubt}" for name in unread if name in readings and readings[name].doubt]
-    return f"{' and '.join(lacking)}.{''.join(doubts)}" if unread else ""
-
-
-def setting(pattern: str) -> str:
-    """A pattern as it is written in a problem file."""
-    return "pattern = " + (json.dumps(pattern, ensure_ascii=False) if "'" in pattern else f"'{pattern}'")
 
 
 def _lead_pattern(lead: str) -> str:
@@ -193,8 +152,8 @@ def _assignments(text: str, wanted: Sequence[str], names: Sequence[str]) -> Iter
         ):
             lead = _before(text, found.start())
             before = lead.strip(" \t\"'{")
-            plain = before[final.end() :] if (final := _FINAL.match(before)) else before
-            alone = not plain or (pattern.match(plain) is not None and not plain[-1].isalpha())
+            bare = before[final.end() :] if (final := _FINAL.match(before)) else before
+            alone = not bare or (pattern.match(bare) is not None and not bare[-1].isalpha())
             remark = re.match(r"[^,;=(]*\(([^()\d]*)\)", rest)
             given = _GIVEN.search(f"{re.split('[,;=0-9]', before)[-1]} {found[2]} {remark[1] if remark else ''}")
             label = _label(f"{before} {name}{found[2]}{' given' * bool(given)}")
@@ -202,7 +161,7 @@ def _assignments(text: str, wanted: Sequence[str], names: Sequence[str]) -> Iter
             yield name, _Find(found.start(), alone and not given, bool(given), label, lead + found[0], rest, source)
 
 
-def _choose(finds: list[_Find], rule: Rule) -> Reading:
+def _choose(finds: list[_Find], rule: Rule, text: str) -> Reading:
     """The last line in which the name stands alone, or else the last of all if they are of one kind."""
 
     def read(find: _Find) -> Reading:
@@ -225,13 +184,15 @@ def _choose(finds: list[_Find], rule: Rule) -> Reading:
         if find is not last
     )
     taken = taken._replace(others=tuple(others))
-    if not rivals and not last.given:
+    gave_up = _GAVE_UP.search(text, last.position)
+    if not (rivals or last.given or gave_up):
         return taken
     ways = [
         f"For {find.source!r}, give {setting(_own_pattern(find, reading))}."
         for find, reading in [*rivals[-4:], (last, taken)]
     ]
     doubt = "several lines could be meant." if rivals else "this looks like a given value, not a result."
+    doubt = f"{_line(text, gave_up.start())!r} follows it." if gave_up else doubt
     return taken._replace(value=None, doubt=" ".join([doubt, *ways]))
 
 
@@ -255,50 +216,3 @@ def _own_pattern(find: _Find, reading: Reading) -> str:
     return _lead_pattern(find.lead) + (
         rf"([-+.\deE]+)\s*{re.escape(reading.unit)}\b" if reading.unit else r"([^\s,;]+)"
     )
-
-
-def _plain(text: str, names: Sequence[str]) -> dict[str, Reading]:
-    """The last row under a header that names the outputs, or else the only line or lines that hold a value for each."""
-    lines = [line for line in map(str.strip, text.split("\n")) if line]
-    end = next((at for at in reversed(range(len(lines))) if _cells(lines[at])), -1) + 1
-    start = next((at + 1 for at in reversed(range(end)) if not _cells(lines[at])), 0)
-    if not end:
-        return {}
-    last, above = _cells(lines[end - 1]), lines[start - 1] if start else ""
-    header = [word.strip("\"'").casefold() for word in re.split(_SEPARATOR, above.lstrip("#% "))]
-    trouble = next((line for line in lines[end:] if _TROUBLE.search(line)), "")
-    doubt = f"{trouble[:80]!r} follows it" if trouble else ""
-    if len(header) == len(last) and all(header.count(name.casefold()) == 1 for name in names):
-        found, label = [(header.index(name.casefold()), end - 1) for name in names], ""
-    elif len(last) == len(names):
-        found, label = [(column, end - 1) for column in range(len(names))], PLAIN
-        if any(len(_cells(line)) == len(last) for line in lines[: end - 1]):
-            doubt = "it is the last row of a table that does not name the outputs"
-        elif len(header) == len(last) > 1 and start == end - 1 and above[-1].isalnum():
-            doubt = f"it stands under {above[:80]!r}, which does not name the outputs"
-    else:
-        block = range(start, min(end, start + len(names) + 1))
-        found, label = [(column, row) for row in block for column in range(len(_cells(lines[row])))], PLAIN
-        if len(found) != len(names):
-            return {}
-        if end - start > 1 and len(last) > 1 and len(header) == len(last):
-            doubt = "it is a row of a table that does not name the outputs"
-    readings = {}
-    for name, (column, row) in zip(names, found, strict=True):
-        cells = _cells(lines[row])
-        way = f"{doubt}. If it is the result, give {setting(_column_pattern(column, len(cells)))}." if doubt else ""
-        readings[name] = Reading(None if doubt else numerals.number(cells[column]), lines[row][:200], way, label=label)
-    return readings
-
-
-def _cells(line: str) -> list[str]:
-    """The words of a line that holds numbers alone."""
-    if not re.match(r"[\[(\s]*[-+.\d*nNiI]", line) or not re.search(r"\w", line):
-        return []
-    words = re.split(_SEPARATOR, line.strip("[]()").strip(" ,;"))
-    return words if all(numerals.number(word) is not None or (not word.strip("*") and word) for word in words) else []
-
-
-def _column_pattern(column: int, count: int) -> str:
-    cells = [r"([-+.\deEdD]+)" if at == column else r"[-+.\deEdD]+" for at in range(count)]
-    return r"^[ \t\[]*" + r"[ \t,;]+".join(cells) + r"[ \t\]]*$"

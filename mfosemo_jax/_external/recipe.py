@@ -11,7 +11,7 @@ from typing import Any
 
 from mfosemo_jax._external import placeholders, rounding
 from mfosemo_jax._external.calls import says_anything
-from mfosemo_jax._external.reading import Rule
+from mfosemo_jax._external.findings import Rule
 from mfosemo_jax._external.simulator import Simulator
 
 Recipe = dict[str, Any]

@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfosemo_jax._external import calls, ending, folders, habits, placeholders, reading
+from mfosemo_jax._external import calls, ending, folders, habits, placeholders
 from mfosemo_jax._external.calls import Call
 from mfosemo_jax._external.errors import ChangedError, ProgramError, TransientError
+from mfosemo_jax._external.findings import Reading, Rule, faults
 from mfosemo_jax._external.folders import Step
-from mfosemo_jax._external.reading import Reading, Rule
 from mfosemo_jax._problem import Problem, levels
 
 
@@ -129,7 +129,7 @@ class Simulator:
             text, program = folders.text_of(step.source), calls.digest(step.call.made_by())
             printed = habits.read(text, self._printed(step.call), self.rules, trials, program, learn=learn)
             readings = {name: printed[name] for name in step.outputs if name in printed}
-            if lacking := reading.faults(step.outputs, readings):
+            if lacking := faults(step.outputs, readings):
                 fault = f"{f'wrote to {step.call.results}' if step.call.results else 'printed'} {lacking}"
         error = f"{step.command[0] if step.command else 'The program'} {fault}\n{step.evidence()}" if fault else ""
         return Execution(step, readings, error, code in step.call.retry_codes)

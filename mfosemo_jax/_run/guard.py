@@ -48,12 +48,14 @@ class Guard:
         if os.name != "posix" or threading.current_thread() is not threading.main_thread():
             return False
         numbers = [number for number in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) == signal.SIG_DFL]
+        ours = os.getpid()
 
         def handle(number: int, _: Any) -> None:
             for each in numbers:  # a closing terminal sends HUP twice
                 signal.signal(each, signal.SIG_IGN)
             try:
-                end_programs()
+                if os.getpid() == ours:  # a forked child has this handler too
+                    end_programs()
             finally:
                 signal.signal(number, signal.SIG_DFL)
                 signal.raise_signal(number)

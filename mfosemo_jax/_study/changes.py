@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,17 +12,15 @@ from mfosemo_jax import _checks
 from mfosemo_jax._external import recipe as recipes
 from mfosemo_jax._external.problem_file import ProblemFile
 from mfosemo_jax._external.recipe import Recipe
-from mfosemo_jax._problem import SKIP, Output, Problem, levels, revision, schema
+from mfosemo_jax._problem import SKIP, Problem, levels, revision, schema
 from mfosemo_jax._problem.revision import Revision
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._study import leases
 from mfosemo_jax._study.layout import Tables, now
 from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._study.store import Store, logger
-from mfosemo_jax._trials import values
+from mfosemo_jax._trials.carrying import SET_ASIDE, converted, without
 from mfosemo_jax._trials.trial import Change, Trial
-
-SET_ASIDE = "Set aside, because the problem or its programs changed."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +74,7 @@ def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
     old = schema.rebuild(stored)
     try:
         revised = revision.revise(stored, given.problem, was)
-        converted = [_converted(old, revised, trial) for trial in tables.trials(old)]
+        moved = [converted(old, revised, trial) for trial in tables.trials(old)]
     except ValueError as error:
         raise ValueError(
             f"{tables.path} is a study of a different problem: {str(error).rstrip('.')}. Otherwise use another file; "
@@ -95,8 +93,8 @@ def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
         recipe = recipes.describe(simulator, recipe)
         recipe["rules"] |= kept
     running = tables.runners()  # the next run evaluates these afresh
-    counted = [trial for trial, _ in converted if trial.status != "cancelled" and trial.id not in running]
-    lost = [trial.id for trial, has_lost in converted if has_lost and trial.id not in running]
+    counted = [trial for trial, _ in moved if trial.status != "cancelled" and trial.id not in running]
+    lost = [trial.id for trial, has_lost in moved if has_lost and trial.id not in running]
     doubtful = {trial.id: found for trial in counted if (found := _made_by(revised.problem, trial, programs, rules))}
     notes = list(dict.fromkeys(map(printable, itertools.chain(*programs.values(), *rules.values()))))
     result = Plan(revised, recipe, [*revised.changes, *notes], doubtful, lost)
@@ -177,15 +175,15 @@ def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change
     check_idle(store.path, f"it cannot take over this change: {'; '.join(todo.differences)}")
     aside = todo.doubtful if answers.old_results == "set-aside" else {}
     trials, interrupted = tables.trials(old), tables.runners()
-    amendments = [(each, *_converted(old, todo.revision, each.before)) for each in tables.amendments(old)]
+    amendments = [(each, *converted(old, todo.revision, each.before)) for each in tables.amendments(old)]
     loses = aside or todo.lost or any(lost for _, _, lost in amendments)
     copy = _copy(store, store.path) if store.path and loses else None
     for number, (amendment, before, _) in enumerate(amendments):
         tables.save_amendment(new, dataclasses.replace(amendment, before=before), number)
     for stored in trials:
-        trial, _ = _converted(old, todo.revision, stored)
+        trial, _ = converted(old, todo.revision, stored)
         if trial.id in aside:
-            tables.replace(new, trial, _without(new, trial, aside[trial.id]), SET_ASIDE)
+            tables.replace(new, trial, without(new, trial, aside[trial.id]), SET_ASIDE)
         elif trial.id in interrupted and todo.revision.moves_bounds:  # the new space may exclude it
             tables.save(new, dataclasses.replace(trial, status="cancelled", cost=0.0, message="The space was changed."))
         elif trial.status == "pending" and stored.cost == old.cost(stored.fidelity):
@@ -217,60 +215,3 @@ def _made_by(problem: Problem, trial: Trial, programs: recipes.Changes, rules: r
         and not (problem.decoupled and number == SKIP)
         and not (trial.status == "complete" and np.isnan(value))
     ]
-
-
-def _without(problem: Problem, trial: Trial, outputs: Collection[int]) -> Trial:
-    """A trial without some outputs. With nothing left it is cancelled, and it has failed only if another output did."""
-    gone = np.isin(np.arange(len(trial.y)), list(outputs))
-    left = dataclasses.replace(trial, y=np.where(gone, np.nan, trial.y))
-    if not values.has_values(left):
-        nothing = values.no_values(problem)
-        return dataclasses.replace(left, status="cancelled", cost=0.0, y=nothing, noise=None, message=SET_ASIDE)
-    if (np.isfinite(left.y) | gone | levels.skipped(problem, trial.fidelity)).all():
-        return dataclasses.replace(left, status="complete", message="")
-    return left
-
-
-def _converted(old: Problem, revised: Revision, trial: Trial) -> tuple[Trial, bool]:
-    """A trial of the new problem, and whether it has lost a value on the way."""
-    new, names = revised.problem, [output.name for output in old.outputs]
-    numbers = dict(zip(names, levels.check_fidelity(old, trial.fidelity), strict=True))
-    skipped = {name for name in names if old.decoupled and numbers[name] == SKIP}
-    kept = [output for output in new.outputs if output.name in names]
-    found = {
-        output.name: SKIP if new.decoupled else levels.level_numbers(output)[-1]
-        for output in kept
-        if output.name in skipped
-    } | {output.name: revised.level(output, numbers[output.name]) for output in kept if output.name not in skipped}
-    gone = [name for name, number in found.items() if number is None]
-    fidelity = [_level(output, kept, found) for output in new.outputs]
-    if new.decoupled and set(fidelity) == {SKIP}:
-        fidelity = list(new.top_fidelity)
-
-    def moved(vector: Any) -> Any:
-        by_name = {name: value for name, value in zip(names, vector.tolist(), strict=True) if name not in gone}
-        return np.array([by_name.get(output.name, np.nan) for output in new.outputs])
-
-    x = values.unflatten(new, revised.convert(values.flatten(old, trial.x)))
-    values.flatten(new, x)  # a scale that is now logarithmic may not hold it
-    noise = None if trial.noise is None or np.isnan(moved(trial.noise)).all() else moved(trial.noise)
-    shown = levels.shown_fidelity(new, levels.check_fidelity(new, fidelity))
-    result = dataclasses.replace(trial, x=x, fidelity=shown, y=moved(trial.y), noise=noise)
-    lost = bool(np.isfinite(result.y).sum() < np.isfinite(trial.y).sum())
-    if gone or lost:
-        added = [at for at, output in enumerate(new.outputs) if found.get(output.name) is None]
-        result = _without(new, result, added) if trial.status != "cancelled" else result
-    return result, lost or bool(gone and trial.status != "cancelled")
-
-
-def _level(output: Output, kept: list[Output], found: Mapping[str, float | None]) -> float:
-    """An output's fidelity in an old trial. A new output takes that of one with the same levels, or else its top."""
-    for other in [output] if output.name in found else kept:
-        same = (other.levels, len(other.costs), other.fidelity_range) == (
-            output.levels,
-            len(output.costs),
-            output.fidelity_range,
-        )
-        if same and (number := found[other.name]) is not None:
-            return number
-    return levels.level_numbers(output)[-1]

@@ -18,7 +18,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._study import changes
 from mfosemo_jax._study.layout import encode, now
 from mfosemo_jax._study.log import TrialLog
-from mfosemo_jax._trials import capacity, outcomes, values
+from mfosemo_jax._trials import capacity, carrying, outcomes, values
 from mfosemo_jax._trials.trial import Amendment, Change, Trial
 
 REREAD = "Its output was read again."
@@ -80,9 +80,10 @@ def reread(log: TrialLog, simulator: Simulator, old_results: str | None) -> Repo
 def _told(simulator: Simulator, trial: Trial, executions: Sequence[Execution]) -> Trial:
     y, message = simulator.outcome(executions)
     told = outcomes.told(simulator.problem, trial, np.array(y), None, message)
-    given = {name for execution in executions for name in execution.step.outputs}
-    fine = all(math.isfinite(value) for at, value in enumerate(y) if simulator.problem.outputs[at].name in given)
-    return dataclasses.replace(told, status="complete", message="") if fine else told  # the others were never run
+    # An output that is newer than the folder may be missing from it, which is no failure.
+    asked = {name for each in executions for name in kept.first_outputs(each.step)}
+    fine = all(math.isfinite(y[at]) for at, output in enumerate(simulator.problem.outputs) if output.name in asked)
+    return dataclasses.replace(told, status="complete", message="") if fine and values.has_values(told) else told
 
 
 def _amended_by_hand(trials: Sequence[Trial], amendments: Sequence[Amendment]) -> Mapping[int, set[int]]:
@@ -152,7 +153,7 @@ def _only_in_folders(
         if differences:
             doubts[trial_id] = differences
         if differences and old_results == "set-aside":
-            trial = dataclasses.replace(trial, status="cancelled", cost=0.0, message=changes.SET_ASIDE)
+            trial = dataclasses.replace(trial, status="cancelled", cost=0.0, message=carrying.SET_ASIDE)
         elif kept.has_ended(executions):
             trial = _told(simulator, trial, executions)
             report.added.append(trial_id)

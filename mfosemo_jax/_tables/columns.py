@@ -90,7 +90,9 @@ class Columns:
 
     def _put_aside(self, group: str) -> dict[int, str]:
         """Take out the free columns with one of Optuna's prefixes, unless that is part of a name."""
-        prefixes = {at: vocabulary.OPTUNA_PREFIX.match(text) for at, text in self._free.items() if text not in self._known}
+        prefixes = {
+            at: vocabulary.OPTUNA_PREFIX.match(text) for at, text in self._free.items() if text not in self._known
+        }
         return {at: self._free.pop(at) for at, prefix in prefixes.items() if prefix and prefix[group]}
 
     def _take_by_name(self) -> None:

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax._external import calls, folders, habits, kept, reading, recipe
+from mfosemo_jax._external import calls, findings, folders, habits, kept, reading, recipe
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import levels
 from mfosemo_jax._study.api import Study
@@ -16,13 +16,13 @@ from mfosemo_jax._trials.trial import Trial
 def read_piped(study: Study, fidelity: Any, *, whole: bool = True) -> Any:
     """The values on standard input, by the rules that a run follows. Unless `whole`, some outputs may be absent."""
     text = reading.decode(sys.stdin.buffer.read()) if hasattr(sys.stdin, "buffer") else sys.stdin.read()
-    problem, known = study.problem, study._log.recipe
+    problem, known, trials = study.problem, study._log.recipe, folders.trials_folder(study.path)
     wanted, (printed, program) = values.wanted_names(problem, fidelity), _program(study, fidelity)
     lacking = []
     for names in (printed, values.wanted_names(problem), wanted):
-        found = habits.read(text, names, recipe.rules(known), folders.trials_folder(study.path), program)
+        found = habits.read(text, names, recipe.rules(known), trials, program, learn=known is not None)
         given = wanted if whole else [name for name in wanted if name in found] or wanted
-        lacking.append(reading.faults(given, found))
+        lacking.append(findings.faults(given, found))
         if not lacking[-1]:
             # In a correction, null withdraws a value, and NaN marks a failure.
             withdrawn = [name for name in given if "null" in found[name].source and math.isnan(found[name].value or 0)]

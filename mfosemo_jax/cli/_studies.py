@@ -16,6 +16,7 @@ from mfosemo_jax._study.api import Study
 from mfosemo_jax._study.changes import Answers
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
+from mfosemo_jax.cli import _wording
 from mfosemo_jax.cli._arguments import answers, optimizer_options
 from mfosemo_jax.cli._loading import load
 
@@ -26,11 +27,8 @@ if TYPE_CHECKING:
 def given_problem(arguments: Namespace) -> ProblemFile | None:
     """The problem of `--problem`, or of the problem file that stands for the study. Its settings are in `arguments`."""
     if arguments.problem_file is None and getattr(arguments, "problem", None) is None:
-        if flags := answers(arguments):
-            flag = next(iter(flags)).replace("_", "-")
-            raise ValueError(
-                f"--{flag} settles a change of the problem, so name the problem's file, or give --problem."
-            )
+        for flag in answers(arguments):
+            _wording.note(f"warning: --{flag.replace('_', '-')} has no effect, since no problem was given.")
         return None
     with contextlib.redirect_stdout(sys.stderr):  # what the user's module prints must not spoil our JSON or CSV
         return load(arguments)._replace(settings={})

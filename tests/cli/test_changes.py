@@ -46,7 +46,7 @@ DECK = """BEGIN { OFMT = "%.17g"; load = 10; w = {width}; n = {ribs}
 
 def solved(trial, load=10):
     width, ribs = trial.x["width"], trial.x["ribs"]
-    sag = load / width + 0.5 * (trial.fidelity[0] == "coarse")
+    sag = load / width + {"coarse": 0.5, "medium": 0.1, "fine": 0}[trial.fidelity[0]]
     return {"mass": 7 * width + ribs, "sag": sag, "stress": 20 * load / width, "price": 3 * ribs}
 
 
@@ -94,7 +94,17 @@ def before(files):
 def test_results_of_a_changed_program_count_only_once_the_user_says_so(mfosemo, before, file, old, new, said, doubtful):
     edit(file, old, new)
     content = Path("p.db").read_bytes()
-    for command in ("run", "pick", "report", "export", "ask", "pending", "reread", "tell 0 1 2 3", "amend 0 --withdraw"):
+    for command in (
+        "run",
+        "pick",
+        "report",
+        "export",
+        "ask",
+        "pending",
+        "reread",
+        "tell 0 1 2 3",
+        "amend 0 --withdraw",
+    ):
         name, *rest = command.split()
         message = mfosemo(name, "p.toml", *rest, code=2)
         assert message.count("\n  ") == 1 and said in message and f"of {len(doubtful)} trials" in message
@@ -123,7 +133,10 @@ def test_only_the_outputs_of_the_changed_program_are_set_aside(files):
 
 
 MEDIUM = "medium = { cost = 3, error = 0.1 }\nfine ="
-SWAPPED = "mass = { reference = 100 }\nsag = { reference = 100 }", "sag = { reference = 100 }\nmass = { reference = 100 }"
+SWAPPED = (
+    "mass = { reference = 100 }\nsag = { reference = 100 }",
+    "sag = { reference = 100 }\nmass = { reference = 100 }",
+)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +157,7 @@ def test_a_change_that_makes_no_result_wrong_just_works_and_is_recorded(before, 
     study = run(budget=60)
     assert [(t.x, t.fidelity[0], t.cost) for t in study.trials[:6]] == [(t.x, t.fidelity[0], t.cost) for t in before]
     assert study.problem.outputs == mf.load_problem("p.toml").outputs and len(study.trials) > 6
-    assert_right(study) if "medium" not in new else None
+    assert_right(study)
     (change,) = run(budget=60).changes
     assert said in change.differences and (change.trials, change.old_results) == (6, None)
 
@@ -214,8 +227,12 @@ def test_a_lost_study_is_rebuilt_from_its_folders(mfosemo, before):
     Path("p-trials/1/exit-code.txt").write_text("")
     Path("p-trials/2/exit-code.txt").write_text("3\n")
     shutil.rmtree("p-trials/3")
-    record = json.loads(Path("p-trials/4/trial.json").read_text())  # as a version before `outputs` and `made_by` wrote it
-    Path("p-trials/4/trial.json").write_text(json.dumps({key: record[key] for key in ("id", "x", "fidelity", "command")}))
+    record = json.loads(
+        Path("p-trials/4/trial.json").read_text()
+    )  # as a version before `outputs` and `made_by` wrote it
+    Path("p-trials/4/trial.json").write_text(
+        json.dumps({key: record[key] for key in ("id", "x", "fidelity", "command")})
+    )
     edit("deck", "load = 10", "load = 10.0")
     assert "deck.awk was edited" in mfosemo("reread", "p.toml", code=2)
     mfosemo("reread", "p.toml", "--old-results", "keep")
@@ -224,7 +241,9 @@ def test_a_lost_study_is_rebuilt_from_its_folders(mfosemo, before):
     assert fingerprint([trials[0], *trials[4:]]) == fingerprint([before[0], *before[4:]])
 
 
-@pytest.mark.parametrize(("old", "cancelled"), [("stress = { upper = 500 }", 0), ("coarse = { cost = 1, error = 0.5 }", 3)])
+@pytest.mark.parametrize(
+    ("old", "cancelled"), [("stress = { upper = 500 }", 0), ("coarse = { cost = 1, error = 0.5 }", 3)]
+)
 def test_values_for_which_there_is_no_place_are_kept_in_a_copy(mfosemo, before, old, cancelled):
     edit("p.toml", old, "")
     assert "leaves no place" in mfosemo("pending", "p.toml", code=2)
@@ -253,12 +272,12 @@ def test_nothing_changes_under_a_live_run_or_in_a_dry_run(mfosemo, before):
 
 
 def test_a_run_stops_when_a_listed_file_is_edited_under_it(files):
-    with pytest.raises(RuntimeError, match="Trial 1 stays pending.*steel.awk has changed"):
+    with pytest.raises(RuntimeError, match=r"Trial 1 stays pending.*steel\.awk has changed"):
         run(callback=lambda _: edit("steel.awk", "7", "8"))
     assert [trial.status for trial in mf.Study("p.db").trials] == ["complete", "pending"]
 
 
-@pytest.mark.filterwarnings("default:.*leaves width only")
+@pytest.mark.filterwarnings("ignore:.*leaves width only")
 def test_a_design_is_stored_as_its_format_wrote_it(mfosemo, files):
     edit("deck", "{width}", "{width:.0f}")
     edit("p.toml", "lower = 1, upper = 8", "lower = 1.2, upper = 3.9")

@@ -189,7 +189,9 @@ def test_a_format_that_cannot_write_an_input_is_refused(load, described, message
 def test_listed_files_are_copied_and_a_change_during_the_run_is_not_used(load, tmp_path):
     (tmp_path / "case" / "system").mkdir(parents=True)
     (tmp_path / "case" / "out").write_text("mass = 9\nsag = 9")
-    text = 'command = ["sh", "run.sh"]\ndirectory = "{trial_folder}"\nfiles = ["run.sh", "case"]\nresults = "case/out"\n'
+    text = (
+        'command = ["sh", "run.sh"]\ndirectory = "{trial_folder}"\nfiles = ["run.sh", "case"]\nresults = "case/out"\n'
+    )
     text += 'templates = { "case/system/deck" = "deck" }' + TABLES
     files = {"run.sh": "grep -q fine case/system/deck && cp case/system/deck case/out; true"}
     problem = load(text, deck="{fidelity}\nmass = {t}\nsag = 2", **files)

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from mfosemo_jax._external import habits, placeholders
-from mfosemo_jax._external.reading import Rule, read_values
+from mfosemo_jax._external.findings import Rule
+from mfosemo_jax._external.reading import read_values
 
 
 def read(text, names=("mass", "sag"), **patterns):
@@ -25,6 +26,7 @@ def read(text, names=("mass", "sag"), **patterns):
         "Solver 4.2\r\niteration 1 0.5\r\nsag=-2.5e2\r\nmass : 1.5 kg\r\nDone in 3 s\r\n",
         " MASS =  1.5D+00\n SAG  = -0.25d+003",
         "mass=1.5,sag=-250.",
+        "x1 = 3 mass = 1.5 e2 = 4\nsag: -250 x2: 5\ndiverged = false",
         "[12:00] result: mass = 1.5kg; sag = −250 mm",
         "mass (kg) = +1.5\nsag [mm]: -250",
         "\x1b[32mmass\x1b[0m = 1.5\nsag = -250",
@@ -38,6 +40,10 @@ def read(text, names=("mass", "sag"), **patterns):
         "1.5 -250",
         "Step 1 of 1\n1.5D0, -2.5E+02\nBye\n",
         "time,sag,mass\n1,9,9\n2,-250,1.5",
+        '"note";"Sag (mm)";"mass";\r\n"ok";"-250";"1.5";',
+        "# step sag mass\n1 9 9\n2 -250 1.5\nDone in 3 s",
+        "Computing mass and sag\n1.5 -250",
+        "mass\u00a0=\u00a01.5\u00a0kg\nsag = -250",
         "mass = 9\nsag = 9\nFinal: mass = 1.5, sag = -250",
         "total mass = 1.5\nstep 1: max sag = 9\nstep 20: max sag = -250",
         "mass = 1.5\nsag = -250\nsag (limit) = 9\nsag = 9 (allowed)",
@@ -63,6 +69,9 @@ def test_each_form_gives_the_same_values(text):
         ("1 2\n1 2 3", ["absent"] * 2),
         ("1,5 2,5", ["absent"] * 2),
         ("3 *****", [3, None]),
+        ("mass,sag\n1,2\n3,n/a", [3, None]),
+        ("mass,sag\n1,2\n3,5,4,5", [None, None]),
+        ("mass sag\n1 2\nDIVERGED", [None, None]),
         ("", ["absent"] * 2),
     ],
 )
@@ -126,6 +135,7 @@ def advice(reading):
         ("Final mass = 1\nmass = 2", [1, 2]),
         ('{"rib": {"mass": 1}, "skin": {"mass": 2}}', [1, 2]),
         ("iter residual\n1 0.5\n2 0.25\n3 0.12\nDIVERGED", [3]),
+        ("step 1: mass = 5\nstep 2: mass = 4\nThe solver did not converge.", [4]),
         ("iter residual\n1 0.5", [1]),
         ("1 0.5\nRestarting.\n2 0.25", [2]),
         ("1 0.5\nError: out of memory", [1]),
@@ -182,7 +192,18 @@ def notations(rng):
     """A random number in each way of writing it, with the exact value that the text stands for."""
     digits = Decimal(rng.randrange(1, 10 ** rng.randint(1, 7))).scaleb(-rng.randint(0, 4)) * rng.choice([1, 1, -1])
     power, plain, grouped = rng.randint(-12, 12), f"{digits:f}", f"{digits:,f}"
-    for form in ("e{}", "E{:+03}", "D{:+03}", "E{: 03}", " E{:+03}", " e {}", "e{:+3}", "x10^{}", " × 10^{}", "*10**{}"):
+    for form in (
+        "e{}",
+        "E{:+03}",
+        "D{:+03}",
+        "E{: 03}",
+        " E{:+03}",
+        " e {}",
+        "e{:+3}",
+        "x10^{}",
+        " × 10^{}",
+        "*10**{}",
+    ):
         yield plain + form.format(power), digits.scaleb(power)
     yield f"{plain}·10{str(power).translate(str.maketrans('-0123456789', '⁻⁰¹²³⁴⁵⁶⁷⁸⁹'))}", digits.scaleb(power)
     yield from ((f"{uncertain}e{power}", digits.scaleb(power)) for uncertain in (f"{plain}(3)", f"({plain} ± 0.1)"))
@@ -194,7 +215,9 @@ def notations(rng):
     for group, point in [*((mark, ".") for mark in ", '_’\u00a0\u2009"), (" ", ","), ("", ",")]:
         yield grouped.translate(str.maketrans({",": group, ".": point})), digits
     whole = abs(int(digits)) + 1
-    yield from ((text, whole + Decimal("0.5")) for text in (f"{whole} 1/2", f"{whole}½", f"{whole}:30", f"{whole}h 30m"))
+    yield from (
+        (text, whole + Decimal("0.5")) for text in (f"{whole} 1/2", f"{whole}½", f"{whole}:30", f"{whole}h 30m")
+    )
     yield from ((text, Decimal(whole) / 4) for text in (f"{whole}/4", f"{whole} / 4"))
     yield from ((text, Decimal(-whole)) for text in (f"{whole}-", f"- {whole}", f"−{whole}", f"–{whole}"))
     yield from ((text, Decimal(whole)) for text in (hex(whole), bin(whole), oct(whole), f"{whole}"))

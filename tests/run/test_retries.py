@@ -39,7 +39,14 @@ def without_licence_on(calls):
 def test_an_outage_leaves_no_trace_in_the_trials_and_the_waits_grow(caplog):
     result = mf.run(without_licence_on({1, *range(12, 17)}), 6)
     assert fingerprint(result.trials) == fingerprint(mf.run(BOWLS, 6).trials)
-    assert re.findall(r"again in (\S+) s: no licence", caplog.text) == "0.001 0.001 0.002 0.004 0.008 0.016".split()
+    assert re.findall(r"again in (\S+) s: no licence", caplog.text) == [
+        "0.001",
+        "0.001",
+        "0.002",
+        "0.004",
+        "0.008",
+        "0.016",
+    ]
 
 
 def test_an_outage_that_lasts_stops_the_run_and_costs_nothing(tmp_path, monkeypatch):

@@ -1,0 +1,71 @@
+"""What a trial becomes when its problem changes."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from mfosemo_jax._problem import SKIP, Output, Problem, levels
+from mfosemo_jax._problem.revision import Revision
+from mfosemo_jax._trials import values
+from mfosemo_jax._trials.trial import Trial
+
+SET_ASIDE = "Set aside, because the problem or its programs changed."
+
+
+def without(problem: Problem, trial: Trial, outputs: Collection[int]) -> Trial:
+    """A trial without some outputs. With nothing left it is cancelled, and it has failed only if another output did."""
+    gone = np.isin(np.arange(len(trial.y)), list(outputs))
+    left = dataclasses.replace(trial, y=np.where(gone, np.nan, trial.y))
+    if not values.has_values(left):
+        nothing = values.no_values(problem)
+        return dataclasses.replace(left, status="cancelled", cost=0.0, y=nothing, noise=None, message=SET_ASIDE)
+    if (np.isfinite(left.y) | gone | levels.skipped(problem, trial.fidelity)).all():
+        return dataclasses.replace(left, status="complete", message="")
+    return left
+
+
+def converted(old: Problem, revised: Revision, trial: Trial) -> tuple[Trial, bool]:
+    """A trial of the new problem, and whether it has lost a value on the way."""
+    new, names = revised.problem, [output.name for output in old.outputs]
+    numbers = dict(zip(names, levels.check_fidelity(old, trial.fidelity), strict=True))
+    skipped = {name for name in names if old.decoupled and numbers[name] == SKIP}
+    kept = [output for output in new.outputs if output.name in names]
+    found = {
+        output.name: SKIP if new.decoupled else levels.level_numbers(output)[-1]
+        for output in kept
+        if output.name in skipped
+    } | {output.name: revised.level(output, numbers[output.name]) for output in kept if output.name not in skipped}
+    gone = [name for name, number in found.items() if number is None]
+    fidelity = [_level(output, kept, found) for output in new.outputs]
+    if new.decoupled and set(fidelity) == {SKIP}:
+        fidelity = list(new.top_fidelity)
+
+    def moved(vector: Any) -> Any:
+        by_name = {name: value for name, value in zip(names, vector.tolist(), strict=True) if name not in gone}
+        return np.array([by_name.get(output.name, np.nan) for output in new.outputs])
+
+    x = values.unflatten(new, revised.convert(values.flatten(old, trial.x)))
+    values.flatten(new, x)  # a scale that is now logarithmic may not hold it
+    noise = None if trial.noise is None or np.isnan(moved(trial.noise)).all() else moved(trial.noise)
+    shown = levels.shown_fidelity(new, levels.check_fidelity(new, fidelity))
+    result = dataclasses.replace(trial, x=x, fidelity=shown, y=moved(trial.y), noise=noise)
+    lost = bool(np.isfinite(result.y).sum() < np.isfinite(trial.y).sum())
+    if gone or lost:
+        added = [at for at, output in enumerate(new.outputs) if found.get(output.name) is None]
+        result = without(new, result, added) if trial.status != "cancelled" else result
+    return result, lost or bool(gone and trial.status != "cancelled")
+
+
+def _level(output: Output, kept: list[Output], found: Mapping[str, float | None]) -> float:
+    """An output's fidelity in an old trial. A new output takes that of one with the same levels, or else its top."""
+    for other in [output] if output.name in found else kept:
+        same = (other.levels, len(other.costs), other.fidelity_range) == (
+            output.levels,
+            len(output.costs),
+            output.fidelity_range,
+        )
+        if same and (number := found[other.name]) is not None:
+            return number
+    return levels.level_numbers(output)[-1]
