@@ -227,12 +227,8 @@ def test_a_lost_study_is_rebuilt_from_its_folders(mfosemo, before):
     Path("p-trials/1/exit-code.txt").write_text("")
     Path("p-trials/2/exit-code.txt").write_text("3\n")
     shutil.rmtree("p-trials/3")
-    record = json.loads(
-        Path("p-trials/4/trial.json").read_text()
-    )  # as a version before `outputs` and `made_by` wrote it
-    Path("p-trials/4/trial.json").write_text(
-        json.dumps({key: record[key] for key in ("id", "x", "fidelity", "command")})
-    )
+    file, oldest_keys = Path("p-trials/4/trial.json"), ("id", "x", "fidelity", "command")
+    file.write_text(json.dumps({key: json.loads(file.read_text())[key] for key in oldest_keys}))
     edit("deck", "load = 10", "load = 10.0")
     assert "deck.awk was edited" in mfosemo("reread", "p.toml", code=2)
     mfosemo("reread", "p.toml", "--old-results", "keep")
