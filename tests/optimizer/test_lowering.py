@@ -28,6 +28,36 @@ def test_the_presets_step(factory):
     check(opt.step, opt)
 
 
+def test_the_gradient_of_the_loss_keeps_the_highest_precision():
+    model, data = mf.models.GP(), mf.models.Data(jnp.zeros((8, 2)), jnp.arange(8) % 2, jnp.zeros(8), 2)
+    for function in (model.loss, model.log_likelihood):
+        text = jax.jit(jax.grad(function)).lower(model.init(data), data).as_text()
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert len(products) > 5 and all("HIGHEST, HIGHEST" in product for product in products)
+
+
+def test_a_warm_fit_makes_few_trips_of_loops(monkeypatch):
+    trips = []
+
+    def counting(loop, position):
+        def counted(*arguments, **options):
+            def body(*given):
+                jax.debug.callback(lambda: trips.append(1))
+                return arguments[position](*given)
+
+            return loop(*arguments[:position], body, *arguments[position + 1 :], **options)
+
+        return counted
+
+    for name, position in (("scan", 0), ("while_loop", 1), ("fori_loop", 2)):
+        monkeypatch.setattr(jax.lax, name, counting(getattr(jax.lax, name), position))
+    x = jax.random.uniform(KEY, (8, 2))
+    model, data = mf.models.GP(), mf.models.Data(x, jnp.arange(8) % 2, x[:, 0], 2, standardized=True)
+    jax.jit(lambda data: model.fit(model.init(data), data, mf.policy.OnGrowth().warm_effort))(data)
+    jax.effects_barrier()
+    assert 10 <= len(trips) <= 32
+
+
 def with_every_feature():
     def evaluate(x, fidelity):
         values = jnp.stack([x["rate"], x["share"], x["rest"]])

@@ -95,6 +95,13 @@ def test_workers_leave_a_gpu_its_memory_unless_the_user_chose(monkeypatch, chose
     assert "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ
 
 
+def test_workers_use_the_cpu_while_the_parent_holds_a_tpu(monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "tpu")
+    monkeypatch.setenv("JAX_PLATFORMS", "tpu")
+    with contextlib.closing(Workers(lambda *_: os.getenv("JAX_PLATFORMS"), None, 2, None)) as pool:
+        assert pool.submit(TRIAL, None).result().value == "cpu"
+
+
 def test_a_simulator_can_learn_its_trial_and_study(tmp_path):
     class Simulator:
         def for_trial(self, trial_id, study):

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from mfosemo_jax._arrays import diagonal, on_diagonal
+from mfosemo_jax._precision import precise
 
 _JITTER_TRIES = 7
 
@@ -37,8 +38,9 @@ def _cholesky(matrix: Array) -> Array:
 
 
 def _invert(factor: Array) -> Array:
+    """W from WL = I. That from LW = I is as near L⁻¹, but whitens clustered points far less exactly."""
     identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(factor, identity, left_side=False, lower=True)
 
 
 @_unbatched_on_cpu
@@ -68,6 +70,7 @@ def whiten(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @whiten.defjvp
+@precise  # a derivative's rule may be traced outside the context of its function
 def _whiten_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # A while loop has no reverse derivative, and the jitter is not meant to have one.
     whitener = whiten(primals[0])

@@ -151,11 +151,13 @@ class GPPosterior(Posterior):
     def noise_variance(self) -> Float[Array, " levels"]:
         return self._unit(np.arange(self.data.levels)) ** 2 * (self._prior.noise_variance + self._rows.noise**2)
 
+    @precise
     def log_likelihood(self) -> Float[Array, ""]:
         counts = self.data.counts
         unit = 0 if self._scaling is None else counts @ jnp.log(self._scaling.scale)
         return -0.5 * (self._white @ self._white + self._log_determinant + counts.sum() * math.log(2 * math.pi)) - unit
 
+    @precise
     def correlation(self) -> Float[Array, " levels"]:
         products = self._prior.varying @ self._prior.varying.T
         return by_level(products, self.data.top) * jax.lax.rsqrt(
