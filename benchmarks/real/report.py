@@ -1,5 +1,6 @@
 """Markdown tables of the stored scores, and the blocks of a page that show them."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -47,15 +48,26 @@ def _measured(results: Results, cost: int) -> str:
     return _table(["problem", "set", *methods, f"{cost} true points", "default over the better rival"], rows)
 
 
+def _mean(results: Results, problem: str, method: str, cost: float) -> str:
+    """The measured designs' mean regret, and its 95% bootstrap interval."""
+    values = np.array(results.values(problem, method, cost, "measured"))
+    if not len(values):
+        return _ABSENT
+    low, high = 100 * np.quantile(np.random.default_rng(0).choice(values, (4000, len(values))).mean(1), [0.025, 0.975])
+    return f"{_percent(values.mean())} ({low:.1f} to {high:.1f})"
+
+
 def _headline(results: Results) -> str:
-    """The problems outside the tuning half on which the default has run."""
-    methods, cost = ["default", *suite.RIVALS], suite.MAIN_COST
-    rows = [
-        [problem, *_medians(results, problem, methods, cost, "measured")]
-        for problem, group in _SETS.items()
-        if group != "tuning" and results.runs(problem, "default", cost)
-    ]
-    return _table(["problem", "mfosemo_jax", "BoTorch's qLogNEHVI", "Optuna's GPSampler"], rows)
+    """The problems that no setting was tuned on."""
+    methods = ["default", *_TOP_FIDELITY_PEERS]
+    rows = [[name, *(_mean(results, name, method, suite.MAIN_COST) for method in methods)] for name in suite.REPORTING]
+    return _table(["problem", "mfosemo_jax", "BoTorch's qLogNEHVI", "Optuna's GPSampler", "Sobol or random"], rows)
+
+
+def _baselines(results: Results) -> str:
+    methods, cases = ("ehvi", "parego", "qlognehvi"), itertools.product(*suite.BASELINE_CASES)
+    rows = [[name, str(cost), *(_mean(results, name, method, cost) for method in methods)] for name, cost in cases]
+    return _table(["problem", "cost", *methods], rows)
 
 
 def _recommended(results: Results, score: str, count: int) -> str:
@@ -138,6 +150,7 @@ def blocks(results: Results) -> dict[str, str]:
     return {
         **{f"measured-{cost}": _measured(results, cost) for cost in suite.COSTS},
         "headline": _headline(results),
+        "baselines": _baselines(results),
         "picks": _recommended(results, "picks", scores.PICKS),
         "front": _recommended(results, "front", scores.FRONT_SIZE),
         "spending": _spending(results),

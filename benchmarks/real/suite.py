@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-# The halves were fixed before any run. Settings are chosen on the first alone, with seeds from 100.
+# Settings are chosen on the first alone, with seeds from 100.
 TUNING = ("cantilever", "welded-beam", "vehicle-crash", "nmt-so-en", "hls-gemm", "noc")
 REPORTING = ("battery", "forest", "disc-brake", "two-bar-truss", "nmt-sw-en", "hls-aes")
 MEASURED_TABLES = ("nmt-so-en", "hls-gemm", "noc", "nmt-sw-en", "hls-aes")
@@ -26,6 +26,7 @@ MAIN_COST = 20
 BAD_SOURCE_COSTS = (12, 20, 30)
 # Our runs with a bad source meet runs with no cheap source that have this share of their budget.
 NO_SOURCE_SHARE = 0.8
+BASELINE_CASES = ("branin-currin", "dtlz2"), (10, 20)
 MULTI_FIDELITY_COST = 8
 MULTI_FIDELITY_PROBLEMS = ("branin-currin", "zdt3", "dtlz2")
 
@@ -55,6 +56,7 @@ PLANS = {
     "costs": jobs(SOUND, ["default"], COSTS, _TEN)
     + jobs(MULTI_FIDELITY_PROBLEMS, ["default"], [MULTI_FIDELITY_COST], _TEN),
     "predicted": jobs(SOUND, ["predicted"], [MAIN_COST], _TEN) + jobs(["zdt3"], ["predicted"], [12], _TEN),
+    "baselines": jobs(BASELINE_CASES[0], ["ehvi", "parego"], BASELINE_CASES[1], _TEN),
     "bad-sources": jobs(BAD_SOURCES, ["default"], BAD_SOURCE_COSTS, _TEN)
     + jobs(sorted({*BAD_SOURCES.values()}), ["top-only"], [NO_SOURCE_SHARE * cost for cost in BAD_SOURCE_COSTS], _TEN),
     "peers": jobs([*TUNING, *REPORTING, BUILT_IN[-1]], PEERS[:3], COSTS, range(5))
