@@ -143,7 +143,7 @@ class Engine:
     def check_budget(self, trials: Sequence[Trial], budget: float) -> None:
         """Refuse a budget that does not pay for what the initial design still needs."""
         unmet = start.lacking(self.setup.spec, conversion.evaluations(self.setup, trials)).any(axis=(1, 2))
-        arguments.budget(_checks.number("budget", budget), self.setup.initial_cost(unmet))
+        arguments.budget(_checks.number("budget", budget), self.setup.least_budget(unmet))
 
     def _capacity(self, count: int) -> int:
         """Room for `count` evaluations and, short of the limit, one more."""

@@ -77,7 +77,7 @@ class Optimizer:
     def init(self, key: Array, budget: float = math.inf) -> State:
         """A state with no evaluations. Its queries never take the cost, pending ones included, past `budget`."""
         if not traced(budget):
-            budget = arguments.budget(budget, 0 if traced(self.initial_cost) else self.initial_cost)
+            budget = arguments.budget(budget, 0 if traced(least := self._setup.least_budget()) else least)
         return self._setup.jitted(start.init, self.capacity)(_placed(arguments.key(key)), budget)
 
     def ask(self, state: State, key: Array) -> tuple[State, Query]:

@@ -62,6 +62,12 @@ class Setup:
         costs = [self.problem.cost(at_levels(self.problem, levels)) for levels in self.spec.schedule[1][queries]]
         return _checks.total(costs)
 
+    def least_budget(self, queries: Any = slice(None)) -> float:
+        """What a budget must pay for of those queries: all, unless the design says that a part of it is of use."""
+        whole = self.initial_cost(queries)
+        divisible = getattr(self.method.design, "divisible", False) and not traced(whole)
+        return min(whole, self.problem.full_cost) if divisible else whole
+
     def numbers(self, scale: NDArray[np.float64] | None = None) -> list[Any]:
         """The first argument of every program, in JAX's present precision, for values that are divided by `scale`."""
         dtype = jnp.result_type(float)

@@ -25,13 +25,15 @@ def _at_top(top: NDArray[np.int32], count: int) -> Schedule:
 
 @part()
 class TopSobol(_SobolPoints):
-    """Sobol points at the top fidelity.
+    """Sobol points at the top fidelity. Each is a measurement, so a budget may end before they do.
 
     Attributes:
         count: How many. By default 2 (inputs + 1).
     """
 
     count: int | None = None
+
+    divisible = True
 
     def __post_init__(self) -> None:
         if self.count is not None:
