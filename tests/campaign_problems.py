@@ -73,7 +73,7 @@ def has_ended(pid):
     return True
 
 
-def search_at_random(monkeypatch):
+def search_at_random(patch):
     """Replace the optimiser by random designs at each level in turn, for tests that should compile nothing."""
     from mfosemo_jax._host import engine
     from mfosemo_jax._problem.levels import at_levels
@@ -87,9 +87,9 @@ def search_at_random(monkeypatch):
         status = mf.Status.OK if sum(trial.cost for trial in trials) + cost <= budget else mf.Status.BUDGET_SPENT
         return engine.Proposal(x, fidelity, cost, status, warm_start={}, reason=engine.Reason.DESIGN)
 
-    monkeypatch.setattr(engine.Engine, "propose", propose)
+    patch(engine.Engine, "propose", propose)
     for name in ("prepare", "check_budget"):
-        monkeypatch.setattr(engine.Engine, name, lambda *_: None)
+        patch(engine.Engine, name, lambda *_: None)
 
 
 def fingerprint(trials):

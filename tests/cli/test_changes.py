@@ -71,7 +71,7 @@ def run(**settings):
 
 @pytest.fixture
 def files(mfosemo, monkeypatch):
-    search_at_random(monkeypatch)
+    search_at_random(monkeypatch.setattr)
     for name, text in {"p.toml": PROBLEM, "deck": DECK, "steel.awk": "BEGIN { density = 7 }"}.items():
         Path(name).write_text(text)
 

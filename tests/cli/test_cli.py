@@ -27,7 +27,7 @@ def test_the_command_keeps_what_it_compiles(tmp_path):
     script = "import os, runpy; del os.environ['JAX_COMPILATION_CACHE_DIR']; "
     script += "del os.environ['JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS']; "
     script += "runpy.run_module('mfosemo_jax', run_name='__main__')"
-    finish(start("-c", script, "run", "user:problem", "--budget", 4, cwd=tmp_path, XDG_CACHE_HOME=tmp_path))
+    finish(start("-c", script, "ask", "s.db", "--problem", "user:problem", cwd=tmp_path, XDG_CACHE_HOME=tmp_path))
     assert any((tmp_path / "mfosemo" / "programs").iterdir())
 
 

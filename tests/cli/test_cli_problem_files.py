@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from campaign_problems import ROOT, finish, start, wait_until
+from campaign_problems import ROOT, finish, search_at_random, start, wait_until
 
 import mfosemo_jax as mf
 
@@ -34,9 +34,12 @@ def plate(mfosemo):
     return solve
 
 
-def test_a_plate_is_optimised_killed_resumed_reported_and_picked(mfosemo, plate):
+def test_a_plate_is_run_killed_resumed_reported_and_picked(mfosemo, plate, monkeypatch):
+    """The designs are fixed, so that nothing here rests on the path of one search."""
+    search_at_random(monkeypatch.setattr)
     Path("hold").touch()
-    process = start("-m", "mfosemo_jax", "run", "plate.toml", "--workers", 2, "--budget", 200)
+    script = "import campaign_problems as p, mfosemo_jax.cli as cli; p.search_at_random(setattr); cli.main()"
+    process = start("-c", script, "run", "plate.toml", "--workers", 2, "--budget", 200)
     try:
         wait_until(lambda: all(Path(f"plate-trials/{trial}/stdout.txt").exists() for trial in (6, 7)), process)
         before = mf.Study("plate.db").trials
@@ -46,7 +49,7 @@ def test_a_plate_is_optimised_killed_resumed_reported_and_picked(mfosemo, plate)
     assert "a budget of 200, which buys 6.7 full evaluations" in finish(process, -9)[1]
     assert [trial.status for trial in before] == ["complete"] * 6 + ["pending"] * 2
 
-    assert "mfosemo report plate.db" in mfosemo("run", "plate.toml", "--workers", 2, "--budget", 200)
+    assert "mfosemo report plate.toml" in mfosemo("run", "plate.toml", "--workers", 2, "--budget", 200)
     study = mf.Study("plate.db", "plate.toml")
     assert [trial.x for trial in study.trials[:8]] == [trial.x for trial in before] and 170 < study.cost <= 200
     assert [trial.y.tolist() for trial in study.trials] == [plate(t.x, t.fidelity[0]) for t in study.trials]

@@ -50,7 +50,7 @@ def test_an_outage_leaves_no_trace_in_the_trials_and_the_waits_grow(caplog):
 
 
 def test_an_outage_that_lasts_stops_the_run_and_costs_nothing(tmp_path, monkeypatch):
-    search_at_random(monkeypatch)
+    search_at_random(monkeypatch.setattr)
     with ThreadPoolExecutor(2) as pool, pytest.raises(RuntimeError, match=r"(?s)attempts.*not charged.*no licence"):
         mf.run(without_licence_on(range(10**6)), 6, study=tmp_path / "s.db", executor=pool, max_failures=3)
     study = mf.Study(tmp_path / "s.db")
@@ -59,7 +59,7 @@ def test_an_outage_that_lasts_stops_the_run_and_costs_nothing(tmp_path, monkeypa
 
 
 def test_a_trial_waits_for_as_long_as_another_holds_the_only_licence(monkeypatch):
-    search_at_random(monkeypatch)
+    search_at_random(monkeypatch.setattr)
     licence, refusals, enough = threading.Lock(), itertools.count(), threading.Event()
 
     def evaluate(x, fidelity):
@@ -79,7 +79,7 @@ def test_a_trial_waits_for_as_long_as_another_holds_the_only_licence(monkeypatch
 @pytest.mark.filterwarnings("ignore:3 of 5 evaluations failed")
 @pytest.mark.parametrize(("code", "failed"), [(75, 0), (1, 3)])
 def test_only_the_listed_exit_codes_are_tried_again(tmp_path, monkeypatch, code, failed):
-    search_at_random(monkeypatch)
+    search_at_random(monkeypatch.setattr)
     (tmp_path / "p.toml").write_text(PROBLEM.replace("code = 75", f"code = {code}"))
     trials = mf.run(tmp_path / "p.toml", 5).trials
     assert [trial.status for trial in trials] == ["failed"] * failed + ["complete"] * (5 - failed)

@@ -88,7 +88,9 @@ for step in range(int(sys.argv[2])):
 
 def test_the_external_simulator_example_resumes_after_ctrl_c(tmp_path):
     command = (ROOT / "examples" / "external_simulator.py", tmp_path / "beam.db", "--budget", 4)
-    process = start(*command)
+    # The first run is stopped within its initial design, so it need not begin to compile the model.
+    script = "import runpy, sys, mfosemo_jax._host.engine as e; e.Engine.prepare = lambda *_: None; del sys.argv[0]; "
+    process = start("-c", script + "runpy.run_path(sys.argv[0], run_name='__main__')", *command)
 
     def told():
         try:

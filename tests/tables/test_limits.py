@@ -42,15 +42,15 @@ def test_nothing_takes_a_study_past_the_limit(tmp_path, monkeypatch):
         study.ask()
 
 
-@pytest.mark.parametrize("limit", ["CAPACITY", "KERNEL_ENTRIES"])
-def test_a_study_that_is_past_a_limit_is_still_reported(tmp_path, monkeypatch, limit):
-    study, rows = mf.Study(tmp_path / "s.db", BOWLS, method=mf.Method(model=mf.models.GP())), measurements(600)
+@pytest.mark.parametrize(("limit", "size", "count"), [("CAPACITY", 128, 150), ("KERNEL_ENTRIES", 2**21, 600)])
+def test_a_study_that_is_past_a_limit_is_still_reported(tmp_path, monkeypatch, limit, size, count):
+    study, rows = mf.Study(tmp_path / "s.db", BOWLS, method=mf.Method(model=mf.models.GP())), measurements(count)
     study.import_table(rows)
     y = rows[["near", "far"]].to_numpy()
-    monkeypatch.setattr(_limits, limit, {"CAPACITY": 512, "KERNEL_ENTRIES": 2**21}[limit])
-    with pytest.raises(ValueError, match=r"at most 512|SparseGP"):
+    monkeypatch.setattr(_limits, limit, size)
+    with pytest.raises(ValueError, match=r"at most 128|SparseGP"):
         study.ask()
     result = study.result()
-    assert "600 complete" in result.summary() and len(result.validate()) == y.size
+    assert f"{count} complete" in result.summary() and len(result.validate()) == y.size
     np.testing.assert_allclose(result.predict(rows[["x0", "x1"]].to_numpy()).mean, y, atol=0.01)
     assert len(result.measured.mean) == sum(not (y < row).all(axis=1).any() for row in y)
