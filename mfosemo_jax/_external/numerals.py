@@ -6,6 +6,7 @@ its first few digits.
 
 import math
 import re
+from decimal import Decimal
 from typing import NamedTuple
 
 # Fortran writes 1.5D+00 and 0.15E 04, and drops the letter from an exponent of three digits: 1.5-100.
@@ -91,6 +92,13 @@ def leading(text: str, unit: str | None = None, decimal: str | None = None, *, e
             return Numeral(_value(found))
     first = f"If it is just {found[0]}", rf"([-+.\deE]+)\s*{re.escape(rest.strip()[:1])}"
     return Numeral(None, doubt=f"{rest.strip()[:12]!r} may be part of the number", groups=(first,))
+
+
+def in_unit(value: float, stated: str, wanted: str | None) -> Numeral:
+    """A value with what its name or its column has in brackets, which may be a unit or a remark."""
+    if wanted and (power := shift(stated, wanted)) is not None:
+        return Numeral(float(Decimal(repr(value)).scaleb(power)), wanted)
+    return Numeral(value, stated)
 
 
 def shift(printed: str, wanted: str) -> int | None:

@@ -9,7 +9,7 @@ from mfosemo_jax._external.findings import PLAIN, Reading, Rule, setting
 
 _TROUBLE = re.compile(r"diverg|error|fail|abort|not converge", re.IGNORECASE)
 _SEPARATOR = r"\s*[,;]\s*|\s+"
-_UNIT = re.compile(r" ?[(\[].{0,30}[)\]]$")
+_UNIT = re.compile(r" ?[(\[](.{0,30})[)\]]$")
 _LONGEST = 100_000  # a longer line is no row of a table
 
 
@@ -35,6 +35,9 @@ def _under_header(lines: list[str], rules: Mapping[str, Rule]) -> dict[str, Read
     for name, rule in rules.items():
         column = header.index(name.casefold())
         found = numerals.Numeral(None) if doubt else numerals.leading(cells[column], rule.unit, rule.decimal)
+        bracket = _UNIT.search(_split(lines[start].lstrip("#% "), delimiter)[column]) if delimiter else None
+        if bracket and found.value is not None and not found.unit:
+            found = numerals.in_unit(found.value, bracket[1], rule.unit)
         way = f"{found.doubt}. {found.key}".strip() if found.doubt else _settling(doubt, column, len(cells))
         readings[name] = Reading(found.value, lines[end].strip()[:200], way, found.unit)
     return readings
@@ -54,9 +57,7 @@ def _columns(line: str, names: list[str]) -> list[str]:
     """A header's cells without their units, if it has each name once."""
     if names[0] not in (line := line.casefold().lstrip("#% ")):
         return []
-    cells = [
-        _UNIT.sub("", cell) if cell not in names else cell for cell in _split(line, _delimiter(line))
-    ]
+    cells = [_UNIT.sub("", cell) if cell not in names else cell for cell in _split(line, _delimiter(line))]
     cells = [cell for cell in cells if cell] if _delimiter(line) is None else cells
     return cells if all(cells.count(name) == 1 for name in names) else []
 

@@ -11,11 +11,13 @@ from mfosemo_jax._external.numerals import Numeral
 
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]")
 _BRACKET = r"(?:[ \t]*(?:\([^()\n]{0,30}\)|\[[^\[\]\n]{0,30}\]))?"
+_LAST_BRACKET = re.compile(r"[(\[]([^\s()\[\]]{1,30})[)\]][ \t]*[=:]$")
 _OBJECT = re.compile(r'\{\s*"')
 _FIGURES = re.compile(r"[-+]?\d[\d.]*(?:[eEdD][-+]?\d+)?")
 _FINAL = re.compile(r"[\W\d]*(?:(?:final|results?)\b\W*)+", re.IGNORECASE)
 _GIVEN = re.compile(r"\b(?:allow|admiss|permi|limit|target|required|initial|expected|tolerance|threshold)", re.I)
 _GAVE_UP = re.compile(r"\b(?:diverged|aborted|(?:not|failed to) converged?)\b(?![\"']?\s*[=:])", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"[^\w\s]{0,3} ?(?:\d|\*|nan\b|inf(?:inity)?\b)", re.IGNORECASE)
 _LONGEST = 1000  # characters that are read on either side of a name
 
 
@@ -147,9 +149,7 @@ def _assignments(text: str, wanted: Sequence[str], names: Sequence[str]) -> Iter
     for found in pattern.finditer(text):
         name, rest = folded.get(found[1].casefold(), "") if any_case else found[1], _after(text, found.end()).strip()
         # "mass: converged" is chatter, but "mass = ?" and the stars of an overflow are a result that went wrong.
-        if name in wanted and (
-            found[3] == "=" or re.match(r"[\"']?[-+]?(?:\.?\d|\*|nan\b|inf(?:inity)?\b)", rest, re.I)
-        ):
+        if name in wanted and (found[3] == "=" or _LIKE_A_NUMBER.match(rest)):
             lead = _before(text, found.start())
             before = lead.strip(" \t\"'{")
             bare = before[final.end() :] if (final := _FINAL.match(before)) else before
@@ -167,7 +167,10 @@ def _choose(finds: list[_Find], rule: Rule, text: str) -> Reading:
     def read(find: _Find) -> Reading:
         if not isinstance(find.rest, str):
             return Reading(find.rest if isinstance(find.rest, float) else None, find.source, label=find.label)
-        return _reading(numerals.leading(find.rest, rule.unit, rule.decimal), find.source, find.lead, find.label)
+        numeral = numerals.leading(find.rest, rule.unit, rule.decimal)
+        if (bracket := _LAST_BRACKET.search(find.lead)) and numeral.value is not None and not numeral.unit:
+            numeral = numerals.in_unit(numeral.value, bracket[1], rule.unit)
+        return _reading(numeral, find.source, find.lead, find.label)
 
     def kind(find: _Find) -> tuple[str, str]:
         unit = re.match(r"[-+.\deE]+\s*([^\W\d]+)", find.rest) if isinstance(find.rest, str) else None
@@ -213,6 +216,5 @@ def _outranks(find: _Find, other: _Find) -> bool:
 def _own_pattern(find: _Find, reading: Reading) -> str:
     if not find.lead.endswith(("=", ":")):
         return rf'{re.escape(find.label)}\s*\{{[^{{}}]*"{re.escape(find.lead)}"\s*:\s*"?([^\s,"}}]+)'
-    return _lead_pattern(find.lead) + (
-        rf"([-+.\deE]+)\s*{re.escape(reading.unit)}\b" if reading.unit else r"([^\s,;]+)"
-    )
+    with_unit = reading.unit and reading.unit in find.rest
+    return _lead_pattern(find.lead) + (rf"([-+.\deE]+)\s*{re.escape(reading.unit)}\b" if with_unit else r"([^\s,;]+)")

@@ -69,6 +69,7 @@ def test_each_form_gives_the_same_values(text):
         ("1 2\n1 2 3", ["absent"] * 2),
         ("1,5 2,5", ["absent"] * 2),
         ("3 *****", [3, None]),
+        ("mass: 9\nsag: 9\nmass: - 1.5\nsag: –2", [None, None]),
         ("mass,sag\n1,2\n3,n/a", [3, None]),
         ("mass,sag\n1,2\n3,5,4,5", [None, None]),
         ("mass sag\n1 2\nDIVERGED", [None, None]),
@@ -186,6 +187,12 @@ def test_a_pattern_takes_a_whole_number_or_none(pattern, text, value):
 )
 def test_a_stated_unit_or_decimal_mark_settles_a_number(printed, rule, value):
     assert read_values(f"mass = {printed}", ["mass"], {"mass": rule})["mass"].value == value
+
+
+@pytest.mark.parametrize("text", ["time [ms] = 950", "step,time (ms)\n1,950"])
+def test_a_unit_beside_the_name_is_converted_too(text):
+    assert read_values(text, ["time"], {"time": Rule(unit="s")})["time"].value == 0.95
+    assert read_values(text, ["time"])["time"].value == 950
 
 
 def notations(rng):
