@@ -15,6 +15,7 @@ from mfosemo_jax.problems._branin_currin import (
     branin_currin_useless,
 )
 from mfosemo_jax.problems._fronts import front_of
+from mfosemo_jax.problems._lcbench import lcbench
 from mfosemo_jax.problems._measured import hls, nmt, noc
 from mfosemo_jax.problems._rocket import rocket
 from mfosemo_jax.problems._shekel_park_park import shekel_park_park
@@ -31,6 +32,7 @@ __all__ = [
     "from_table",
     "get",
     "hls",
+    "lcbench",
     "names",
     "nmt",
     "noc",
