@@ -9,6 +9,9 @@ class TransientError(RuntimeError):
     `run` tries the trial again after a growing wait. The attempt is not charged, and the model learns nothing from it.
     """
 
+    def __init__(self, message: object = "") -> None:
+        super().__init__(message)
+
 
 class ProgramError(RuntimeError):
     """A program did not give every value. `values` holds those that are known all the same, and NaN for the others."""
