@@ -6,11 +6,30 @@ import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
+from numpy.typing import NDArray
 
 from mfosemo_jax._core.records import Front
 from mfosemo_jax._core.state import Evaluations
 from mfosemo_jax._host import conversion
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._space import layout_of
+
+
+def admits(setup: Setup, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Whether the problem's predicate holds for each row of designs' numbers."""
+    domain = setup.spec.domain
+    if domain.feasible is None or not len(numbers):
+        return np.ones(len(numbers), bool)
+    xs = layout_of(setup.problem.space).from_matrix(numbers)
+    xs = jax.tree.map(lambda column, like: jnp.asarray(column.astype(like.dtype)), xs, domain.example_design())
+    return np.asarray(jax.vmap(domain.feasible)(xs))
+
+
+def in_space(setup: Setup, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Which rows of designs' numbers keep every rule on the inputs."""
+    encoding = setup.spec.domain.encoding
+    points = encoding.encode(layout_of(setup.problem.space).from_matrix(numbers), np.float64, np)
+    return encoding.contains(points, np) & admits(setup, numbers)
 
 
 def measured_front(setup: Setup, rows: Evaluations, reference: Any) -> Front:
@@ -20,12 +39,11 @@ def measured_front(setup: Setup, rows: Evaluations, reference: Any) -> Front:
     total, repeats = np.zeros((2, len(first), setup.spec.outputs))
     np.add.at(total, group.ravel(), np.where(known, rows.y, 0))
     np.add.at(repeats, group.ravel(), known)
-    y, points = total / np.maximum(repeats, 1), rows.point[first]
+    y = total / np.maximum(repeats, 1)
     lower, upper = setup.spec.limits[:, count:]
     within = np.all((lower <= y[:, count:]) & (y[:, count:] <= upper), axis=1)
-    keep = np.flatnonzero(repeats.all(axis=1) & within & setup.spec.domain.encoding.contains(points, np))
-    if len(keep) and setup.problem.feasible is not None:
-        keep = keep[np.asarray(setup.spec.domain.admits(jnp.asarray(points[keep])))]
+    keep = np.flatnonzero(repeats.all(axis=1) & within)
+    keep = keep[in_space(setup, layout_of(setup.problem.space).to_matrix(rows.x)[first[keep]])]
     loss = -setup.spec.signs[:count] * y[:, :count]
     if len(keep):
         keep = keep[moocore.is_nondominated(np.pad(loss[keep], [(0, 0), (0, int(count == 1))]), keep_weakly=True)]

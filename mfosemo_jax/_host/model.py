@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from mfosemo_jax._host import compiling, conversion
 from mfosemo_jax._host.states import Loaded
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._problem import Constraint
 from mfosemo_jax._trials.trial import Trial
 from mfosemo_jax.policy import Measure
 
 _FRONT_SIZE, _PROBABILITY = 1024, np.float32(0.95)
-_LEAST_BATCH = 256
+_BATCH = 1024  # designs are predicted this many at a time, so that one program serves every question
 
 
 def prepare_summary(setup: Setup, state: State, fitted: Fitted, key: Array) -> None:
@@ -61,27 +62,29 @@ class TrialsModel:
     def _assessment(self) -> predict.Assessment:
         return self._read(predict.assess)
 
-    def front(self) -> Front:
-        """The predicted Pareto set."""
-        found = self.loaded.call(
-            recommend.estimate, _FRONT_SIZE, self.loaded.state, self.fitted, self.key, _PROBABILITY
-        )
+    def front(self, constraints: Sequence[Constraint] | None = None) -> Front:
+        """The predicted Pareto set, within the problem's constraints or within the same ones with other bounds."""
+        loaded = self.loaded
+        if constraints is not None:
+            problem = dataclasses.replace(self.setup.problem, constraints=constraints)
+            loaded = loaded._replace(setup=Setup(problem, self.setup.method))
+        found = loaded.call(recommend.estimate, _FRONT_SIZE, loaded.state, self.fitted, self.key, _PROBABILITY)
         designs, keep = conversion.designs(self.setup, found.points[found.valid], self.trials), found.valid
         front = found.to_user(self.setup.spec, self.loaded.scale, designs)
         return front._replace(**{name: getattr(front, name)[keep] for name in set(Front._fields) - {"x", "reference"}})
 
     def predict(self, xs: Any, fidelity: Any) -> Prediction:
-        """The posterior at designs in the host's format."""
-        points, count = self._points(xs)
-        found = self._read(predict.summary, points, arguments.levels(self.setup, fidelity, points.dtype))
-        return Prediction(*(table[:count] for table in found.to_user(self.setup.spec, self.loaded.scale)))
+        """The posterior at a batch of designs' numbers."""
+        found = self._in_batches(predict.summary, xs, fidelity)
+        tables = (np.stack(summary.to_user(self.setup.spec, self.loaded.scale))[:, :count] for summary, count in found)
+        return Prediction(*np.concatenate(list(tables), axis=1))
 
     def quantiles(self, xs: Any, probabilities: Any, fidelity: Any) -> NDArray[np.float64]:
-        """The posterior's quantiles [probabilities, designs, outputs]."""
-        points, count = self._points(xs)
-        levels, wanted = arguments.levels(self.setup, fidelity, points.dtype), arguments.probabilities(probabilities)
-        found = self._read(predict.quantiles, points, levels, np.asarray(wanted, points.dtype))
-        return units.to_user(self.setup.spec, self.loaded.scale, found)[:, :count]
+        """The posterior's quantiles [probabilities, designs, outputs] at a batch of designs' numbers."""
+        wanted = np.asarray(arguments.probabilities(probabilities), self.loaded.state.budget.dtype)
+        found = self._in_batches(predict.quantiles, xs, fidelity, wanted)
+        tables = (units.to_user(self.setup.spec, self.loaded.scale, values)[:, :count] for values, count in found)
+        return np.concatenate(list(tables), axis=1)
 
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one."""
@@ -104,8 +107,10 @@ class TrialsModel:
                 earning &= policy.earning(correlation, self._assessment.price_shares)
         return earning
 
-    def _points(self, xs: Any) -> tuple[NDArray[Any], int]:
-        """The designs' points, padded to a power of two so that few shapes compile, and how many they are."""
-        points = self.setup.spec.domain.encoding.encode(conversion.with_indices(self.setup, xs), np.float64, np)
-        size = max(_LEAST_BATCH, 2 ** (len(points) - 1).bit_length())
-        return np.pad(points, [(0, size - len(points)), (0, 0)]).astype(self.loaded.state.budget.dtype), len(points)
+    def _in_batches(self, function: Any, xs: Any, fidelity: Any, *more: Any) -> Iterator[tuple[Any, int]]:
+        """What a function of the core gives for each batch of the designs, and how many of its rows are designs."""
+        dtype = self.loaded.state.budget.dtype
+        points = self.setup.spec.domain.encoding.encode(xs, np.float64, np).astype(dtype)
+        levels = arguments.levels(self.setup, fidelity, dtype)
+        for batch in np.split(points, range(_BATCH, len(points), _BATCH)):
+            yield self._read(function, np.pad(batch, [(0, _BATCH - len(batch)), (0, 0)]), levels, *more), len(batch)

@@ -34,7 +34,7 @@ class Check(NamedTuple):
 
 
 class Source(NamedTuple):
-    """One cheap fidelity of one output. `paired` counts the designs that support its correlation with the top one."""
+    """One cheap fidelity of one output. `paired` counts the designs that were run both at it and at the top one."""
 
     output: str
     fidelity: Any
@@ -43,6 +43,31 @@ class Source(NamedTuple):
     correlation: float
     paired: int
     in_use: bool
+
+
+class Accuracy(NamedTuple):
+    """How well an output's top-fidelity values are predicted, each from all other values.
+
+    Attributes:
+        error, span: The median size of the errors, and the range of the values.
+        inside: How many of the `values` lie in their 90% intervals.
+        agreement: The rank correlation of the values with their predictions.
+    """
+
+    values: int
+    error: float
+    span: float
+    inside: int
+    agreement: float
+
+    @property
+    def judged(self) -> bool:
+        return self.values >= _LEAST_TO_JUDGE
+
+    @property
+    def bad(self) -> bool:
+        wrong = self.agreement < _LEAST_RANK_CORRELATION or self.inside < _LEAST_COVERAGE * self.values
+        return self.judged and self.span > 0 and wrong
 
 
 def checks(problem: Problem, model: "TrialsModel") -> list[Check]:
@@ -70,17 +95,17 @@ def sources(problem: Problem, trials: Sequence[Trial], model: "TrialsModel") -> 
     told = fidelity_indices(problem, [trial.fidelity for trial in trials if trial.status in ("complete", "failed")])
     for index, output in enumerate(problem.outputs):
         at = (rows.usable[:, index] & (rows.fidelity[:, index] == level) for level in range(len(output.costs)))
-        designs = [len(np.unique(rows.point[which], axis=0)) for which in at]
+        designs = [set(map(tuple, rows.point[which].tolist())) for which in at]
         for level in range(len(output.costs) - 1):
-            paired = min(designs[level], designs[-1])
+            enough = min(len(designs[level]), len(designs[-1])) >= LEAST_DESIGNS
             found.append(
                 Source(
                     output=output.name,
                     fidelity=shown_level(output, level),
                     evaluations=int(np.sum(told[:, index] == level)),
                     cost=float(spend[output.name][level]),
-                    correlation=float(correlation[index, level]) if paired >= LEAST_DESIGNS else np.nan,
-                    paired=paired,
+                    correlation=float(correlation[index, level]) if enough else np.nan,
+                    paired=len(designs[level] & designs[-1]),
                     in_use=bool(earning[index, level]),
                 )
             )
@@ -110,28 +135,37 @@ def _rank_correlation(first: NDArray[np.float64], second: NDArray[np.float64]) -
     return float(ranks[0] @ ranks[1] / (np.linalg.norm(ranks[0]) * np.linalg.norm(ranks[1]) or 1))
 
 
+def accuracies(problem: Problem, found: Sequence[Check]) -> dict[str, Accuracy]:
+    """Each output's accuracy by name. Suspect values do not count."""
+    each = {}
+    for output in problem.outputs:
+        top = (output.name, shown_level(output, len(output.costs) - 1), False)
+        table = [check[3:7] for check in found if (check.output, check.fidelity, check.suspect) == top]
+        if not table:
+            each[output.name] = Accuracy(0, np.nan, np.nan, 0, np.nan)
+            continue
+        observed, predicted, lower, upper = np.transpose(table)
+        error, inside = np.median(np.abs(observed - predicted)), np.sum((lower <= observed) & (observed <= upper))
+        agreement = _rank_correlation(observed, predicted)
+        each[output.name] = Accuracy(len(table), float(error), float(np.ptp(observed)), int(inside), agreement)
+    return each
+
+
 def warnings(problem: Problem, found: Sequence[Check]) -> list[str]:
     """The suspect values, and the outputs that the model predicts badly at the top fidelity."""
     lines = []
-    for output in problem.outputs:
-        own = [check for check in found if check.output == output.name]
-        if suspects := [check for check in own if check.suspect]:
+    for name, accuracy in accuracies(problem, found).items():
+        if suspects := [check for check in found if check.output == name and check.suspect]:
             listed = ", ".join(f"trial {check.trial} ({check.observed:.4g})" for check in suspects[:8])
             more = f" and {len(suspects) - 8} more" if len(suspects) > 8 else ""
             lines.append(
-                f"Suspect values of {output.name!r}: {listed}{more}. They look like penalties or mistakes, and "
+                f"Suspect values of {name!r}: {listed}{more}. They look like penalties or mistakes, and "
                 "count as failures. Check them, and correct any with amend."
             )
-        top = shown_level(output, len(output.costs) - 1)
-        table = np.array([check[3:7] for check in own if check.fidelity == top and not check.suspect])
-        if len(table) < _LEAST_TO_JUDGE or not np.ptp(table[:, 0]):
-            continue
-        observed, predicted, lower, upper = table.T
-        inside, agreement = np.mean((lower <= observed) & (observed <= upper)), _rank_correlation(observed, predicted)
-        if agreement < _LEAST_RANK_CORRELATION or inside < _LEAST_COVERAGE:
+        if accuracy.bad:
             lines.append(
-                f"The model predicts {output.name!r} badly. Left out one at a time, its {len(table)} top-fidelity "
-                f"values have a rank correlation of {agreement:.2f} with their predictions, and {inside:.0%} lie in "
-                "their 90% intervals. Trust the measured designs only."
+                f"The model predicts {name!r} badly. Left out one at a time, its {accuracy.values} top-fidelity "
+                f"values have a rank correlation of {accuracy.agreement:.2f} with their predictions, and "
+                f"{accuracy.inside / accuracy.values:.0%} lie in their 90% intervals. Trust the measured designs only."
             )
     return list(map(wording.printable, lines))

@@ -1,16 +1,33 @@
-"""What picking a design and writing a summary read of a result."""
+"""What the answers about a result read of it."""
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import pareto
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials.trial import Trial
 
 if TYPE_CHECKING:
-    from mfosemo_jax._core.records import Front, Prediction
+    from mfosemo_jax._core.records import Front
+    from mfosemo_jax._host.engine import Engine
+    from mfosemo_jax._host.model import TrialsModel
+    from mfosemo_jax._results.assessment import Check, Source
+
+Floats = NDArray[np.float64]
+Key = tuple[Any, ...]
+
+INTERVAL = (0.05, 0.5, 0.95)
+
+
+class Measurement(NamedTuple):
+    """A design's numbers, the mean of its values at the top fidelity (NaN if there is none), and their trials."""
+
+    numbers: list[Any]
+    y: Floats
+    trials: tuple[int, ...]
 
 
 class Findings(Protocol):
@@ -32,9 +49,34 @@ class Findings(Protocol):
     def front(self) -> "Front": ...
 
     @property
-    def reference(self) -> NDArray[np.float64]: ...
+    def reference(self) -> Floats: ...
 
-    def predict(self, xs: Any) -> "Prediction": ...
+    @property
+    def _engine(self) -> "Engine": ...
+
+    @property
+    def _model(self) -> "TrialsModel": ...
+
+    @property
+    def _measurements(self) -> dict[Key, Measurement]: ...
+
+    @property
+    def _checks(self) -> "list[Check]": ...
+
+    @property
+    def _sources(self) -> "list[Source]": ...
+
+
+def intervals(found: Findings, numbers: Floats) -> Floats:
+    """The lower end, the median and the upper end of the model's 90% intervals: [3, *designs, outputs]."""
+    layout = layout_of(found.problem.space)
+    xs = layout.from_matrix(numbers.reshape(-1, len(layout.axes)))
+    return found._model.quantiles(xs, INTERVAL, None).reshape(3, *numbers.shape[:-1], len(found.problem.outputs))
+
+
+def signs(problem: Problem) -> Floats:
+    """The factors that turn objectives into losses."""
+    return np.array([-1.0 if objective.maximize else 1.0 for objective in problem.objectives])
 
 
 def volume(found: Findings, y: Any) -> float:

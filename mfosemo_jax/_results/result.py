@@ -11,7 +11,21 @@ from numpy.typing import ArrayLike, NDArray
 from mfosemo_jax import _checks
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import top_levels
-from mfosemo_jax._results import assessment, findings, picking, summary
+from mfosemo_jax._results import (
+    answers,
+    assessment,
+    designs,
+    findings,
+    fronts,
+    picking,
+    relaxing,
+    sensitivity,
+    summary,
+    verdicts,
+)
+from mfosemo_jax._results.limits import ByName, limits_of
+from mfosemo_jax._results.sensitivity import Share, shares
+from mfosemo_jax._space import layout_of
 from mfosemo_jax._status import Status
 from mfosemo_jax._tables import export
 from mfosemo_jax._trials import values, wording
@@ -92,7 +106,7 @@ class Result:
     def sources(self) -> "pd.DataFrame":
         """A row for each output and cheap fidelity: its evaluations and cost, and whether it is still `in_use`.
 
-        `correlation` with the top fidelity is NaN unless at least three designs (`paired`) support it.
+        `correlation` with the top fidelity is NaN unless both have three designs. `paired` counts those run at both.
         """
         return _frame(self._sources, assessment.Source._fields)
 
@@ -131,29 +145,64 @@ class Result:
 
     def predict(self, xs: Any, fidelity: ArrayLike | None = None) -> "Prediction":
         """The posterior at designs given as in `front.x`, at the top fidelity unless another is named."""
-        return self._model.predict(xs, fidelity)
+        return self._model.predict(layout_of(self.problem.space).with_numbers(xs), fidelity)
 
     def quantiles(self, xs: Any, probabilities: ArrayLike, fidelity: ArrayLike | None = None) -> NDArray[np.float64]:
         """The values [probabilities, designs, outputs] below which each output lies with these probabilities."""
-        return self._model.quantiles(xs, probabilities, fidelity)
+        return self._model.quantiles(layout_of(self.problem.space).with_numbers(xs), probabilities, fidelity)
+
+    def sensitivity(self) -> "pd.DataFrame":
+        """A row for each output and input: the input's share of the output's variance over the space, by the model.
+
+        `first_order` is its share by itself, and `total` adds its interactions with the others. These are Sobol' indices.
+        """
+        return _frame(self._shares, Share._fields)
 
     def pick(
         self,
         best: str | None = None,
         *,
-        at_most: picking.Limits = None,
-        at_least: picking.Limits = None,
+        at_most: ByName = None,
+        at_least: ByName = None,
         predicted: bool = False,
+        least_yield: float | None = None,
     ) -> picking.Pick:
-        """One design: the best in the objective named `best` or else a balanced one, within limits on the objectives.
+        """One design: the best in the objective named `best` or else a balanced one, within limits on the outputs.
 
-        It comes from the measured front if any design of that is within the limits, and otherwise from the predicted.
+        It is a measured design if any of those is within the limits, and otherwise a predicted one.
 
         Args:
-            at_most, at_least: Limits by the objectives' names, such as `{"deflection": 2.5}`.
+            at_most, at_least: Limits by the names of objectives and constraints, such as `{"deflection": 2.5}`.
             predicted: Choose from the predicted front alone.
+            least_yield: The least share of parts, made with the inputs' tolerances, that must keep all the limits.
         """
-        return picking.pick(self, best, at_most, at_least, predicted)
+        column, limits = picking.column_of(self.problem, best), limits_of(self.problem, at_most, at_least)
+        return picking.pick(self, column, limits, predicted, least_yield)
+
+    def yields(self, xs: Any, *, at_most: ByName = None, at_least: ByName = None) -> "pd.DataFrame":
+        """A row for each of the designs, given as in `front.x`, when it is made with the inputs' tolerances.
+
+        `yield` is the share of parts that keep the constraints and these limits, `yield_lower` and `yield_upper` show
+        the model's doubt about it, and each output's `NAME_spread` is its standard deviation among the parts.
+        """
+        limits = limits_of(self.problem, at_most, at_least)
+        return export.to_dataframe(fronts.yield_columns(self, designs.matrix(self.problem, xs), limits))
+
+    def bottlenecks(
+        self, x: Any, best: str | None = None, *, at_most: ByName = None, at_least: ByName = None
+    ) -> "pd.DataFrame":
+        """A row for each limit, and each bound near the design `x`: the model's estimate of what relaxing it gains.
+
+        The `gain` is in the objective named `best`, or else the first. The others may not get worse, unless they have
+        a limit.
+        """
+        numbers, *question = self._question(x, best, at_most, at_least)
+        room = relaxing.rooms(self, numbers[None], *question)[0]
+        return _frame(room.bottlenecks if room else [], relaxing.Bottleneck._fields)
+
+    def explain(self, x: Any, best: str | None = None, *, at_most: ByName = None, at_least: ByName = None) -> str:
+        """In sentences: the limits that the design `x` breaks, its yield, and its `bottlenecks`."""
+        return summary.answered(verdicts.about(self, *self._question(x, best, at_most, at_least)))
 
     def to_dataframe(self, table: Table = "trials") -> "pd.DataFrame":
         """The trials, the predicted front or the measured front, with columns named after inputs and outputs."""
@@ -167,13 +216,18 @@ class Result:
         """Write one of the tables of `to_dataframe` as an .xlsx workbook. Needs the `xlsx` extra."""
         export.write_workbook(self._columns(table), path)
 
-    def summary(self, rows: int = 10) -> str:
-        """The measured front, its hypervolume, the predicted front and any warnings, with up to `rows` designs each."""
-        rows = _checks.integer("rows", rows, 1)
+    def summary(self, rows: int = 10, *, full: bool = False) -> str:
+        """The measured front, its hypervolume, the predicted front and any warnings, with up to `rows` designs each.
+
+        `full=True` takes longer. It adds the yields and the predicted constraints, and answers whether more budget
+        would help, whether the model can be trusted, whether the cheap source paid, and which inputs matter.
+        """
+        rows, full = _checks.integer("rows", rows, 1), _checks.flag("full", full)
         if not any(map(values.has_values, self.trials)):
             return f"{self!r}\nThere is no front yet: nothing has been measured."
         self._model.prepare()
-        return "\n".join([repr(self), *summary.lines(self, self._sources, self._checks, rows)])
+        answered = ["", summary.answered(self._answers)] if full else []
+        return "\n".join([repr(self), *summary.lines(self, rows, full), *answered])
 
     def __repr__(self) -> str:
         name = f" of {self.problem.name!r}" if self.problem.name else ""
@@ -192,6 +246,22 @@ class Result:
     def _sources(self) -> list[assessment.Source]:
         return assessment.sources(self.problem, self.trials, self._model) if any(top_levels(self.problem)) else []
 
+    @functools.cached_property
+    def _measurements(self) -> dict[findings.Key, findings.Measurement]:
+        return designs.measurements(self)
+
+    @functools.cached_property
+    def _shares(self) -> list[Share]:
+        return shares(self)
+
+    @functools.cached_property
+    def _answers(self) -> dict[str, list[str]]:
+        return answers.about(self, self._shares)
+
+    def _question(self, x: Any, best: str | None, at_most: ByName, at_least: ByName) -> tuple[Any, ...]:
+        numbers = np.array(values.flatten(self.problem, values.check_design(self.problem, x)), np.float64)
+        return numbers, picking.column_of(self.problem, best) or 0, limits_of(self.problem, at_most, at_least)
+
     def _after(self, count: int) -> "Result":
         """The result of the first `count` trials. Its model starts afresh, but its suspects are known."""
         if count >= len(self.trials):
@@ -206,6 +276,4 @@ class Result:
     def _columns(self, table: str) -> export.Columns:
         if _checks.option("table", table, ("trials", "front", "measured")) == "trials":
             return export.trial_columns(self.problem, self.trials)
-        if table == "front":
-            return export.front_columns(self.problem, self.front, predicted=True)
-        return export.front_columns(self.problem, self.measured, predicted=False)
+        return fronts.front_columns(self, predicted=table == "front")

@@ -3,6 +3,7 @@
 Each kind of input has a public record and an `Axis` that holds its behaviour. Each kind of space has a `Layout`.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,7 @@ __all__ = [
     "Real",
     "Space",
     "layout_of",
+    "nominal",
     "rebuild_space",
 ]
 
@@ -36,6 +38,15 @@ AnySpace = Box | Space | Candidates
 def layout_of(space: AnySpace) -> Layout:
     """The behaviour of a space and, in its `axes`, of each input."""
     return space._layout
+
+
+def nominal(space: AnySpace) -> AnySpace:
+    """The space without its tolerances, on which no compiled program depends."""
+    if not isinstance(space, Space) or not layout_of(space).gather("scatter").any():
+        return space
+    inputs = dict(space.parameters)
+    exact = {name: dataclasses.replace(each, tolerance=None) for name, each in inputs.items() if isinstance(each, Real)}
+    return Space(**inputs | exact)
 
 
 def rebuild_space(description: Mapping[str, Any]) -> AnySpace:

@@ -32,9 +32,11 @@ class Axis:
         log: The scale is the number's logarithm.
         dtype: The type of a column of values on the host.
         labels: For a choice, distinct text for each value, by its number. `None` for a numeric input.
+        scatter: The standard deviation of the number in parts that are made, which users call its tolerance.
     """
 
     log = False
+    scatter = 0.0
     dtype: type[Any] = np.float64
     labels: Sequence[str] | None = None
 

@@ -45,6 +45,10 @@ def _allowed(name: str, parent: str, given: Any, axes: Mapping[str, Axis]) -> li
     axis = axes[parent]
     if not axis.count:
         raise ValueError(f"{what} names {parent!r}, which is continuous. Use a Choice, an Integer or a step.")
+    if axis.scatter:
+        raise ValueError(
+            f"{what} names {parent!r}, which has a tolerance, so a part would never have exactly that value."
+        )
 
     def number(value: Any) -> Number | None:
         with contextlib.suppress(TypeError, ValueError):

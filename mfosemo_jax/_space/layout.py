@@ -92,6 +92,14 @@ class Layout:
         """The inverse of `with_numbers`."""
         return xs
 
+    def from_matrix(self, numbers: NDArray[np.float64]) -> Any:
+        """The batch of numbers that has a design for each row of a matrix."""
+        return dict(zip(self.axes, numbers.T, strict=True)) if self.named else numbers
+
+    def to_matrix(self, xs: Any) -> NDArray[np.float64]:
+        """The inverse of `from_matrix`."""
+        return np.array(np.transpose([xs[name] for name in self.axes]) if self.named else xs, np.float64)
+
     def decode(self, unit: Any, xp: ModuleType) -> Any:
         """The batch of numbers at points of the cube."""
         start, width = (xp.asarray(self.gather(name), unit.dtype)[None] for name in ("start", "width"))

@@ -35,6 +35,8 @@ class Real:
         log: Search and model it on a log scale.
         step: Allow only `lower`, `lower + step` and so on, up to `upper`.
         when: The values that other inputs must have for this one to matter, such as `{"kind": ["tree", "forest"]}`.
+        tolerance: The scatter of manufacture, as one standard deviation. Results state yields under it; the search
+            does not read it.
     """
 
     lower: float
@@ -43,6 +45,7 @@ class Real:
     _: dataclasses.KW_ONLY
     step: float | None = None
     when: When = dataclasses.field(default=None, hash=False)
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         for bound in ("lower", "upper"):
@@ -51,6 +54,10 @@ class Real:
         if self.log and self.lower <= 0:
             raise ValueError(f"Real with log=True needs a positive lower bound, not {self.lower}.")
         object.__setattr__(self, "when", check_when(self.when))
+        if self.tolerance is not None:
+            if (tolerance := _checks.number("Real's tolerance", self.tolerance)) < 0:
+                raise ValueError(f"Real's tolerance is a standard deviation, so it cannot be {tolerance:g}.")
+            object.__setattr__(self, "tolerance", tolerance or None)
         if self.step is None:
             return
         step, width = _checks.number("Real's step", self.step), self.upper - self.lower
@@ -73,7 +80,7 @@ class RealAxis(Axis):
     def __init__(self, real: Real) -> None:
         low, high = (np.log if real.log else np.asarray)([real.lower, real.upper]).tolist()
         super().__init__(low, high - low, 0, real.lower, real.upper)
-        self.real, self.log = real, bool(real.log)
+        self.real, self.log, self.scatter = real, bool(real.log), real.tolerance or 0.0
 
     def number(self, name: str, value: Any) -> Number:
         number = super().number(name, value)
@@ -82,8 +89,8 @@ class RealAxis(Axis):
         return number
 
     def describe(self) -> dict[str, Any]:
-        step = {} if self.real.step is None else {"step": self.real.step}
-        return {"kind": "real", "lower": self.real.lower, "upper": self.real.upper, "log": self.log, **step}
+        given = {key: value for key in ("step", "tolerance") if (value := getattr(self.real, key)) is not None}
+        return {"kind": "real", "lower": self.real.lower, "upper": self.real.upper, "log": self.log, **given}
 
 
 class GridAxis(RealAxis):

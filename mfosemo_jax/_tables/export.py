@@ -5,7 +5,7 @@ import io
 import math
 import os
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,8 +20,6 @@ from mfosemo_jax._trials.trial import Trial
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from mfosemo_jax._core.records import Front
 
 Columns = dict[str, Any]  # by name: a NumPy array, a list of text, an ObjectColumn or a MixedColumn
 
@@ -55,8 +53,13 @@ def trial_names(problem: Problem) -> dict[str, str]:
     return _free_names(problem, ["id", "status", "cost", "message", "fidelity", *own], "trial")
 
 
+def front_namer(problem: Problem) -> Callable[[str], str]:
+    """Like `trial_names`, for any column of a front."""
+    return lambda name: _free_names(problem, [name], "front")[name]
+
+
 def front_names(problem: Problem) -> dict[str, str]:
-    """Like `trial_names`, for the predicted front."""
+    """The columns by which a predicted front is known."""
     deviations = [f"{objective.name}_std" for objective in problem.objectives]
     return _free_names(problem, ["measured", "feasibility", *deviations], "front")
 
@@ -72,7 +75,7 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
     return {
         names["id"]: np.array([trial.id for trial in trials], dtype=np.int64),
         names["status"]: [trial.status for trial in trials],
-        **_input_columns(problem, x),
+        **input_columns(problem, x),
         **{output.name: y[:, index] for index, output in enumerate(problem.outputs)},
         **{
             names[f"fidelity_{output.name}"]: _fidelity_column(problem, output, column)
@@ -82,19 +85,6 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
         names["cost"]: np.array([trial.cost for trial in trials], dtype=np.float64),
         names["message"]: [trial.message for trial in trials],
     }
-
-
-def front_columns(problem: Problem, front: "Front", *, predicted: bool) -> Columns:
-    """The table of a front. A predicted one also says how far each row can be trusted."""
-    names, columns = front_names(problem), _input_columns(problem, front.x)
-    for index, objective in enumerate(problem.objectives):
-        columns[objective.name] = np.asarray(front.mean)[:, index]
-        if predicted:
-            columns[names[f"{objective.name}_std"]] = np.asarray(front.std)[:, index]
-    if predicted:
-        columns[names["measured"]] = np.asarray(front.measured)
-        columns[names["feasibility"]] = np.asarray(front.feasibility)
-    return columns
 
 
 def to_dataframe(columns: Columns) -> "pd.DataFrame":
@@ -168,7 +158,8 @@ def _fidelity_column(problem: Problem, output: Output, numbers: Any) -> Any:
     return numbers.astype(np.float64 if output.fidelity_range and not output.fidelity_range.integer else np.int64)
 
 
-def _input_columns(problem: Problem, xs: Any) -> Columns:
+def input_columns(problem: Problem, xs: Any) -> Columns:
+    """The columns of a batch of designs."""
     layout = layout_of(problem.space)
     columns: Columns = layout.columns(xs)
     numbers = [axis.numbers(name, columns[name]).tolist() for name, axis in layout.axes.items()]

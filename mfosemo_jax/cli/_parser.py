@@ -10,13 +10,28 @@ from mfosemo_jax import __version__
 from mfosemo_jax.cli import _commands
 
 # The order of `--help`: that in which a user needs them. A command that is not named here comes last.
-_ORDER = ("init", "check", "run", "report", "pick", "ask", "tell", "pending", "amend", "import_", "export", "problems")
+_ORDER = (
+    "init",
+    "check",
+    "run",
+    "report",
+    "pick",
+    "predict",
+    "ask",
+    "tell",
+    "pending",
+    "amend",
+    "import_",
+    "export",
+    "problems",
+)
 _EPILOG = """\
 examples:
   mfosemo init wing.toml
   mfosemo run wing.toml --workers 8
   mfosemo report wing.toml
-  mfosemo pick wing.toml mass --at-most deflection=5
+  mfosemo pick wing.toml mass --at-most deflection=5 --least-yield 0.99
+  mfosemo predict wing.toml chord=1.2 span=8
   mfosemo run branin-currin --budget 24
   mfosemo ask wing.db --problem wing.py:problem --budget 200
   mfosemo tell wing.db 0 drag=0.031 lift=1.2

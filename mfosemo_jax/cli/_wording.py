@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,12 @@ def input_lines(problem: Problem, x: Any) -> list[str]:
     numbers = dict(zip(layout.axes, layout.flatten(x), strict=True))
     active = layout.active(numbers)
     return lines({name: axis.text(axis.value(numbers[name])) for name, axis in layout.axes.items() if active[name]})
+
+
+def measured_lines(y: Mapping[str, float], trials: Sequence[int]) -> list[str]:
+    """A design's values at the top fidelity, and the trials that they come from."""
+    heading = f"Measured at the top fidelity, in trial{'s' * (len(trials) > 1)} {', '.join(map(str, trials))}:"
+    return [heading, *lines({name: f"{value:.10g}" for name, value in y.items()})]
 
 
 def lines(texts: Mapping[str, str]) -> list[str]:

@@ -1,0 +1,123 @@
+"""What a result says about the study as a whole, as sentences. Users' names in them are not yet `printable`."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._results import assessment
+from mfosemo_jax._results.assessment import Check
+from mfosemo_jax._results.findings import Findings, volume
+from mfosemo_jax._results.sensitivity import Share
+from mfosemo_jax._trials import values
+
+# The exact hypervolume of more points than this takes too long in many objectives.
+_MOST_POINTS = {2: 2048, 3: 2048, 4: 512, 5: 128, 6: 64}
+# More budget is advised if the last quarter of it added this much, or if this much is left to gain.
+_STILL_RISING, _MUCH_LEFT = 0.03, 0.05
+_IDLE, _MOST_NAMED = 0.01, 4
+
+
+def listed(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def percent(share: float) -> str:
+    """A share to two digits, or to the unit."""
+    return f"{100 * share:.2g}%" if 1e-4 <= abs(share) < 0.1 else f"{share:.0%}"
+
+
+def volumes(result: Findings) -> tuple[float, float] | None:
+    """The measured front's hypervolume, and that with the predicted front beside it, unless they take too long."""
+    predicted = np.asarray(result.front.mean)
+    if not (room := _MOST_POINTS.get(max(2, predicted.shape[1]))):
+        return None
+    spread = predicted[np.unique(np.linspace(0, len(predicted) - 1, min(room, len(predicted))).astype(int))]
+    return volume(result, result.measured.mean), volume(result, np.vstack([result.measured.mean, spread]))
+
+
+def about(result: Findings, shares: Sequence[Share]) -> dict[str, list[str]]:
+    """The answers by question."""
+    found = {
+        "Would more budget help?": [_budget(result)],
+        "Can the model be trusted?": _trust(result.problem, result._checks),
+        "Did the cheap source pay?": [_cheap_values(result)] if result._sources else [],
+        "Which inputs matter?": _influences(result.problem, shares),
+    }
+    return {question: lines for question, lines in found.items() if lines}
+
+
+def _budget(result: Findings) -> str:
+    if not (held := volume(result, result.measured.mean)):
+        return (
+            "Yes, unless the limits are out of reach: no feasible design has been measured inside the reference point."
+        )
+    spent = np.cumsum([trial.cost * (trial.status in ("complete", "failed")) for trial in result.trials])
+    early = result.trials[: np.searchsorted(spent, 0.75 * spent[-1] * (1 + 1e-12), side="right")]
+    recent = 1 - volume(result, result._engine.measured_front(early, result.reference, result.suspects).mean) / held
+    text = f"The last quarter of the spending brought {percent(max(recent, 0))} of the hypervolume"
+    left = 0.0
+    if both := volumes(result):
+        left = both[1] / held - 1
+        text += f", and measuring the whole predicted front would add about {percent(left)}"
+    return f"{'Probably' if recent >= _STILL_RISING or left >= _MUCH_LEFT else 'Only a little'}. {text}."
+
+
+def _trust(problem: Problem, checks: Sequence[Check]) -> list[str]:
+    lines = []
+    for name, found in assessment.accuracies(problem, checks).items():
+        if not found.values:
+            lines.append(f"{name}: no value at the top fidelity can check the model yet.")
+            continue
+        verdict = "too early to tell" if not found.judged else "no, rely on measured designs" if found.bad else "yes"
+        share = f" ({percent(found.error / found.span)} of the range of its values)" if found.span else ""
+        lines.append(
+            f"{name}: {verdict}. The typical error is {found.error:.2g}{share}, and {found.inside} of {found.values} "
+            "top-fidelity values lie in their 90% intervals."
+        )
+    return lines
+
+
+def _checks_without_cheap_values(result: Findings) -> list[Check]:
+    """The cheap trials stay, without their values, so that the model has the size that is compiled already."""
+    at_top = levels.at_top(result.problem, [trial.fidelity for trial in result.trials])
+    each = zip(result.trials, at_top, strict=True)
+    trials = [dataclasses.replace(trial, y=np.where(top, trial.y, np.nan)) for trial, top in each]
+    return assessment.checks(result.problem, result._engine.model(trials, None))
+
+
+def _cheap_values(result: Findings) -> str:
+    problem, total = result.problem, values.total_cost(result.trials, "complete", "failed")
+    cost = math.fsum(source.cost for source in result._sources)
+    used = {source.output for source in result._sources if source.evaluations}
+    if not used:
+        return "No cheap evaluation was bought."
+    text = f"The cheap evaluations cost {cost:.4g}, or {percent(cost / (total or 1))} of the spending"
+    both = [assessment.accuracies(problem, checks) for checks in (result._checks, _checks_without_cheap_values(result))]
+    errors = {name: [each[name].error for each in both] for name in both[0] if name in used}
+    errors = {name: pair for name, pair in errors.items() if all(each[name].judged for each in both) and all(pair)}
+    if not errors:
+        return f"It is too early to tell. {text}, and too few values are at the top fidelity to show what they added."
+    # Had their cost gone to the top fidelity, its error is taken to have fallen in proportion.
+    ratio = math.exp(np.mean([math.log(helped / alone) for helped, alone in errors.values()]))
+    figures = [f"{alone:.2g} instead of {helped:.2g} for {name}" for name, (helped, alone) in errors.items()]
+    verdict = "Yes" if ratio < 1 - cost / (total or 1) else "Not in the model's accuracy"
+    return f"{verdict}. {text}. Without them the typical error would be {listed(figures)}."
+
+
+def _influences(problem: Problem, shares: Sequence[Share]) -> list[str]:
+    lines = []
+    for output in problem.outputs:
+        own = [share for share in shares if share.output == output.name]
+        named = [f"{share.input} ({share.total:.0%})" for share in own if share.total >= _IDLE][:_MOST_NAMED]
+        idle = [share.input for share in own if share.total < _IDLE]
+        if not named:
+            lines.append(f"{output.name}: the model sees no input change it.")
+            continue
+        few = listed(idle) if len(idle) <= _MOST_NAMED else f"{len(idle)} of the inputs"
+        rest = f" Under 1% comes from {'each of ' * (len(idle) > 1)}{few}." if idle else ""
+        lines.append(f"{output.name}: its variance comes most from {listed(named)}.{rest}")
+    return lines
