@@ -13,6 +13,12 @@ from mfosemo_jax._results.findings import Findings, volume
 from mfosemo_jax._results.sensitivity import Share
 from mfosemo_jax._trials import values
 
+QUESTIONS = {
+    "budget": "Would more budget help?",
+    "trust": "Can the model be trusted?",
+    "sources": "Did the cheap source pay?",
+    "inputs": "Which inputs matter?",
+}
 # The exact hypervolume of more points than this takes too long in many objectives.
 _MOST_POINTS = {2: 2048, 3: 2048, 4: 512, 5: 128, 6: 64}
 # More budget is advised if the last quarter of it added this much, or if this much is left to gain.
@@ -42,12 +48,12 @@ def volumes(result: Findings) -> tuple[float, float] | None:
 def about(result: Findings, shares: Sequence[Share]) -> dict[str, list[str]]:
     """The answers by question."""
     found = {
-        "Would more budget help?": [_budget(result)],
-        "Can the model be trusted?": _trust(result.problem, result._checks),
-        "Did the cheap source pay?": [_cheap_values(result)] if result._sources else [],
-        "Which inputs matter?": _influences(result.problem, shares),
+        "budget": [_budget(result)],
+        "trust": _trust(result.problem, result._checks),
+        "sources": [_cheap_values(result)] if result._sources else [],
+        "inputs": _influences(result.problem, shares),
     }
-    return {question: lines for question, lines in found.items() if lines}
+    return {QUESTIONS[topic]: lines for topic, lines in found.items() if lines}
 
 
 def _budget(result: Findings) -> str:

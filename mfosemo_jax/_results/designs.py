@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._results.findings import Findings, Floats, Key, Measurement
+from mfosemo_jax._results.findings import Findings, Floats, Key, Measurement, intervals
 from mfosemo_jax._space import layout_of
 
 
@@ -55,11 +55,12 @@ def measured_at(result: Findings, numbers: Floats) -> tuple[Floats, list[tuple[i
     return np.reshape([each.y for each in found], shape), [each.trials for each in found]
 
 
-def exact_values(result: Findings, numbers: Floats) -> Floats:
-    """The measured values that a repeat would give again, and so outrank the model. The others are NaN."""
+def best_known(result: Findings, numbers: Floats) -> Floats:
+    """Like `intervals`, but a measured value that a repeat would give again replaces the model's, with no doubt."""
     noisy = [output.noise == "learn" or bool(np.any(output.noise)) for output in result.problem.outputs]
-    stated = [~np.isnan(trial.noise) & (trial.noise != 0) for trial in result.trials if trial.noise is not None]
-    return np.where(np.any([noisy, *stated], axis=0), np.nan, measured_at(result, numbers)[0])
+    stated = [trial.noise > 0 for trial in result.trials if trial.noise is not None]
+    measured = measured_at(result, numbers)[0]
+    return np.where(np.any([noisy, *stated], axis=0) | np.isnan(measured), intervals(result, numbers), measured)
 
 
 def far_apart(y: Floats, most: int) -> list[int]:

@@ -1,5 +1,6 @@
 """What the answers about a result read of it."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -58,6 +59,9 @@ class Findings(Protocol):
     def _model(self) -> "TrialsModel": ...
 
     @property
+    def _nearby(self) -> Callable[[Floats], Floats]: ...
+
+    @property
     def _measurements(self) -> dict[Key, Measurement]: ...
 
     @property
@@ -67,11 +71,12 @@ class Findings(Protocol):
     def _sources(self) -> "list[Source]": ...
 
 
-def intervals(found: Findings, numbers: Floats) -> Floats:
+def intervals(found: Findings, numbers: Floats, model: "TrialsModel | None" = None) -> Floats:
     """The lower end, the median and the upper end of the model's 90% intervals: [3, *designs, outputs]."""
     layout = layout_of(found.problem.space)
     xs = layout.from_matrix(numbers.reshape(-1, len(layout.axes)))
-    return found._model.quantiles(xs, INTERVAL, None).reshape(3, *numbers.shape[:-1], len(found.problem.outputs))
+    ends = (model or found._model).quantiles(xs, INTERVAL, None)
+    return ends.reshape(3, *numbers.shape[:-1], len(found.problem.outputs))
 
 
 def signs(problem: Problem) -> Floats:

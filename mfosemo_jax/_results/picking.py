@@ -100,7 +100,7 @@ def pick(result: Findings, column: int | None, limits: Limits, predicted: bool, 
     if highest:
         raise ValueError(
             f"No design within these limits has a yield of {100 * (least_yield or 0):.6g}%. The highest is "
-            f"{np.floor(1000 * max(highest)) / 10:g}%. Loosen a limit, tighten a tolerance, or spend more, which "
+            f"{100 * scatter.rounded_down(max(highest)):g}%. Loosen a limit, tighten a tolerance, or spend more, which "
             "lessens the model's doubt."
         )
     raise ValueError(_out_of_reach(problem, np.concatenate(seen), limits))

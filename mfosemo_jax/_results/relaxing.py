@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax._results import designs, improving
-from mfosemo_jax._results.findings import Findings, Floats, intervals, signs
+from mfosemo_jax._results.findings import Findings, Floats, signs
 from mfosemo_jax._results.limits import Limits
 from mfosemo_jax._space import Axis, layout_of
 
@@ -63,8 +63,7 @@ def rooms(result: Findings, numbers: Floats, target: int, limits: Limits, most: 
     Designs after the first are left out once they would take more than `most` predictions.
     """
     question = _Question(result, target, limits)
-    median, exact = intervals(result, numbers)[1], designs.exact_values(result, numbers)
-    y = np.where(np.isfinite(exact), exact, median)
+    median, y = result._nearby(numbers)[1], designs.best_known(result, numbers)[1]
     effort = (2 * len(question.free) + 1) * (1 + len(improving.RADII) * bool(question.free))
     cases: list[_Case] = []
     for row, design in enumerate(numbers):
@@ -181,7 +180,7 @@ class _Question:
             return numbers
 
         def evaluate(points: Floats) -> Floats:
-            y = intervals(self.result, numbers := numbers_at(points))[1] + shift
+            y = self.result._nearby(numbers := numbers_at(points))[1] + shift
             return np.concatenate([self.sign * y[..., [self.target]], y, numbers @ self.weights.T], axis=-1)
 
         def admitted(points: Floats) -> NDArray[np.bool_]:
@@ -194,7 +193,7 @@ class _Question:
         loss, best, slope = improving.improved(improving.Searches(least, most, lower, upper), evaluate, admitted)
         order = np.lexsort([loss, owner])
         winners = order[np.searchsorted(owner[order], np.arange(len(cases)))]
-        low, _, high = intervals(self.result, numbers_at(best)[winners])[..., self.target]
+        low, _, high = self.result._nearby(numbers_at(best)[winners])[..., self.target]
         return zip(loss[winners].tolist(), ((high - low) / 2).tolist(), slope[winners].tolist(), strict=True)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -19,12 +19,12 @@ from mfosemo_jax._results import (
     fronts,
     picking,
     relaxing,
-    sensitivity,
     summary,
     verdicts,
 )
 from mfosemo_jax._results.limits import ByName, limits_of
 from mfosemo_jax._results.sensitivity import Share, shares
+from mfosemo_jax._results.trend import nearby_model
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._status import Status
 from mfosemo_jax._tables import export
@@ -154,7 +154,7 @@ class Result:
     def sensitivity(self) -> "pd.DataFrame":
         """A row for each output and input: the input's share of the output's variance over the space, by the model.
 
-        `first_order` is its share by itself, and `total` adds its interactions with the others. These are Sobol' indices.
+        These are Sobol' indices: `first_order` is its share by itself, and `total` adds its interactions.
         """
         return _frame(self._shares, Share._fields)
 
@@ -245,6 +245,10 @@ class Result:
     @functools.cached_property
     def _sources(self) -> list[assessment.Source]:
         return assessment.sources(self.problem, self.trials, self._model) if any(top_levels(self.problem)) else []
+
+    @functools.cached_property
+    def _nearby(self) -> Callable[[findings.Floats], findings.Floats]:
+        return nearby_model(self)
 
     @functools.cached_property
     def _measurements(self) -> dict[findings.Key, findings.Measurement]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._results import designs
-from mfosemo_jax._results.findings import INTERVAL, Findings, Floats, intervals
+from mfosemo_jax._results.findings import INTERVAL, Findings, Floats
 from mfosemo_jax._results.limits import Limits
 from mfosemo_jax._space import layout_of
 
@@ -47,6 +47,11 @@ def check_tolerances(problem: Problem) -> None:
         )
 
 
+def rounded_down(shares: Floats) -> Floats:
+    """Yields as they are shown: none is said to reach a figure that it misses, or one that the parts cannot tell."""
+    return np.minimum(np.floor(1000 * shares + 1e-9) / 1000, HIGHEST_YIELD)
+
+
 def yields(result: Findings, numbers: Floats, limits: Limits) -> Yields:
     """The yields of some designs. The same parts are drawn around each, so that their yields compare fairly."""
     from scipy.special import ndtri  # slow to import
@@ -57,28 +62,27 @@ def yields(result: Findings, numbers: Floats, limits: Limits) -> Yields:
     scatter, log = layout.gather("scatter"), layout.gather("log")
     normal = np.zeros((_PARTS, len(scatter)))
     normal[:, scatter > 0] = ndtri(qmc.Sobol(np.count_nonzero(scatter), scramble=False).random(_PARTS) + 0.5 / _PARTS)
-    rows, centres = np.empty((len(numbers), 3 + 2 * outputs)), intervals(result, numbers).swapaxes(0, 1)
-    for row, design, centre, exact in zip(rows, numbers, centres, designs.exact_values(result, numbers), strict=True):
+    rows = np.empty((len(numbers), 3 + 2 * outputs))
+    centres, known = result._nearby(numbers).swapaxes(0, 1), designs.best_known(result, numbers).swapaxes(0, 1)
+    for row, design, centre, own in zip(rows, numbers, centres, known, strict=True):
         parts = design + scatter * normal
         # A logarithmic input must stay positive, so it is log-normal with the same mean and deviation.
         variance = np.log1p((scatter[log] / design[log]) ** 2)
         parts[:, log] = design[log] * np.exp(np.sqrt(variance) * normal[:, log] - variance / 2)
-        row[:] = _judged(intervals(result, parts), centre, exact, limits)
+        row[:] = _judged(result._nearby(parts), centre, own, limits)
     return Yields(rows[:, 0], rows[:, 1], rows[:, 2], *np.split(rows[:, 3:], 2, axis=1))
 
 
-def _judged(parts: Floats, centre: Floats, exact: Floats, limits: Limits) -> list[float]:
-    """One row of `Yields`, from the intervals of the parts and of the design itself."""
+def _judged(parts: Floats, centre: Floats, own: Floats, limits: Limits) -> list[float]:
+    """One row of `Yields`. A part has the design's `own` values, plus the change from `centre` to `parts`."""
     from scipy.special import ndtr
 
-    median, doubt, own_doubt = parts[1], np.abs(parts[::2] - parts[1]), np.abs(centre[::2] - centre[1])[:, None]
-    # The doubt that a part has beyond the design's own is that about how far the two differ.
-    unit = np.maximum(np.abs(parts - centre[1]).max(axis=(0, 1)), np.finfo(float).tiny)
-    added = (doubt / unit) ** 2 - (own_doubt / unit) ** 2
-    spread = unit * np.sqrt((median / unit).var(axis=0) + np.maximum(added.mean(axis=(0, 1)), 0) / _DEVIATIONS**2)
-    known = np.isfinite(exact)
-    median = np.where(known, exact + (median - centre[1]), median)
-    below, above = np.where(known, unit * np.sqrt(np.maximum(added, 0)), doubt)
+    unit = np.maximum(np.abs(parts - centre[1]).max(axis=(0, 1)), np.finfo(float).tiny)  # keeps the squares finite
+    change, median = (parts[1] - centre[1]) / unit, own[1] + (parts[1] - centre[1])
+    # The doubt about the change is that which a part has beyond the design's.
+    added = ((parts[::2] - parts[1]) / unit) ** 2 - ((centre[::2] - centre[1]) / unit)[:, None] ** 2
+    spread = unit * np.sqrt(change.var(axis=0) + np.maximum(added.mean(axis=(0, 1)), 0) / _DEVIATIONS**2)
+    below, above = np.hypot((own[::2] - own[1])[:, None], unit * np.sqrt(np.maximum(added, 0)))
 
     def deviations(gap: Floats, width: Floats) -> Floats:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):

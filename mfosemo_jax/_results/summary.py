@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mfosemo_jax._results import answers, assessment, fronts
+from mfosemo_jax._results import answers, assessment, fronts, scatter
 from mfosemo_jax._results.findings import Findings
 from mfosemo_jax._tables import export
 from mfosemo_jax._trials import wording
@@ -23,7 +23,7 @@ def _table(result: Findings, title: str, rows: int, *, predicted: bool, full: bo
         unsaid += ["trials"] * (not any(columns[name("trials")]))
         columns = {key: column for key, column in columns.items() if key not in map(name, unsaid)}
         if name("yield") in columns:
-            columns[name("yield")] = np.floor(1000 * columns[name("yield")] + 1e-9) / 1000
+            columns[name("yield")] = scatter.rounded_down(columns[name("yield")])
         lines += wording.table_lines(columns, np.arange(min(rows, size), dtype=float), rows)
     return lines
 

@@ -12,24 +12,36 @@ from mfosemo_jax._results.findings import Findings, Floats, intervals
 from mfosemo_jax._results.limits import Limits
 from mfosemo_jax._space import layout_of
 
-MADE, HELD = "Will it still hold when it is made?", "What holds it back?"
 _MOST_BOTTLENECKS = 5
 
 
 def about(result: Findings, numbers: Floats, target: int, limits: Limits) -> dict[str, list[str]]:
     """The answers about one design, by question."""
+    from mfosemo_jax._host.measured import in_space  # loads JAX
+
     problem, row = result.problem, numbers[None]
     measured = designs.measured_at(result, row)[0][0]
     y = np.where(np.isfinite(measured), measured, intervals(result, numbers)[1])
-    found = {"Is it within the limits?": breaches(problem, numbers, y, limits, measured)}
+    inside = in_space(result._engine.setup, row)[0]
+    found = {"Which limits does it break?": breaches(problem, numbers, y, limits, measured, inside)}
     if scatter.has_tolerances(problem):
-        found[MADE] = when_made(problem, scatter.yields(result, row, limits), 0, limits)
-    found[HELD] = held_back(problem, relaxing.rooms(result, row, target, limits)[0], target)
+        found["Will it still hold when it is made?"] = when_made(
+            problem, scatter.yields(result, row, limits), 0, limits
+        )
+    found["What holds it back?"] = held_back(problem, relaxing.rooms(result, row, target, limits)[0], target)
     return {question: lines for question, lines in found.items() if lines}
 
 
-def breaches(problem: Problem, numbers: Any, y: Floats, limits: Limits, measured: Floats) -> list[str]:
-    """Each bound, step and limit that a design breaks."""
+def breaches(problem: Problem, numbers: Floats, y: Floats, limits: Limits, measured: Floats, inside: bool) -> list[str]:
+    """Each rule and limit that a design breaks. It is `inside` if it keeps all the rules on the inputs."""
+    lines = [] if inside else _outside(problem, numbers) or ["The problem's rules on the inputs do not allow it."]
+    for index in np.flatnonzero(~limits.kept(y)).tolist():
+        verb = "is" if np.isfinite(measured[index]) else "is predicted to be"
+        lines.append(f"{problem.outputs[index].name} {verb} {y[index]:.6g}, but must be {limits.words(index)}.")
+    return lines
+
+
+def _outside(problem: Problem, numbers: Floats) -> list[str]:
     layout, lines = layout_of(problem.space), []
     given = dict(zip(layout.axes, designs.key(problem, numbers), strict=True))
     for name, axis in layout.axes.items():
@@ -48,27 +60,23 @@ def breaches(problem: Problem, numbers: Any, y: Floats, limits: Limits, measured
             lower, upper = (total if bound is None else bound for bound in (rule.lower, rule.upper))
             if not lower - rounding <= total <= upper + rounding:
                 lines.append(f"It breaks the rule {rule}: the sum is {total:.6g}.")
-    for index in np.flatnonzero(~limits.kept(y)).tolist():
-        verb = "is" if np.isfinite(measured[index]) else "is predicted to be"
-        lines.append(f"{problem.outputs[index].name} {verb} {y[index]:.6g}, but must be {limits.words(index)}.")
     return lines
 
 
-def yield_text(share: float) -> str:
-    """A yield is rounded down, so that none is said to reach a figure that it misses."""
-    return "over 99.9%" if share > scatter.HIGHEST_YIELD else f"{math.floor(1000 * share + 1e-9) / 10:g}%"
+def _yield(share: Any) -> str:
+    return f"{'over ' * bool(share > scatter.HIGHEST_YIELD)}{100 * scatter.rounded_down(share):g}%"
 
 
 def when_made(problem: Problem, found: scatter.Yields, row: int, limits: Limits) -> list[str]:
     """A design's yield, and the spread of its outputs."""
     names, limited, lines = [output.name for output in problem.outputs], np.flatnonzero(limits.limited).tolist(), []
     if limited:
-        expected, lower, upper = (yield_text(shares[row]) for shares in found[:3])
+        expected, lower, upper = (_yield(shares[row]) for shares in found[:3])
         kept = listed([f"{names[index]} {limits.words(index)}" for index in limited])
-        doubt = f" Given the model's doubt, it may be from {lower} to {upper}." if lower != upper else ""
+        doubt = f" Given the model's doubt, it may be from {lower} to {upper}." * (lower != upper)
         lines.append(f"Its yield is {expected}: that share of parts is expected to have {kept}.{doubt}")
     if len(limited) > 1:
-        each = [f"{yield_text(found.each[row, index])} for {names[index]}" for index in limited]
+        each = [f"{_yield(found.each[row, index])} for {names[index]}" for index in limited]
         lines.append(f"Limit by limit, it is {listed(each)}.")
     spreads = [f"{spread:.2g} in {name}" for name, spread in zip(names, found.spread[row], strict=True)]
     return [*lines, f"From part to part, the standard deviation is {listed(spreads)}."]

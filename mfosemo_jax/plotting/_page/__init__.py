@@ -16,7 +16,7 @@ from mfosemo_jax._results.result import Result
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._page.record import describe
 
-_SCRIPTS = ("common", "tables", "front", "parallel", "curves", "main")
+_SCRIPTS = ("common", "charts", "cards", "tables", "front", "parallel", "limits", "curves", "main")
 
 
 def save_page(result: Result, path: str | os.PathLike[str]) -> Path:

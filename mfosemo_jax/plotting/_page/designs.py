@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mfosemo_jax._host.measured import in_space
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._results import picking
+from mfosemo_jax._results import designs, relaxing, scatter, verdicts
+from mfosemo_jax._results.findings import Floats, intervals
+from mfosemo_jax._results.limits import limits_of
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials import values
@@ -15,13 +17,20 @@ from mfosemo_jax.plotting._common import fidelity_name, level_name
 
 Design = dict[str, Any]
 
-INTERVAL = (0.05, 0.5, 0.95)
 _MOST_PREDICTED = 200
+_MOST_PREDICTIONS = 100_000  # for finding what holds designs back
 
 
 def inputs_of(problem: Problem, trial: Trial) -> tuple[Any, ...]:
     """A trial's design as numbers, with `None` for an input that does not matter in it."""
-    return picking.design_key(problem, values.flatten(problem, trial.x))
+    return designs.key(problem, values.flatten(problem, trial.x))
+
+
+def numbers_of(problem: Problem, shown: list[Design]) -> Floats:
+    """The designs as a matrix, in which an input that does not matter has its first value."""
+    first = layout_of(problem.space).gather("first")
+    numbers = np.array([design["x"] for design in shown], float).reshape(-1, len(first))
+    return np.where(np.isnan(numbers), first, numbers)
 
 
 def fidelity_words(problem: Problem, trial: Trial) -> str:
@@ -34,60 +43,51 @@ def fidelity_words(problem: Problem, trial: Trial) -> str:
     return ", ".join(f"{name} for {output.name}" for output, name in zip(problem.outputs, names, strict=True))
 
 
-def evaluated(result: Result) -> list[Design]:
-    """The measured front, with repeats averaged, then every other trial that has a value."""
-    problem, count = result.problem, len(result.problem.objectives)
-    suspects = {trial for trial, _ in result.suspects}
-    keys = [picking.design_key(problem, numbers) for numbers in picking.front_numbers(problem, result.measured)]
-    on_front: dict[tuple[Any, ...], list[tuple[int, NDArray[np.float64]]]] = {key: [] for key in keys}
-    in_parts: dict[tuple[Any, ...], list[tuple[int, NDArray[np.float64]]]] = {}
-    others = []
-    for trial in filter(values.has_values, result.trials):
-        key, used = inputs_of(problem, trial), levels.fidelity_indices(problem, trial.fidelity)
-        counts = picking.top_values(result, trial)
-        if key in on_front and counts.any():
-            on_front[key].append((trial.id, np.where(counts, trial.y, np.nan)))
-        if trial.id in suspects:
-            kind = "suspect"
-        elif ((used != levels.top_levels(problem)) & (used != levels.SKIP)).any():
-            kind = "cheap"
-        elif counts.all() and key not in on_front:
-            kind = "dominated"
-        else:  # it is on the front, or it lacks a value
-            if key not in on_front:
-                in_parts.setdefault(key, []).append((trial.id, np.where(counts, trial.y, np.nan)))
-            continue
-        design = {"kind": kind, "x": key, "y": trial.y.tolist(), "trials": [trial.id]}
-        others.append(design | {"fidelity": fidelity_words(problem, trial)})
+def measured(result: Result) -> tuple[list[Design], list[Design]]:
+    """The designs whose every output was measured, with repeats averaged: those of the front, and the others."""
+    problem, limits = result.problem, limits_of(result.problem)
     top = {level_name(output, len(output.costs) - 1) for output in problem.outputs}
-    words = next(iter(top)) if len(top) == 1 else "top fidelity"
-    for key, parts in in_parts.items():
-        ids, found = zip(*parts, strict=True)
-        if np.isfinite(found).any(axis=0).all():
-            y = np.nanmean(found, axis=0).tolist()
-            others.append({"kind": "dominated", "x": key, "y": y, "trials": ids, "fidelity": words})
-    _mark_infeasible(result, [design for design in others if design["kind"] == "dominated"])
-    front = []
-    for key, mean in zip(keys, np.asarray(result.measured.mean).tolist(), strict=True):
-        ids, found = zip(*on_front[key], strict=True)
-        y = [*mean, *np.nanmean(found, axis=0)[count:].tolist()]
-        front.append({"kind": "measured", "x": key, "y": y, "trials": ids, "fidelity": words})
-    return front + others
+    fidelity = next(iter(top)) if len(top) == 1 else "top fidelity"
+    found: dict[Any, Design] = {
+        key: {"kind": "measured", "x": key, "y": each.y.tolist(), "trials": each.trials, "fidelity": fidelity}
+        for key, each in result._measurements.items()
+        if np.isfinite(each.y).all()
+    }
+    keys = (designs.key(problem, numbers) for numbers in designs.matrix(problem, result.measured.x))
+    front, others = [found.pop(key) for key in keys if key in found], list(found.values())
+    numbers = numbers_of(problem, others)
+    for design, row, inside in zip(others, numbers, in_space(result._engine.setup, numbers), strict=True):
+        y = np.array(design["y"])
+        if inside and limits.kept(y).all():
+            design["kind"] = "dominated"
+        else:
+            design |= {"kind": "infeasible", "breaches": verdicts.breaches(problem, row, y, limits, y, inside)}
+    return front, others
+
+
+def set_aside(result: Result) -> list[Design]:
+    """The trials that have a cheap or a suspect value."""
+    problem, suspects, found = result.problem, {trial for trial, _ in result.suspects}, []
+    for trial in filter(values.has_values, result.trials):
+        used = levels.fidelity_indices(problem, trial.fidelity)
+        if trial.id in suspects or ((used != levels.top_levels(problem)) & (used != levels.SKIP)).any():
+            kind = "suspect" if trial.id in suspects else "cheap"
+            design = {"kind": kind, "x": inputs_of(problem, trial), "y": trial.y.tolist(), "trials": [trial.id]}
+            found.append(design | {"fidelity": fidelity_words(problem, trial)})
+    return found
 
 
 def predicted(result: Result) -> list[Design]:
-    """Designs spread over the predicted front, with an interval for each output."""
+    """Designs spread over the predicted front, with an interval for each output. Measured ones are shown as such."""
     problem, front = result.problem, result.front
-    mean = np.asarray(front.mean)
-    if not len(mean):
-        return []
-    rows, numbers = _spread(mean), picking.front_numbers(problem, front)
-    xs = layout_of(problem.space).stack([values.unflatten(problem, numbers[row]) for row in rows])
-    lower, median, upper = np.asarray(result.quantiles(xs, INTERVAL)).tolist()
+    mean, unmeasured = np.asarray(front.mean), np.flatnonzero(~np.asarray(front.measured))
+    rows = unmeasured[designs.far_apart(mean[unmeasured], _MOST_PREDICTED)]
+    numbers = designs.matrix(problem, front.x)[rows]
+    lower, median, upper = intervals(result, numbers).tolist()
     return [
         {
             "kind": "predicted",
-            "x": picking.design_key(problem, numbers[row]),
+            "x": designs.key(problem, numbers[at]),
             "y": [*mean[row].tolist(), *median[at][mean.shape[1] :]],
             "trials": [],
             "lower": lower[at],
@@ -98,37 +98,22 @@ def predicted(result: Result) -> list[Design]:
     ]
 
 
-def _spread(mean: NDArray[np.float64]) -> list[int]:
-    """Rows far apart, found by taking the farthest from those taken so far, in the order of the first objective."""
-    span = np.ptp(mean, axis=0)
-    unit = mean / np.where(span > 0, span, 1.0)
-    rows: list[int] = []
-    distance = np.full(len(mean), np.inf)
-    row = int(np.argmin(mean[:, 0]))
-    while len(rows) < min(len(mean), _MOST_PREDICTED):
-        rows.append(row)
-        distance = np.minimum(distance, np.linalg.norm(unit - unit[row], axis=1))
-        distance[row] = -1
-        row = int(np.argmax(distance))
-    return sorted(rows, key=lambda row: mean[row, 0])
+def add_yields(result: Result, shown: list[Design]) -> None:
+    """Say of each design whether it will hold when it is made, if the inputs have tolerances."""
+    problem, limits = result.problem, limits_of(result.problem)
+    if scatter.has_tolerances(problem):
+        found = scatter.yields(result, numbers_of(problem, shown), limits)
+        for row, design in enumerate(shown):
+            design["made"] = verdicts.when_made(problem, found, row, limits)
+            if problem.constraints:
+                design["yield"] = float(100 * scatter.rounded_down(found.expected[row]))
 
 
-def _mark_infeasible(result: Result, designs: list[Design]) -> None:
-    """Tell apart, of the designs that are off the front, those that break a constraint or lie outside the space."""
-    problem, count = result.problem, len(result.problem.objectives)
-    axes = layout_of(problem.space).axes.values()
-    sign = np.array([-1.0 if objective.maximize else 1.0 for objective in problem.objectives])
-    front = sign * np.asarray(result.measured.mean)
-    noisy = any(objective.noise for objective in problem.objectives)
-    for design in designs:
-        outside = any(
-            x is not None and not axis.first <= x <= axis.last for x, axis in zip(design["x"], axes, strict=True)
-        )
-        breaks = any(
-            (bound.lower is not None and y < bound.lower) or (bound.upper is not None and y > bound.upper)
-            for bound, y in zip(problem.constraints, design["y"][count:], strict=True)
-        )
-        # Nothing beats it, so a rule on the inputs keeps it off the front. Under noise its repeats may be what does.
-        unbeaten = not noisy and not (front <= sign * design["y"][:count]).all(axis=1).any()
-        if outside or breaks or unbeaten:
-            design["kind"] = "infeasible"
+def add_bottlenecks(result: Result, shown: list[Design]) -> None:
+    """Say what holds each design back, from the first on, for as many as that is quick to find."""
+    problem = result.problem
+    rooms = (
+        relaxing.rooms(result, numbers_of(problem, shown), 0, limits_of(problem), _MOST_PREDICTIONS) if shown else []
+    )
+    for design, room in zip(shown, rooms, strict=False):
+        design["held"] = verdicts.held_back(problem, room, 0)

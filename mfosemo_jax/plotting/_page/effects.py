@@ -1,16 +1,16 @@
-"""How each objective changes when one input of a design moves."""
+"""How each output changes when one input of a design moves."""
 
 from typing import Any
 
 import numpy as np
 
 from mfosemo_jax._results import picking
+from mfosemo_jax._results.findings import intervals
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import Axis, layout_of
-from mfosemo_jax.plotting._page.designs import INTERVAL, Design
+from mfosemo_jax.plotting._page.designs import Design, numbers_of
 
 _POINTS = 21
-_MOST_PREDICTIONS = 2048  # the first design gets its curves however many they take
 
 
 def anchors(result: Result, designs: list[Design]) -> dict[int, str]:
@@ -19,7 +19,7 @@ def anchors(result: Result, designs: list[Design]) -> dict[int, str]:
     kind = "measured" if len(result.measured.mean) else "predicted"
     if not (rows := [row for row, design in enumerate(designs) if design["kind"] == kind]):
         return {}
-    y = np.array([designs[row]["y"][: len(problem.objectives)] for row in rows])
+    y = np.array([designs[row]["y"] for row in rows])
     found = {rows[picking.best_row(problem, y, None)]: "the balanced design"}
     for column, objective in enumerate(problem.objectives):
         found.setdefault(rows[picking.best_row(problem, y, column)], f"the design with the best {objective.name}")
@@ -27,32 +27,19 @@ def anchors(result: Result, designs: list[Design]) -> dict[int, str]:
 
 
 def effects(result: Result, designs: list[Design], titles: dict[int, str]) -> list[dict[str, Any]]:
-    """For each of these designs, a curve per input that can move in it, the one with the most effect first."""
-    layout, count = layout_of(result.problem.space), len(result.problem.objectives)
-    axes = list(layout.axes.values())
-    found: list[dict[str, Any]] = []
-    xs: list[Any] = []
+    """For each of these designs, a curve per input that can move in it."""
+    axes, found = list(layout_of(result.problem.space).axes.values()), []
     for row, title in titles.items():
-        x = designs[row]["x"]
+        x, curves = designs[row]["x"], []
         grids = {at: _grid(axis, x[at]) for at, axis in enumerate(axes) if x[at] is not None and axis.first < axis.last}
-        if not grids or (found and len(xs) + sum(map(len, grids.values())) > _MOST_PREDICTIONS):
-            continue
-        base = [axis.first if number is None else number for axis, number in zip(axes, x, strict=True)]
-        xs += [layout.unflatten([*base[:at], number, *base[at + 1 :]]) for at, grid in grids.items() for number in grid]
-        found.append(
-            {"title": title, "design": row, "curves": [{"input": at, "x": grid} for at, grid in grids.items()]}
-        )
-    if not found:
-        return []
-    rest = np.asarray(result.quantiles(layout.stack(xs), INTERVAL))[:, :, :count]
-    for effect in found:
-        for curve in effect["curves"]:
-            own, rest = np.split(rest, [len(curve["x"])], axis=1)
-            curve["lower"], curve["median"], curve["upper"] = own.transpose(0, 2, 1).tolist()
-        swings = np.array([np.ptp(curve["median"], axis=1) for curve in effect["curves"]])
-        shares = (swings / np.maximum(swings.sum(axis=0), np.finfo(float).tiny)).sum(axis=1)
-        effect["curves"] = [effect["curves"][at] for at in np.argsort(-shares, kind="stable")]
-    return found
+        moved = [{"x": [*x[:at], number, *x[at + 1 :]]} for at, grid in grids.items() for number in grid]
+        rest = intervals(result, numbers_of(result.problem, moved))
+        for at, grid in grids.items():
+            own, rest = np.split(rest, [len(grid)], axis=1)
+            lower, median, upper = own.transpose(0, 2, 1).tolist()
+            curves.append({"input": at, "x": grid, "lower": lower, "median": median, "upper": upper})
+        found.append({"title": title, "design": row, "curves": curves})
+    return [effect for effect in found if effect["curves"]]
 
 
 def _grid(axis: Axis, own: Any) -> list[Any]:

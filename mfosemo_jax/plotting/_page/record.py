@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._results import answers
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import layout_of
-from mfosemo_jax._trials import wording
 from mfosemo_jax.plotting._common import fidelity_name, level_name
 from mfosemo_jax.plotting._page import designs, effects
 from mfosemo_jax.plotting._volumes import volumes_by_cost
@@ -20,15 +20,22 @@ _LONGEST_MESSAGE = 2000
 def describe(result: Result) -> dict[str, Any]:
     """The record of a result."""
     problem = result.problem
-    shown = designs.evaluated(result) + designs.predicted(result)
+    (front, others), predicted = designs.measured(result), designs.predicted(result)
+    shown = front + predicted + others + designs.set_aside(result)
     anchors, validation = effects.anchors(result, shown), _validation(result)
+    designs.add_yields(result, front + predicted)
+    designs.add_bottlenecks(result, [shown[row] for row in dict.fromkeys([*anchors, *range(len(front))])])
     trials = {trial.id: trial for trial in result.trials}
     return {
         "title": problem.name or "Optimisation report",
         "facts": _facts(result),
         "notes": _notes(result),
+        "answers": {topic: result._answers.get(question, []) for topic, question in answers.QUESTIONS.items()},
+        "shares": [share._asdict() for share in result._shares],
+        "rules": list(map(str, problem.linear)),
         "inputs": [
             {"name": name, "log": axis.log, "labels": axis.labels, "whole": axis.dtype is np.int64}
+            | {"lower": axis.first, "upper": axis.last, "tolerance": axis.scatter}
             for name, axis in layout_of(problem.space).axes.items()
         ],
         "outputs": _outputs(result),
@@ -62,7 +69,9 @@ def _outputs(result: Result) -> list[dict[str, Any]]:
         {"name": objective.name, "goal": "maximise" if objective.maximize else "minimise", "reference": reference}
         for objective, reference in zip(result.problem.objectives, result.reference.tolist(), strict=True)
     ]
-    return objectives + [{"name": constraint.name} for constraint in result.problem.constraints]
+    return objectives + [
+        {"name": each.name, "lower": each.lower, "upper": each.upper} for each in result.problem.constraints
+    ]
 
 
 def _facts(result: Result) -> list[tuple[str, str]]:
@@ -104,7 +113,7 @@ def _located(problem: Problem, name: str, fidelity: Any) -> tuple[int, int]:
 
 def _validation(result: Result) -> list[dict[str, Any]]:
     problem, rows = result.problem, []
-    for row in result.validate().to_dict("records"):
+    for row in (check._asdict() for check in result._checks):
         index, level = _located(problem, row["output"], row["fidelity"])
         words = fidelity_name(problem.outputs[index], levels.level_number(problem.outputs[index], row["fidelity"]))
         if all(math.isfinite(row[key]) for key in ("observed", "predicted")):
@@ -113,15 +122,18 @@ def _validation(result: Result) -> list[dict[str, Any]]:
 
 
 def _sources(result: Result) -> list[dict[str, Any]]:
-    """Counts and costs are those of all trials, even where the model has seen a sample."""
+    """Where one run gives every output, a fidelity's cost is that of the whole run."""
     problem, rows = result.problem, []
-    told = [trial for trial in result.trials if trial.status in ("complete", "failed")]
-    used, spend = levels.fidelity_indices(problem, [trial.fidelity for trial in told]), wording.spend(problem, told)
-    for row in result.sources.to_dict("records"):
-        index, level = _located(problem, row["output"], row["fidelity"])
-        cost = float(sum(spend[name][level] for name in (spend if problem.coupled else [row["output"]])))
-        totals = {"evaluations": int((used[:, index] == level).sum()), "cost": cost, "share": cost / (result.cost or 1)}
-        rows.append(row | totals | {"fidelity": level_name(problem.outputs[index], level)})
+    for source in result._sources:
+        index, level = _located(problem, source.output, source.fidelity)
+        alike = [each for each in result._sources if each.fidelity == source.fidelity] if problem.coupled else [source]
+        cost = math.fsum(each.cost for each in alike)
+        shown = {
+            "fidelity": level_name(problem.outputs[index], level),
+            "cost": cost,
+            "share": cost / (result.cost or 1),
+        }
+        rows.append(source._asdict() | shown)
     return rows
 
 

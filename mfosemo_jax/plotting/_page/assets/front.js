@@ -2,175 +2,163 @@
 
 const MOST_IN_OVERVIEW = objectives.length > 3 ? 80 : 200;
 const MOST_PAIRED_OBJECTIVES = 8;
-const plane = { across: 0, up: Math.min(1, objectives.length - 1), everything: objectives.length === 1 };
-const explainDesign = (point) => point.customdata != null && card(designs[point.customdata]);
-designs.forEach((design, index) => (design.index = index));
-
+const plane = { across: 0, up: Math.min(1, objectives.length - 1), everything: objectives.length === 1, resets: 0 };
 // A single objective is drawn against the order of the trials.
-const coordinate = (design, at, across) => (across && objectives.length === 1 ? (design.trials[0] ?? null) : design.y[at]);
+const ORDER = { name: "trial", value: (design) => design.trials[0] ?? null };
+const goalTitle = ({ name, goal }, longest = 30) => plain(name, longest) + (goal ? ` (${goal})` : "");
 
 function points(chosen, across, up, more) {
-  return {
-    type: "scatter",
-    mode: "markers",
-    hoverinfo: "none",
-    x: chosen.map((design) => coordinate(design, across, true)),
-    y: chosen.map((design) => coordinate(design, up, false)),
-    customdata: chosen.map((design) => design.index),
-    ...more,
-  };
+  const place = { x: chosen.map(across.value), y: chosen.map(up.value), customdata: chosen.map((design) => design.index) };
+  return { type: "scatter", mode: "markers", hoverinfo: "none", ...place, ...more };
 }
 
-function marker(kind, count, scale = 1) {
-  const { color, symbol, size } = KINDS[kind];
-  const crowded = kind !== "predicted" && count > 100;
-  const line = symbol.endsWith("open") ? { width: 1.2 } : { color: "white", width: kind === "predicted" ? 0 : 0.7 };
-  return { color, symbol, line, size: size * scale * (crowded ? 0.65 : 1), opacity: count > 1000 ? 0.55 : 1 };
+// All that is shown, or the fronts and up to half their width beyond: a few bad designs must not squeeze them.
+function scaleOf({ value, log = false }, everything) {
+  const values = (chosen) => chosen.map(value).filter((given) => given != null && (!log || given > 0));
+  const scaled = log ? Math.log10 : (given) => given;
+  const [low, high] = extent(values(leaders).map(scaled)) ?? [0, 0];
+  const near = (given) => everything || low === high || Math.abs(scaled(given) - (low + high) / 2) <= high - low;
+  return scaleOver(extent(values(ofKind("measured", "predicted", ...view.kinds)).filter(near)), 1 / 20, log);
 }
 
-// The fronts, and up to half their width beyond: a few very bad designs must not squeeze them into a corner.
-function frontRange(at) {
-  const scale = (value) => (!outputs[at].log ? value : value > 0 ? Math.log10(value) : null);
-  const scaled = (chosen) => chosen.map((design) => scale(design.y[at])).filter((value) => value != null);
-  const front = extent(scaled(leaders));
-  if (!front || front[0] === front[1]) return undefined;
-  const width = front[1] - front[0];
-  const near = extent(scaled(designs).filter((value) => front[0] - width / 2 <= value && value <= front[1] + width / 2));
-  return [near[0] - width / 20, near[1] + width / 20];
-}
-
-function objectiveAxis(at, title = goalTitle(at), zoomed = !plane.everything) {
-  return axis(title, { type: outputs[at].log ? "log" : "linear", range: zoomed ? frontRange(at) : undefined });
-}
-
-function intervalBars(chosen, at) {
-  return {
-    type: "data",
-    array: chosen.map((design) => design.upper[at] - design.y[at]),
-    arrayminus: chosen.map((design) => design.y[at] - design.lower[at]),
-    color: "#c3ddef",
-    thickness: 1.5,
-    width: 0,
-  };
-}
-
-async function showFront() {
-  const { across, up } = plane;
-  const kept = designs.filter(view.passes);
-  const faded = { hoverinfo: "skip", showlegend: false, marker: { color: "#e4e7eb", size: 5 } };
-  const traces = [points(designs.filter((design) => !view.passes(design)), across, up, { ...faded, uid: "faded" })];
-  for (const kind of Object.keys(KINDS).filter((kind) => ofKind(kind).length)) {
-    const chosen = kept.filter((design) => design.kind === kind);
-    const style = { name: `${KINDS[kind].name} (${chosen.length})`, marker: marker(kind, chosen.length) };
-    traces.push(points(chosen, across, up, { ...style, uid: kind, legendgroup: kind }));
-    if (kind === "predicted" && across !== up) {
-      const few = thinned(chosen, 60);
-      const bars = { error_x: intervalBars(few, across), error_y: intervalBars(few, up), marker: { opacity: 0 } };
-      traces.splice(1, 0, points(few, across, up, { ...faded, ...bars, uid: "bars", legendgroup: kind }));
-    }
-  }
+function showFront() {
+  const [across, up] = [objectives.length > 1 ? objectives[plane.across] : ORDER, objectives[plane.up]];
+  const shown = ofKind(...view.kinds);
+  const kept = shown.filter(passes);
+  const decoration = (chosen, more) => points(chosen, across, up, { customdata: undefined, showlegend: false, ...more });
+  const few = across === ORDER ? [] : thinned(kept.filter((design) => design.kind === "predicted"), 60);
+  const bars = (at) => intervalBars(few.map((design) => [design.lower[at], design.y[at], design.upper[at]]));
   const ring = { symbol: "circle-open", size: 22, color: "#1f2933", line: { width: 1.5 } };
-  traces.push(points(view.chosen ? [view.chosen] : [], across, up, { ...faded, uid: "chosen", marker: ring }));
-  const label = { text: "reference", textposition: "middle", font: { size: 11, color: "#5f6b76" } };
-  const line = { type: "line", layer: "between", opacity: 1, label, line: { color: "#7d8790", width: 1, dash: "dash" } };
-  const shapes = [{ ...line, xref: "paper", x0: 0, x1: 1, y0: outputs[up].reference, y1: outputs[up].reference }];
-  const x = outputs[across].reference;
-  if (across !== up) shapes.push({ ...line, yref: "paper", y0: 0, y1: 1, x0: x, x1: x });
+  const traces = [
+    decoration(shown.filter((design) => !passes(design)), { marker: { color: "#e4e7eb", size: 5 } }),
+    decoration(few, { error_x: bars(plane.across), error_y: bars(plane.up), marker: { opacity: 0 } }),
+    ...Object.entries(KINDS).map(([kind, { name }]) => {
+      const chosen = kept.filter((design) => design.kind === kind);
+      return points(chosen, across, up, { name, marker: marker(kind, chosen.length) });
+    }),
+    decoration(view.chosen ? [view.chosen] : [], { marker: ring }),
+  ];
+  const shapes = [rule("y", up.reference, "reference")];
+  if (across !== ORDER) shapes.push(rule("x", across.reference, "reference"));
+  else if (view.kinds.has("predicted")) shapes.push(...ofKind("predicted").slice(0, 1).map(({ y }) => rule("y", y[0], "predicted best", KINDS.predicted.color)));
   const layout = {
-    height: 520,
-    margin: { t: 30, r: 10, b: 45, l: 60 },
-    xaxis: objectives.length === 1 ? axis("trial") : objectiveAxis(across),
-    yaxis: objectiveAxis(up),
+    height: Math.min(500, widthOf(byId("front"))),
+    margin: { t: 10, r: 10, b: 45, l: 55 },
+    hovermode: false,
+    xaxis: axis(goalTitle(across), scaleOf(across, plane.everything)),
+    yaxis: axis(goalTitle(up), scaleOf(up, plane.everything)),
     shapes,
-    showlegend: true,
-    legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom", traceorder: "reversed", uirevision: "kept" },
-    uirevision: JSON.stringify([plane, outputs.map((output) => output.log)]),
+    uirevision: JSON.stringify([plane, across.log, up.log]),
   };
-  if (await draw(byId("front"), traces, layout, explainDesign)) byId("front").on("plotly_click", chooseClicked);
+  // Plotly's own reset goes back to the first ranges that the chart ever had.
+  if (draw(byId("front"), traces, layout, null, { doubleClick: false })) {
+    followPointer(byId("front"));
+    byId("front").on("plotly_doubleclick", () => setTimeout(resetAxes));
+  }
 }
 
-function chooseClicked({ points: [point] }) {
-  if (point.customdata != null) choose(designs[point.customdata]);
-}
-
-function showChosen() {
-  const title = objectives.length > 1 ? "A balanced design" : "The best design";
-  const balanced = view.chosen === designs[record.picked] ? title : undefined;
-  byId("chosen").replaceChildren(view.chosen ? card(view.chosen, balanced) : "Click a design to keep it here.");
-}
-
-function choose(design) {
-  view.chosen = design;
-  showChosen();
+function resetAxes() {
+  plane.resets++;
   showFront();
 }
 
+function savePicture() {
+  const { data, layout } = byId("front");
+  const picture = { data, layout: { ...layout, showlegend: true, legend: { orientation: "h", y: 1, yanchor: "bottom" } } };
+  Plotly.downloadImage(picture, { format: "png", filename: "front", width: 900, height: 600, scale: 2 });
+}
+
+// The controls are made once, and then only set, so that they keep the focus.
 function showFrontControls() {
   const names = objectives.map((objective) => objective.name);
+  const sides = objectives.length > 1 ? ["across", "up"] : ["up"];
   const change = (key) => (value) => {
+    const other = key === "up" ? "across" : "up";
+    if (sides.includes(key) && plane[other] === value) plane[other] = plane[key];
     plane[key] = value;
-    if (plane.across === plane.up && objectives.length > 1) plane[key === "up" ? "across" : "up"] = value ? 0 : 1;
-    showFrontControls();
+    settle();
     showFront();
   };
-  const logarithmic = (at) =>
-    checkbox(`${outputs[at].name} on a log scale`, outputs[at].log, (checked) => {
-      outputs[at].log = checked;
-      showFront();
+  const menus = names.length > 2 ? [menu("Across", names, 0, change("across")), menu("Up", names, 1, change("up"))] : [];
+  const scales = sides.map((side) =>
+    checkbox(element("span"), false, (checked) => {
+      objectives[plane[side]].log = checked;
+      showDesigns();
+    }),
+  );
+  function settle() {
+    menus.forEach((label, at) => (label.control.selectedIndex = plane[sides[at]]));
+    scales.forEach((label, at) => {
+      const { name, log, value } = objectives[plane[sides[at]]];
+      label.lastChild.textContent = `${name} on a log scale`;
+      label.control.checked = log;
+      label.hidden = !(leaders.length ? leaders : designs).every((design) => value(design) == null || value(design) > 0);
     });
-  const positive = (at) => leaders.every((design) => design.y[at] > 0);
-  byId("front-controls").replaceChildren(
-    ...(names.length > 2 ? [menu("Across", names, plane.across, change("across")), menu("Up", names, plane.up, change("up"))] : []),
-    checkbox("Zoom out to every evaluation", plane.everything, change("everything")),
-    ...[...new Set([plane.across, plane.up])].filter(positive).map(logarithmic),
+  }
+  settle();
+  byId("front-controls").append(
+    ...menus,
+    checkbox("Zoom out to every design", plane.everything, change("everything")),
+    ...scales,
+    element("button", { onclick: resetAxes }, "Reset axes"),
+    element("button", { onclick: savePicture }, "Save as a picture"),
   );
 }
 
-const overviewDesigns = (kind) => thinned(ofKind(kind).filter(view.passes), MOST_IN_OVERVIEW);
+const overviewDesigns = (kind) => (view.kinds.has(kind) ? thinned(ofKind(kind).filter(passes), MOST_IN_OVERVIEW) : []);
+const hasWebGl = objectives.length === 3 && Boolean(element("canvas").getContext("webgl"));
 
 function inSpace() {
+  const [x, y, z] = objectives;
   const traces = ["predicted", "measured"].map((kind) => {
     const chosen = overviewDesigns(kind);
-    const { color, symbol } = KINDS[kind];
-    const style = { color, symbol, size: kind === "measured" ? 4.5 : 2.5 };
-    return points(chosen, 0, 1, { type: "scatter3d", z: chosen.map((design) => design.y[2]), marker: style });
+    const style = { color: KINDS[kind].color, symbol: KINDS[kind].symbol, size: kind === "measured" ? 4.5 : 2.5 };
+    return points(chosen, x, y, { type: "scatter3d", z: chosen.map(z.value), marker: style });
   });
-  const side = (at) => ({ title: { text: goalTitle(at) }, type: outputs[at].log ? "log" : "linear", gridcolor: "#cbd2d9", nticks: 6 });
+  const side = (each) => ({ title: { text: goalTitle(each) }, type: each.log ? "log" : "linear", gridcolor: "#cbd2d9", nticks: 6 });
   // Seen from its worst corner a front faces the viewer; from other sides it may be edge on.
-  const worse = (at) => (outputs[at].goal === "maximise" ? -1 : 1);
-  const camera = { eye: { x: 1.6 * worse(0), y: 1.25 * worse(1), z: 0.8 }, center: { z: -0.15 } };
-  const scene = { xaxis: side(0), yaxis: side(1), zaxis: side(2), aspectmode: "cube", camera, hovermode: "closest" };
-  return [traces, { height: 520, margin: { t: 0, r: 0, b: 0, l: 0 }, scene, uirevision: "kept" }];
+  const worse = ({ goal }) => (goal === "maximise" ? -1 : 1);
+  const camera = { eye: { x: 1.6 * worse(x), y: 1.25 * worse(y), z: 0.8 }, center: { z: -0.15 } };
+  const scene = { xaxis: side(x), yaxis: side(y), zaxis: side(z), aspectmode: "cube", camera, hovermode: "closest" };
+  return [traces, { height: 520, margin: { t: 0, r: 0, b: 0, l: 0 }, scene, uirevision: JSON.stringify(objectives.map(({ log }) => log)) }];
 }
 
 function inPairs() {
   const size = Math.min(objectives.length, MOST_PAIRED_OBJECTIVES) - 1;
-  const [traces, layout] = [[], { height: 150 * size + 60, margin: { t: 10, r: 10, b: 50, l: 70 } }];
-  const shown = ["predicted", "measured"].map((kind) => [kind, overviewDesigns(kind)]);
-  const side = (at, outer) => ({
-    ...objectiveAxis(at, outer ? plain(outputs[at].name, 18) : "", false),
-    showticklabels: outer,
-    nticks: 4,
-    fixedrange: true,
-  });
+  const width = widthOf(byId("overview"), 120 * size + 70);
+  const layout = { width, height: 150 * size + 60, margin: { t: 10, r: 10, b: 50, l: 70 }, hovermode: false };
+  const side = (at, outer, position, anchor) => {
+    const title = outer ? plain(objectives[at].name, Math.min(18, Math.floor(width / size / 9))) : "";
+    const domain = [(position + 0.05) / size, (position + 0.95) / size];
+    return axis(title, { ...scaleOf(objectives[at], false), showticklabels: outer, nticks: 4, fixedrange: true, domain, anchor });
+  };
+  const traces = [];
   for (let row = 0; row < size; row++) {
     for (let column = 0; column <= row; column++) {
-      const place = cell(layout, [row, column], [size, size], side(column, row === size - 1), side(row + 1, column === 0));
-      for (const [kind, chosen] of shown) {
-        traces.push(points(chosen, column, row + 1, { ...place, marker: marker(kind, chosen.length, 0.7) }));
+      const suffix = row ? row * size + column + 1 : "";
+      layout[`xaxis${suffix}`] = side(column, row === size - 1, column, `y${suffix}`);
+      layout[`yaxis${suffix}`] = side(row + 1, column === 0, size - 1 - row, `x${suffix}`);
+      for (const kind of ["predicted", "measured"]) {
+        const chosen = overviewDesigns(kind);
+        const style = { xaxis: `x${suffix}`, yaxis: `y${suffix}`, marker: marker(kind, chosen.length, 0.7) };
+        traces.push(points(chosen, objectives[column], objectives[row + 1], style));
       }
     }
   }
   return [traces, layout];
 }
 
-async function showOverview() {
+function showOverview() {
   if (objectives.length < 3 || !leaders.length) return;
-  const solid = objectives.length === 3;
-  const some = ["measured", "predicted"].some((kind) => ofKind(kind).length > MOST_IN_OVERVIEW) ? ` It shows up to ${MOST_IN_OVERVIEW} designs of each.` : "";
+  const chart = byId("overview");
+  const solid = hasWebGl && !view.printing && widthOf(chart) > 500;
+  const some = ["measured", "predicted"].some((kind) => ofKind(kind).length > MOST_IN_OVERVIEW);
   byId("overview-text").textContent =
     (solid ? "Both fronts in all three objectives. Drag to turn the chart." : "Both fronts in each pair of objectives.") +
-    ` A design that looks beaten in two objectives makes up for that in another.${some}`;
-  const first = await draw(byId("overview"), ...(solid ? inSpace() : inPairs()), explainDesign);
-  if (first) byId("overview").on("plotly_click", chooseClicked);
+    " A design that looks beaten in two objectives makes up for that in another." +
+    (some ? ` It shows up to ${MOST_IN_OVERVIEW} designs of each.` : "");
+  if (draw(chart, ...(solid ? inSpace() : inPairs()), (point) => card(designs[point.customdata]))) {
+    followPointer(chart);
+    chart.on("plotly_click", ({ points: [point] }) => view.chosen !== designs[point.customdata] && choose(designs[point.customdata], "chart"));
+  }
 }

@@ -1,113 +1,114 @@
-// Parallel coordinates over the inputs and outputs. Its brushes set `view.passes`.
+// Parallel coordinates over the quantities, on whose axes a drag sets a limit.
+// They are plain SVG: Plotly's need WebGL, have no logarithmic axes, and keep their ranges to themselves.
 
-const MOST_AXES = 60; // Plotly draws no more
-const brushes = new Map();
+const PARALLEL = { top: 46, foot: 316, none: 340, height: 352, gap: 96 };
 
-// Plotly's parallel axes are linear, need a number on every line, and snap a brush to their ticks if those are given.
-// So only an axis of few values gets ticks, a logarithmic one shows logarithms, and a missing value lies at the foot.
-function parallelAxis(key, name, value, { log, labels, whole, digits }, lines) {
-  const known = [...new Set(lines.map(value))].filter((given) => given != null).sort((a, b) => a - b);
-  const missing = lines.some((design) => value(design) == null);
-  const discrete = labels || known.length < 2 || (whole && known.length <= 12);
-  const logarithmic = !discrete && log && known[0] > 0;
-  const scale = logarithmic ? Math.log10 : (given) => given;
-  const [low, high] = known.length ? [known[0], known.at(-1)].map(scale) : [0, 0];
-  const width = high - low || Math.abs(high) || 1;
-  const position = (given) => (given == null ? low - width / 6 : scale(given));
-  const dimension = {
-    name: key,
-    label: `${logarithmic ? "log₁₀ " : ""}${name}${missing && !discrete ? " (foot: none)" : ""}`,
-    values: lines.map((design) => position(value(design))),
-    range: [low - width * (missing ? 0.2 : 0.03), high + width * 0.03],
-    tickformat: `.${digits}~g`,
-    constraintrange: brushes.get(key),
-  };
-  if (discrete) {
-    const ticks = missing ? [null, ...known] : known;
-    const text = (tick) => (tick == null ? "none" : labels ? labels[tick].slice(0, 18) : number(tick, digits));
-    Object.assign(dimension, { tickvals: ticks.map(position), ticktext: ticks.map(text) });
+function drawn(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...children);
+  return made;
+}
+
+// Round values from `low` to `high`.
+function ticksOver(low, high, log, whole) {
+  if (log && high > 10 * low) {
+    const first = Math.floor(Math.log10(low));
+    const count = Math.ceil(Math.log10(high)) - first + 1;
+    const decades = Array.from({ length: count }, (_, at) => first + at).filter((power) => power % Math.ceil(count / 8) === 0);
+    return decades.flatMap((power) => (count > 4 ? [1] : [1, 2, 5]).map((factor) => Number(`${factor}e${power}`)));
   }
-  return { key, dimension, place: (design) => position(value(design)) };
+  if (low === high) return [low];
+  const power = 10 ** Math.floor(Math.log10((high - low) / 7));
+  const step = Math.max(whole ? 1 : 0, power * [1, 2, 5, 10].find((factor) => power * factor >= (high - low) / 7));
+  return Array.from({ length: 9 }, (_, at) => Number((step * (Math.floor(low / step) + at)).toPrecision(15)));
+}
+
+// An axis spans the designs that are shown, and the quantity's bounds or limits.
+function parallelAxis(each, lines, x) {
+  const [low, high] = extent([...lines.map(each.value), each.lower, each.upper]) ?? [0, 0];
+  const log = each.log && low > 0;
+  const [scaled, unscaled] = log ? [Math.log10, (given) => 10 ** given] : [Number, Number];
+  const [span, length] = [scaled(high) - scaled(low), PARALLEL.foot - PARALLEL.top];
+  const height = (value) => (value == null ? PARALLEL.none : PARALLEL.foot - length * (span ? (scaled(value) - scaled(low)) / span : 0.5));
+  function valueAt(y) {
+    if (y <= PARALLEL.top || y >= PARALLEL.foot || !span) return null; // beyond an end there is no limit
+    const at = (pixel) => unscaled(scaled(low) + (span * (PARALLEL.foot - pixel)) / length);
+    const unit = 10 ** Math.floor(Math.log10(at(y - 1) - at(y)));
+    return Number((unit * Math.round(at(y) / unit)).toPrecision(15));
+  }
+  const ticks = each.labels ? thinned([...each.labels.keys()], 16) : ticksOver(low, high, log, each.whole);
+  return { each, x, height, valueAt, ticks: ticks.filter((tick) => low <= tick && tick <= high), missing: lines.some((design) => each.value(design) == null) };
+}
+
+function drawnAxis({ each, x, height, ticks, missing }, at, letters) {
+  const { top, foot } = PARALLEL;
+  const text = (words, y, kind) => drawn("text", { y, x: kind === "tick" ? -5 : 0, class: kind }, words);
+  const within = (y) => Math.max(top - 4, Math.min(foot + 4, y));
+  const band = (from, to) => drawn("rect", { class: "limit", x: -3, width: 6, y: to, height: Math.max(0, from - to) });
+  const limit = view.limits.get(each);
+  const end = (value, otherwise) => (value == null ? otherwise : within(Number.isFinite(height(value)) ? height(value) : foot + 4));
+  const bands = !limit ? [] : each.labels ? ticks.filter((tick) => !limit.has(tick)).map((tick) => band(height(tick) + 6, height(tick) - 6)) : [band(end(limit[0], foot + 4), end(limit[1], top - 4))];
+  const bounds = each.labels ? [] : [each.lower, each.upper].filter((bound) => bound != null);
+  const title = text(shortened(each.name, letters) + ({ minimise: " ↓", maximise: " ↑" }[each.goal] ?? ""), 20, inputs.includes(each) ? "title" : "title output");
+  return drawn(
+    "g",
+    { class: "axis", transform: `translate(${x})` },
+    drawn("title", {}, each.name),
+    title,
+    drawn("line", { y1: top, y2: foot }),
+    ...bounds.map((bound) => drawn("line", { class: "bound", x1: 0, x2: 10, y1: height(bound), y2: height(bound) })),
+    ...[...ticks, ...(missing ? [null] : [])].map((tick) => text(tick == null ? "none" : shortened(each.text(tick), each.labels ? 8 : 20), height(tick), "tick")),
+    ...bands,
+    drawn("rect", { class: "grip", "data-axis": at, x: -16, width: 32, y: top - 14, height: foot - top + 28 }),
+  );
 }
 
 let parallelAxes = [];
 
-async function showParallel() {
+function showParallel() {
   const chart = byId("parallel");
   const lines = ofKind(...view.kinds);
-  const arrow = { minimise: " ↓", maximise: " ↑" };
-  parallelAxes = [
-    ...outputs.map((output, at) => {
-      const label = `<b>${plain(output.name, 14)}${arrow[output.goal] ?? ""}</b>`;
-      return parallelAxis(`y${at}`, label, (design) => design.y[at], output, lines);
-    }),
-    ...inputs
-      .slice(0, MOST_AXES - outputs.length)
-      .map((input, at) => parallelAxis(`x${at}`, plain(input.name, 16), (design) => design.x[at], input, lines)),
-  ];
-  chart.hidden = !lines.length;
-  if (!lines.length) return;
-  chart.style.minWidth = `${72 * parallelAxes.length}px`;
-  const crowded = parallelAxes.length > 9;
-  const kinds = Object.keys(KINDS);
-  const shade = (kind) => (kind === "predicted" ? "#a3cbe6" : KINDS[kind].color);
-  const trace = {
-    type: "parcoords",
-    dimensions: parallelAxes.map(({ dimension }) => dimension),
-    line: {
-      color: lines.map((design) => kinds.indexOf(design.kind)),
-      colorscale: kinds.map((kind, index) => [index / (kinds.length - 1), shade(kind)]),
-      cmin: 0,
-      cmax: kinds.length - 1,
-    },
-    unselected: { line: { color: "#cbd2d9", opacity: 0.15 } },
-    labelangle: crowded ? -20 : 0,
-    labelfont: { size: crowded ? 12 : 13 },
-    tickfont: { size: 11, color: "#1f2933" },
-    rangefont: { color: "rgba(0,0,0,0)" },
+  const width = Math.max(chart.parentElement.clientWidth, PARALLEL.gap * quantities.length);
+  const gap = width / quantities.length;
+  parallelAxes = quantities.map((each, at) => parallelAxis(each, lines, (at + 0.55) * gap));
+  const line = (design) => `M${parallelAxes.map(({ each, x, height }) => `${x.toFixed(1)} ${(height(each.value(design)) || PARALLEL.none).toFixed(1)}`).join("L")}`;
+  const path = (chosen, stroke, more = {}) => drawn("path", { d: thinned(chosen, 1000).map(line).join(""), stroke, ...more });
+  const kept = lines.filter(passes);
+  const faint = (kind) => ({ opacity: kind === "measured" ? 0.9 : 0.3, "data-kind": kind });
+  chart.setAttribute("viewBox", `0 0 ${width} ${PARALLEL.height}`);
+  chart.style.width = view.printing ? "100%" : `${width}px`;
+  chart.replaceChildren(
+    path(lines.filter((design) => !passes(design)), "#edf0f3"),
+    ...Object.entries(KINDS).map(([kind, { color }]) => path(kept.filter((design) => design.kind === kind), color, faint(kind))),
+    path(kept.filter((design) => design === view.chosen), "#1f2933", { "stroke-width": 2.5 }),
+    ...parallelAxes.map((each, at) => drawnAxis(each, at, Math.floor(gap / 9.5) - 1)),
+  );
+}
+
+// A drag along an axis sets its limit, and a click on it clears that.
+byId("parallel").addEventListener("pointerdown", (down) => {
+  const chart = down.currentTarget;
+  const dragged = parallelAxes[down.target.dataset.axis];
+  if (!dragged) return;
+  const { each, x, height, valueAt } = dragged;
+  const level = (event) => event.clientY - chart.getBoundingClientRect().top;
+  const ends = (event) => [level(down), level(event)].sort((a, b) => b - a);
+  const band = chart.appendChild(drawn("rect", { class: "limit", x: x - 3, width: 6 }));
+  chart.setPointerCapture(down.pointerId);
+  chart.onpointermove = (event) => {
+    const [from, to] = ends(event);
+    band.setAttribute("y", to);
+    band.setAttribute("height", from - to);
   };
-  const layout = { height: 420, margin: { t: crowded ? 80 : 50, r: 60, b: 20, l: 70 } };
-  if (await draw(chart, [trace], layout)) chart.on("plotly_restyle", readBrushes);
-}
-
-function readBrushes() {
-  brushes.clear();
-  for (const { name, constraintrange } of byId("parallel").data[0].dimensions) {
-    if (constraintrange?.length) brushes.set(name, constraintrange);
-  }
-  applyBrushes();
-}
-
-function applyBrushes() {
-  const tests = parallelAxes
-    .filter(({ key }) => brushes.has(key))
-    .map(({ key, place }) => {
-      const ranges = Array.isArray(brushes.get(key)[0]) ? brushes.get(key) : [brushes.get(key)];
-      return (design) => ranges.some(([low, high]) => low <= place(design) && place(design) <= high);
-    });
-  view.passes = (design) => tests.every((test) => test(design));
-  showDesigns();
-  showFront();
-  showOverview();
-}
-
-async function clearBrushes() {
-  brushes.clear();
-  await showParallel();
-  applyBrushes();
-}
-
-function showParallelControls() {
-  const present = Object.keys(KINDS).filter((kind) => ofKind(kind).length);
-  if (!leaders.length) view.kinds = new Set(present);
-  const toggle = (kind) => {
-    const box = checkbox(KINDS[kind].name, view.kinds.has(kind), (checked) => {
-      view.kinds[checked ? "add" : "delete"](kind);
-      clearBrushes(); // the axes now span other values
-    });
-    box.style.accentColor = KINDS[kind].color;
-    return box;
+  chart.onpointerup = chart.onpointercancel = (event) => {
+    chart.onpointermove = chart.onpointerup = chart.onpointercancel = null;
+    band.remove();
+    if (event.type === "pointercancel") return;
+    const [from, to] = ends(event);
+    const outside = (value) => height(value) > from || height(value) < to;
+    if (from - to < 3) setLimit(each, null);
+    else setLimit(each, each.labels ? new Set([...each.labels.keys()].filter(outside)) : [valueAt(from), valueAt(to)]);
+    showLimits();
   };
-  const clear = element("button", { id: "clear", onclick: clearBrushes }, "Clear the ranges");
-  byId("parallel-controls").replaceChildren(...present.reverse().map(toggle), clear);
-}
+});

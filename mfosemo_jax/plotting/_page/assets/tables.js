@@ -1,9 +1,10 @@
-// Sortable tables: the designs, the cheap sources, the failures and the suspect results.
+// Sortable tables: the designs, the inputs' shares, the cheap sources, the failures and the suspect results.
 
-const ROWS_AT_A_TIME = 250;
+const ROWS_AT_A_TIME = 100;
 
-// A column has a `name`, a `value` to sort by and, optionally, a `show` for its cell. Returns what sets the rows.
-function table(holder, columns, decorate = () => {}) {
+// A column has a `name`, a `value` to sort by and, optionally, a `show` for its cell.
+// `decorate` is given each line with its row, and `filled` is called once they are all there.
+function table(holder, columns, decorate = () => {}, filled = () => {}) {
   let rows = [];
   let [sorted, direction, most] = [null, 1, ROWS_AT_A_TIME];
   const body = element("tbody");
@@ -25,54 +26,96 @@ function table(holder, columns, decorate = () => {}) {
     return direction * (typeof a === "string" ? a.localeCompare(b, "en", { numeric: true }) : a - b);
   }
 
+  const ordered = () => (sorted ? [...rows].sort(compare) : rows);
+
   function fill() {
-    const shown = (sorted ? [...rows].sort(compare) : rows).slice(0, most);
     const line = (row) => {
       const data = (column) => element("td", { className: column.text ? "text" : "" }, (column.show ?? column.value)(row));
       const made = element("tr", {}, ...columns.map(data));
       decorate(made, row);
       return made;
     };
-    body.replaceChildren(...shown.map(line));
+    body.replaceChildren(...ordered().slice(0, most).map(line));
     Object.assign(more, { hidden: rows.length <= most, textContent: `Show more (${rows.length - most} left)` });
+    filled();
   }
 
   holder.append(element("table", {}, element("thead", {}, element("tr", {}, ...heads)), body), more);
-  return (given) => fill((rows = given));
+  return {
+    set: (given) => fill((rows = given)),
+    include: (row) => ordered().indexOf(row) >= most && fill((most = ordered().indexOf(row) + ROWS_AT_A_TIME)),
+  };
 }
 
 const textColumn = (name, value) => ({ name, value, text: true });
 const numberColumn = (name, value, digits) => ({ name, value, show: (row) => number(value(row), digits) });
-const inputColumns = inputs.map((input, at) => ({
-  name: input.name,
-  text: Boolean(input.labels),
-  value: (row) => (input.labels ? input.labels[row.x[at]] : row.x[at]),
-  show: (row) => inputText(at, row.x[at]),
-}));
+const quantityColumn = ({ name, labels, value, text }) => ({
+  name,
+  text: Boolean(labels),
+  value: (row) => (labels ? labels[value(row)] : value(row)),
+  show: (row) => text(value(row)),
+});
+const inputColumns = inputs.map(quantityColumn);
 
-const setDesigns = table(
+function chooser({ kind, trials }) {
+  const name = trials.length ? `Trial ${trials.join(", ")}` : "Predicted";
+  return element("button", { tabIndex: -1 }, sign(kind), name);
+}
+
+const designTable = table(
   byId("designs"),
   [
+    { ...textColumn("Design", (design) => design.trials[0]), show: chooser },
+    ...quantities.map(quantityColumn),
     textColumn("Kind", (design) => KINDS[design.kind].name),
-    { name: "Trial", value: (design) => design.trials[0], show: (design) => design.trials.join(", ") },
-    ...outputs.map((output, at) => numberColumn(output.name, (design) => design.y[at], output.digits)),
-    ...inputColumns,
   ],
-  (line, design) => Object.assign(line, { className: design.kind, onclick: () => choose(design) }),
+  (line, design) => Object.assign(line, { design, className: design.kind, onclick: () => choose(design, "table") }),
+  () => markRow(false),
 );
 
-function showDesigns() {
+// The table is one stop for the Tab key, at the chosen row, and the arrows move within it.
+function markRow(reveal) {
+  if (reveal) designTable.include(view.chosen);
+  const lines = [...byId("designs").querySelectorAll("tbody tr")];
+  const marked = lines.find((line) => line.design === view.chosen);
+  for (const line of lines) {
+    line.ariaCurrent = line === marked ? "true" : null;
+    line.querySelector("button").tabIndex = line === (marked ?? lines[0]) ? 0 : -1;
+  }
+  if (reveal && marked) byId("designs").scrollTop += marked.getBoundingClientRect().top - byId("designs").getBoundingClientRect().top - 80;
+}
+
+byId("designs").addEventListener("keydown", (event) => {
+  const line = event.target.closest("tbody tr");
+  const { firstChild, lastChild } = line?.parentElement ?? {};
+  const next = { ArrowDown: line?.nextSibling, ArrowUp: line?.previousSibling, Home: firstChild, End: lastChild }[event.key];
+  if (next === undefined) return;
+  event.preventDefault();
+  if (next) choose(next.design, "table");
+  next?.querySelector("button").focus();
+});
+
+function showRows() {
   const offered = ofKind(...view.kinds);
-  const kept = offered.filter(view.passes);
-  byId("count").textContent = `${kept.length} of ${offered.length}. Click a heading to sort, or a row to mark it above.`;
-  setDesigns(kept);
+  const kept = offered.filter(passes);
+  byId("count").textContent = `${kept.length.toLocaleString("en")} of ${offered.length.toLocaleString("en")}.`;
+  designTable.set(kept);
+}
+
+function showShares() {
+  const column = (output) => {
+    const value = (input) => record.shares.find((share) => share.output === output.name && share.input === input.name).total;
+    return { name: output.name, value, show: (input) => `${Math.round(100 * value(input))}%` };
+  };
+  table(byId("shares"), [textColumn("Input", (input) => input.name), ...outputs.map(column)]).set(inputs);
 }
 
 function showSources() {
-  if (!record.sources.length) return say("sources", "This problem has no cheap source.");
+  if (!record.sources.length) return say("sources-text", "This problem has no cheap source.");
   const verdict = (source) =>
     !source.in_use ? "Given up" : source.correlation == null ? "In use, but too early to judge" : "In use";
-  if (record.coupled) say("sources", "One run gives every output, so a fidelity's cost is paid once for all its rows.");
+  const once = record.coupled ? " One run gives every output, so a fidelity's cost is paid once for all its rows." : "";
+  say("sources-text", `A cheap source helps as far as it follows the truth, which shows as a correlation near 1 or −1.${once}`);
   table(byId("sources"), [
     textColumn("Output", (source) => source.output),
     textColumn("Fidelity", (source) => source.fidelity),
@@ -82,7 +125,7 @@ function showSources() {
     numberColumn("Correlation with the truth", (source) => source.correlation, 3),
     numberColumn("Designs run at both", (source) => source.paired),
     textColumn("State", verdict),
-  ])(record.sources);
+  ]).set(record.sources);
 }
 
 function showList(id, rows, noun, advice, columns) {
@@ -90,7 +133,7 @@ function showList(id, rows, noun, advice, columns) {
   const holder = element("div", { className: "scroll" });
   byId(id).append(element("h3", {}, plural(rows.length, noun)), element("p", {}, advice), holder);
   const trial = { name: "Trial", value: (row) => row.trial };
-  table(holder, [trial, textColumn("Fidelity", (row) => row.fidelity), ...inputColumns, ...columns])(rows);
+  table(holder, [trial, textColumn("Fidelity", (row) => row.fidelity), ...inputColumns, ...columns]).set(rows);
 }
 
 function showTrouble() {
