@@ -28,7 +28,7 @@ def about(result: Findings, numbers: Floats, target: int, limits: Limits) -> dic
         found["Will it still hold when it is made?"] = when_made(
             problem, scatter.yields(result, row, limits), 0, limits
         )
-    found["What holds it back?"] = held_back(problem, relaxing.rooms(result, row, target, limits)[0], target)
+    found["What holds it back?"] = held_back(problem, relaxing.rooms(result, row, target, limits)[0], target, limits)
     return {question: lines for question, lines in found.items() if lines}
 
 
@@ -82,7 +82,7 @@ def when_made(problem: Problem, found: scatter.Yields, row: int, limits: Limits)
     return [*lines, f"From part to part, the standard deviation is {listed(spreads)}."]
 
 
-def held_back(problem: Problem, room: relaxing.Room | None, target: int) -> list[str]:
+def held_back(problem: Problem, room: relaxing.Room | None, target: int, limits: Limits) -> list[str]:
     """The bounds and limits that hold a design back, and what relaxing each would gain."""
     if room is None:
         return ["The model finds no design near it that keeps every limit without being worse."]
@@ -102,6 +102,11 @@ def held_back(problem: Problem, room: relaxing.Room | None, target: int) -> list
         lines.append(f"No bound or limit does: relaxing any one of them would not improve {objective.name}.")
     if room.gain:
         lines.append(f"With nothing relaxed, a design near it may already {change(room.gain)}.")
-    if len(problem.objectives) > 1 and (gaining or room.gain):
-        lines.append("These are the model's estimates, with each other objective no worse, or else within its limit.")
+    others = [
+        f"{other.name} {limits.words(index) if np.isfinite(limits[not other.maximize][index]) else 'no worse'}"
+        for index, other in enumerate(problem.objectives)
+        if index != target
+    ]
+    if gaining or room.gain:
+        lines.append(f"These are the model's estimates{', with ' * bool(others)}{listed(others)}.")
     return lines

@@ -111,9 +111,7 @@ def add_yields(result: Result, shown: list[Design]) -> None:
 
 def add_bottlenecks(result: Result, shown: list[Design]) -> None:
     """Say what holds each design back, from the first on, for as many as that is quick to find."""
-    problem = result.problem
-    rooms = (
-        relaxing.rooms(result, numbers_of(problem, shown), 0, limits_of(problem), _MOST_PREDICTIONS) if shown else []
-    )
+    problem, limits = result.problem, limits_of(result.problem)
+    rooms = relaxing.rooms(result, numbers_of(problem, shown), 0, limits, _MOST_PREDICTIONS) if shown else []
     for design, room in zip(shown, rooms, strict=False):
-        design["held"] = verdicts.held_back(problem, room, 0)
+        design["held"] = verdicts.held_back(problem, room, 0, limits)

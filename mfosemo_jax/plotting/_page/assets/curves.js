@@ -45,7 +45,7 @@ function effectChart(curve, at, anchor, scale) {
     Object.assign(across, { tickvals, ticktext: tickvals.map((value) => plain(input.labels[value], 10)), range: [x[0] - 0.5, x.at(-1) + 0.5] });
   }
   const limits = [output.lower, output.upper].filter((limit) => limit != null);
-  const shapes = limits.map((limit) => rule("y", limit, "limit", KINDS.infeasible.color));
+  const shapes = limits.map((limit) => ({ ...rule("y", limit, "limit", KINDS.infeasible.color), layer: "above" }));
   const layout = { height: 150, margin: { t: 4, r: 8, b: 24, l: 40 }, xaxis: axis("", across), yaxis: axis("", { ...scale, nticks: 5, fixedrange: true }), shapes };
   return [element("div"), traces, layout, (point) => note(`${input.name} = ${input.text(point.x)}`, `${output.name} ≈ ${output.text(point.y)}`)];
 }
