@@ -33,7 +33,7 @@ def listed(items: Sequence[str]) -> str:
 
 def percent(share: float) -> str:
     """A share to two digits, or to the unit."""
-    return f"{100 * share:.2g}%" if 1e-4 <= abs(share) < 0.1 else f"{share:.0%}"
+    return "under 0.01%" if 0 < share < 1e-4 else f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
 
 
 def volumes(result: Findings) -> tuple[float, float] | None:
@@ -67,8 +67,8 @@ def _budget(result: Findings) -> str:
     text = f"The last quarter of the spending brought {percent(max(recent, 0))} of the hypervolume"
     left = 0.0
     if both := volumes(result):
-        left = both[1] / held - 1
-        text += f", and measuring the whole predicted front would add about {percent(left)}"
+        left = max(both[1] / held - 1, 0)
+        text += f", and measuring the whole predicted front would add {percent(left)}"
     return f"{'Probably' if recent >= _STILL_RISING or left >= _MUCH_LEFT else 'Only a little'}. {text}."
 
 

@@ -75,7 +75,7 @@ def when_made(problem: Problem, found: scatter.Yields, row: int, limits: Limits)
         kept = listed([f"{names[index]} {limits.words(index)}" for index in limited])
         doubt = f" Given the model's doubt, it may be from {lower} to {upper}." * (lower != upper)
         lines.append(f"Its yield is {expected}: that share of parts is expected to have {kept}.{doubt}")
-    if len(limited) > 1:
+    if len(limited) > 1 and found.expected[row] <= scatter.HIGHEST_YIELD:
         each = [f"{_yield(found.each[row, index])} for {names[index]}" for index in limited]
         lines.append(f"Limit by limit, it is {listed(each)}.")
     spreads = [f"{spread:.2g} in {name}" for name, spread in zip(names, found.spread[row], strict=True)]
@@ -107,6 +107,7 @@ def held_back(problem: Problem, room: relaxing.Room | None, target: int, limits:
         for index, other in enumerate(problem.objectives)
         if index != target
     ]
+    others += ["no margin for scatter"] * scatter.has_tolerances(problem)
     if gaining or room.gain:
         lines.append(f"These are the model's estimates{', with ' * bool(others)}{listed(others)}.")
     return lines

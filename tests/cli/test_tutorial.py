@@ -1,5 +1,6 @@
-"""The tutorial's commands, at a small budget and on a smaller fine mesh, and its solver against beam theory."""
+"""The tutorial: its solver against beam theory, a small run, and its answers about a full one against the solver."""
 
+import json
 import os
 import re
 import runpy
@@ -9,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from campaign_problems import ROOT
 
@@ -17,6 +19,7 @@ import mfosemo_jax as mf
 pytest.importorskip("skfem")
 
 EXAMPLE = ROOT / "examples" / "cantilever"
+HEIGHTS, OUTPUTS = ["root", "middle", "tip"], ["mass", "deflection", "stress"]
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text()
 
 
@@ -33,6 +36,11 @@ def test_the_solver_agrees_with_beam_theory(monkeypatch, capsys):
     np.testing.assert_allclose(solve(monkeypatch, capsys, *flags.split()), expected, rtol=0.03)
 
 
+def commands():
+    lines = "".join(re.findall(r"^```sh\n(.*?)^```", TUTORIAL, re.DOTALL | re.MULTILINE)).splitlines()
+    return [shlex.split(line, comments=True) for line in lines]
+
+
 def test_the_tutorial_runs(mfosemo, monkeypatch, capsys):
     text = (EXAMPLE / "cantilever.toml").read_text()
     assert f"```toml\n{text}```" in TUTORIAL
@@ -40,12 +48,93 @@ def test_the_tutorial_runs(mfosemo, monkeypatch, capsys):
     Path("cantilever.toml").write_text(text.replace("budget = 200", "budget = 50").replace("= 640", "= 48"))
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     output = {}
-    for line in "".join(re.findall(r"^```sh\n(.*?)^```", TUTORIAL, re.DOTALL | re.MULTILINE)).splitlines():
-        program, *arguments = shlex.split(line, comments=True)
+    for program, *arguments in commands():
         if program == "python":
             assert len(solve(monkeypatch, capsys, *arguments[1:])) == 3
-        elif program == "mfosemo":
+        elif program == "mfosemo" and arguments[0] in ("check", "run"):
             output[arguments[0]] = mfosemo(*arguments)
-    assert list(output) == ["check", "run", "report", "pick"]
+    assert list(output) == ["check", "run"] and re.search(r"stress +trials", output["run"])
     assert {trial.status for trial in mf.Study("cantilever.db").trials} == {"complete"}
-    assert "thickness" in output["pick"] and Path("cantilever-report/report.html").is_file()
+
+
+@pytest.fixture
+def finished(mfosemo):
+    """The trials of the run that the tutorial shows, with its fine mesh of 640 elements."""
+    for name in ("cantilever.toml", "solver.py"):
+        shutil.copy(EXAMPLE / name, ".")
+    study = mf.Study("cantilever.db", "cantilever.toml")
+    for row in pd.read_csv(ROOT / "tests" / "data" / "cantilever.csv").to_dict("records"):
+        x, y = ({name: row[name] for name in names} for names in ([*HEIGHTS, "thickness"], OUTPUTS))
+        study.observe(x, [row["fidelity"]] * 3, y, cost=12 if row["fidelity"] == "fine" else 2)
+    return study
+
+
+@pytest.fixture
+def parts(monkeypatch, capsys):
+    """The solver's outputs for parts made to a measured design.
+
+    Thickness scales each output exactly. The heights' tolerance is small, so a coarser mesh gives their slopes.
+    """
+
+    def logarithms(x):
+        return np.log(solve(monkeypatch, capsys, "--elements=48", *(f"--{name}={value}" for name, value in x.items())))
+
+    def parts(x, y):
+        normal, centre = np.random.default_rng(0).normal(size=(200_000, 4)), logarithms(x)
+        slopes = [logarithms(x | {name: x[name] + 0.5}) - centre for name in HEIGHTS]
+        return (
+            y * np.exp(normal[:, :3] @ slopes) * (1 + 0.2 * normal[:, 3:] / x["thickness"]) ** np.array([[1, -1, -1]])
+        )
+
+    return parts
+
+
+def test_the_measured_fronts_yields_are_within_five_points_of_the_solvers(finished, parts):
+    table, truths = finished.result().to_dataframe("measured"), []
+    for row in table.to_dict("records"):
+        trial = finished.trials[int(row["trials"])]
+        made = parts(trial.x, trial.y)
+        truths.append(np.mean(made[:, 2] <= 160))
+        assert [row["mass_spread"], row["deflection_spread"]] == pytest.approx(made.std(axis=0)[:2], rel=0.1)
+    np.testing.assert_allclose(table["yield"], truths, atol=0.05)
+    assert sum(truth < 0.95 for truth in truths) == 3
+
+
+def test_the_tutorial_ends_with_a_design_that_holds(mfosemo, finished, parts):
+    steps = [arguments for program, *arguments in commands() if program == "mfosemo"][2:]
+    assert [step[0] for step in steps] == ["report", "predict", "pick", "pick"]
+    report, predicted, *picked = (mfosemo(*step) for step in steps)
+    assert "Did the cheap source pay?" in report and Path("cantilever-report/report.html").is_file()
+    assert "with 90% intervals" in predicted and "lower bound of thickness from 5 to 4 would lower mass" in picked[0]
+    truths = []
+    for step, text in zip(steps[2:], picked, strict=True):
+        design = json.loads(mfosemo(*step, "--json"))
+        made = parts(design["x"], list(design["y"].values()))
+        truths.append(np.mean((made[:, 1] <= 3) & (made[:, 2] <= 160)))
+        assert design["expected_yield"] == pytest.approx(truths[-1], abs=0.05)
+        assert text.partition("\n\n")[0] in TUTORIAL
+    assert truths[0] < 0.75 and truths[1] >= 0.99
+    assert json.loads(mfosemo("pick", "cantilever.db", "mass", "--at-most", "stress=130", "--json"))["trials"] == [23]
+    assert (
+        json.loads(mfosemo("pick", "cantilever.db", "--predicted", "--at-most", "stress=99", "--json"))["y"]["stress"]
+        < 99
+    )
+
+
+def test_predict_answers_for_one_design_or_says_what_is_wrong(mfosemo, finished):
+    words = [f"{name}={value!r}" for name, value in finished.trials[6].x.items()]
+    found = json.loads(mfosemo("predict", "cantilever.db", *words, "--json"))
+    assert found["trials"] == [6] and list(found["measured_y"].values()) == finished.trials[6].y.tolist()
+    assert found["y"] == pytest.approx(found["measured_y"], rel=0.02) and found["expected_yield"] < 0.01
+    assert all(low < found["y"][name] < high for name, (low, high) in found["interval"].items())
+    assert "stress is 228.342, but must be at most 160." in mfosemo("predict", "cantilever.db", *words)
+    mistakes = {
+        "'thickness' needs a value": words[:3],
+        "'root' is given twice": [*words, "root=50"],
+        "Unknown input 'toe'": [*words, "toe=1"],
+        "as name=value": ["80"],
+        "'root' must be a number": ["root=tall"],
+        "'root' must be finite": ["root=nan"],
+    }
+    for message, given in mistakes.items():
+        assert message in mfosemo("predict", "cantilever.db", *given, code=2)

@@ -3,6 +3,7 @@
 import numpy as np
 
 import mfosemo_jax as mf
+from mfosemo_jax._space import nominal
 
 SHARES = ("a", "b", "c")
 PROBLEM = mf.Problem(
@@ -40,3 +41,12 @@ def test_a_study_asks_for_and_recommends_only_designs_of_the_space(tmp_path):
     assert set(asked["heat"][asked["cure"] == "air"].tolist()) == {0.1}
     assert result.measured.mean[result.measured.x["b"] == 1][:, 1].min() == 0
     assert abs(result.front.x["a"].max() - 0.6) < 0.02  # the corner of the region that is best for f
+
+
+def test_a_study_keeps_tolerances(tmp_path):
+    inputs = {"a": mf.Real(1, 2, log=True, tolerance=0.2), "b": mf.Real(0, 4, step=1, tolerance=1e-3)}
+    space = mf.Space(**inputs, c=mf.Real(0, 1, tolerance=0))
+    mf.Study(tmp_path / "made.db", mf.Problem(space, [mf.Objective("f")]))
+    stored = mf.Study(tmp_path / "made.db").problem.space
+    assert stored == space and [each.tolerance for each in stored.parameters.values()] == [0.2, 1e-3, None]
+    assert nominal(space) == mf.Space(a=mf.Real(1, 2, log=True), b=mf.Real(0, 4, step=1), c=mf.Real(0, 1)) != space
