@@ -23,6 +23,7 @@ QUESTIONS = {
 _MOST_POINTS = {2: 2048, 3: 2048, 4: 512, 5: 128, 6: 64}
 # More budget is advised if the last quarter of it added this much, or if this much is left to gain.
 _STILL_RISING, _MUCH_LEFT = 0.03, 0.05
+_EXACT = 1e-3  # of an output's range: a smaller error is no better
 _IDLE, _MOST_NAMED = 0.01, 4
 
 
@@ -62,9 +63,10 @@ def _budget(result: Findings) -> str:
             "Yes, unless the limits are out of reach: no feasible design has been measured inside the reference point."
         )
     spent = np.cumsum([trial.cost * (trial.status in ("complete", "failed")) for trial in result.trials])
+    what, spent = ("spending", spent) if spent[-1] else ("trials", 1 + np.arange(len(spent)))  # data may come free
     early = result.trials[: np.searchsorted(spent, 0.75 * spent[-1] * (1 + 1e-12), side="right")]
     recent = 1 - volume(result, result._engine.measured_front(early, result.reference, result.suspects).mean) / held
-    text = f"The last quarter of the spending brought {percent(max(recent, 0))} of the hypervolume"
+    text = f"The last quarter of the {what} brought {percent(max(recent, 0))} of the hypervolume"
     left = 0.0
     if both := volumes(result):
         left = max(both[1] / held - 1, 0)
@@ -102,15 +104,17 @@ def _cheap_values(result: Findings) -> str:
     if not used:
         return "No cheap evaluation was bought."
     text = f"The cheap evaluations cost {cost:.4g}, or {percent(cost / (total or 1))} of the spending"
-    both = [assessment.accuracies(problem, checks) for checks in (result._checks, _checks_without_cheap_values(result))]
-    errors = {name: [each[name].error for each in both] for name in both[0] if name in used}
-    errors = {name: pair for name, pair in errors.items() if all(each[name].judged for each in both) and all(pair)}
-    if not errors:
+    helped = assessment.accuracies(problem, result._checks)
+    if not (names := [name for name, found in helped.items() if name in used and found.judged and found.span]):
         return f"It is too early to tell. {text}, and too few values are at the top fidelity to show what they added."
+    alone = assessment.accuracies(problem, _checks_without_cheap_values(result))
+    errors = np.array(
+        [[max(each[name].error, _EXACT * helped[name].span) for name in names] for each in (helped, alone)]
+    )
+    ratio = np.exp(np.mean(np.log(errors[0] / errors[1])))
+    figures = [f"{alone[name].error:.2g} instead of {helped[name].error:.2g} for {name}" for name in names]
     # Had their cost gone to the top fidelity, its error is taken to have fallen in proportion.
-    ratio = math.exp(np.mean([math.log(helped / alone) for helped, alone in errors.values()]))
-    figures = [f"{alone:.2g} instead of {helped:.2g} for {name}" for name, (helped, alone) in errors.items()]
-    verdict = "Yes" if ratio < 1 - cost / (total or 1) else "Not in the model's accuracy"
+    verdict = "Yes" if ratio < 1 - cost / (total or 1) else "No, as far as the model's accuracy shows"
     return f"{verdict}. {text}. Without them the typical error would be {listed(figures)}."
 
 

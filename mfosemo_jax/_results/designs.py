@@ -13,7 +13,11 @@ from mfosemo_jax._space import layout_of
 def matrix(problem: Problem, xs: Any) -> Floats:
     """Check a batch of designs, as in `front.x`, and return their numbers."""
     layout = layout_of(problem.space)
-    return layout.to_matrix(layout.with_numbers(xs))
+    numbers = layout.to_matrix(layout.with_numbers(xs))
+    for (name, axis), column in zip(layout.axes.items(), numbers.T, strict=True):
+        for extreme in (column.min(), column.max()) if len(column) and not axis.labels else ():
+            axis.number(name, extreme)
+    return numbers
 
 
 def typed(problem: Problem, numbers: Any) -> list[Any]:
@@ -58,7 +62,7 @@ def measured_at(result: Findings, numbers: Floats) -> tuple[Floats, list[tuple[i
 def best_known(result: Findings, numbers: Floats) -> Floats:
     """Like `intervals`, but a measured value that a repeat would give again replaces the model's, with no doubt."""
     noisy = [output.noise == "learn" or bool(np.any(output.noise)) for output in result.problem.outputs]
-    stated = [trial.noise > 0 for trial in result.trials if trial.noise is not None]
+    stated: list[Any] = [trial.noise > 0 for trial in result.trials if trial.noise is not None]
     measured = measured_at(result, numbers)[0]
     return np.where(np.any([noisy, *stated], axis=0) | np.isnan(measured), intervals(result, numbers), measured)
 

@@ -43,6 +43,7 @@ def improved(
     for radius in [*RADII, 0] if count else [0]:
         values, above, below = np.split(evaluate(point + stencil[:, None]), [1, 1 + count])
         values, slopes = values[0], (above - below).transpose(1, 2, 0) / (2 * _DIFFERENCE)
+        slopes[~np.isfinite(slopes)] = 0  # a warp may overflow far from the data
         size = np.abs(slopes).max(axis=2, initial=0)
         slack = PRECISION * size + 1e-12 * np.abs(values)
         within = np.all((lower - slack <= values) & (values <= upper + slack), axis=1) & admits(point)

@@ -80,7 +80,8 @@ def pick(result: Findings, column: int | None, limits: Limits, predicted: bool, 
         scatter.check_tolerances(problem)
     if not any(map(values.has_values, result.trials)):
         raise ValueError("There is nothing to pick: nothing has been measured.")
-    seen, highest = [], []
+    seen: list[Floats] = []
+    highest: list[float] = []
     for measured in (False,) if _checks.flag("predicted", predicted) else (True, False):
         fit = []
         for offer in [_measured(result)] if measured else _predicted(result, limits, least_yield):
@@ -100,7 +101,7 @@ def pick(result: Findings, column: int | None, limits: Limits, predicted: bool, 
     if highest:
         raise ValueError(
             f"No design within these limits has a yield of {100 * (least_yield or 0):.6g}%. The highest is "
-            f"{100 * scatter.rounded_down(max(highest)):g}%. Loosen a limit, tighten a tolerance, or spend more, which "
+            f"{100 * scatter.rounded_down(np.max(highest)):g}%. Loosen a limit, tighten a tolerance, or spend more, which "
             "lessens the model's doubt."
         )
     raise ValueError(_out_of_reach(problem, np.concatenate(seen), limits))

@@ -86,7 +86,7 @@ def _judged(parts: Floats, centre: Floats, own: Floats, limits: Limits) -> list[
 
     def deviations(gap: Floats, width: Floats) -> Floats:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            return np.nan_to_num(_DEVIATIONS * gap / width, nan=np.inf)  # exactly on a limit is within it
+            return np.where((gap == 0) & (width == 0), np.inf, _DEVIATIONS * gap / width)  # on a limit is within it
 
     # A warp skews the prediction, so each side of the median has its own width.
     under = deviations(limits.upper - median, np.where(limits.upper > median, above, below))

@@ -1,10 +1,11 @@
-"""Yields, bottlenecks and sensitivities, against closed forms. The model is the formula itself, unless a test fits one."""
+"""Yields, bottlenecks and sensitivities, against closed forms. The model is the formula, unless a test fits one."""
 
+import dataclasses
 import math
 
 import numpy as np
 import pytest
-from known_model import known
+from known_model import bracket, known
 from scipy import stats
 
 import mfosemo_jax as mf
@@ -98,6 +99,12 @@ def test_a_question_that_has_no_answer_says_why(tolerance, arguments, message):
         known(bar_problem(mf.Real(1, 3, tolerance=tolerance)), bar, [[1.0, 2.0]]).pick(**arguments)
 
 
+@pytest.mark.parametrize(("width", "message"), [(math.nan, "must be finite"), (-1, "must be positive")])
+def test_a_design_that_cannot_be_made_has_no_yield(width, message):
+    with pytest.raises(ValueError, match=f"'width'.* {message}"):
+        known(bar_problem(mf.Real(1, 3, log=True, tolerance=0.1)), bar, [[1.0, 2.0]]).yields(rows([2, 2], [width, 2]))
+
+
 def gains(result, x, *arguments, **limits):
     table = result.bottlenecks(x, *arguments, **limits)
     assert table.gain.is_monotonic_decreasing
@@ -131,6 +138,24 @@ def test_steps_tables_rules_and_predicates_are_kept_while_relaxing():
     listed = mf.Problem(table, [mf.Objective("mass")], constraints=[mf.Constraint("stress", upper=15)], reference=[9])
     result = known(listed, lambda xs: bar(rows(*xs))[:, ::2], table.rows.tolist())
     assert gains(result, [1, 2]) == pytest.approx({("stress", "upper", 16.2): 0.05})
+
+
+def test_a_bound_holds_back_a_lone_objective_that_is_maximised():
+    problem = mf.Problem(mf.Space(x=mf.Real(1, 1e10, log=True)), [mf.Objective("f", maximize=True)], reference=[0])
+    result = known(problem, lambda xs: np.log10(xs["x"])[:, None], [[1e10]])
+    assert gains(result, {"x": 1e10}) == pytest.approx({("x", "upper", 1e11): 1}, abs=1e-3)
+    assert "With nothing relaxed, a design near it may already raise f by about 2 (25%)" in result.explain({"x": 1e8})
+
+
+def test_a_cheap_source_pays_only_if_it_cuts_the_error_by_more_than_its_share_of_the_spending():
+    def summary(price, size=40):
+        result = bracket(1, size)  # its cheap values cut the error by two thirds
+        result.trials = [dataclasses.replace(trial, cost=price if trial.id % 4 else 10.0) for trial in result.trials]
+        return " ".join(result.summary(full=True).split())
+
+    assert "pay? Yes. The cheap evaluations cost 145, or 59% of" in summary(5)
+    assert "pay? No, as far as the model's accuracy shows. The cheap evaluations cost 290, or 74% of" in summary(10)
+    assert "pay? It is too early to tell." in summary(1, 21) and "help? Only a little." in summary(1)
 
 
 def test_a_design_is_told_each_rule_that_it_breaks():

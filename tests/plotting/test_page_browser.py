@@ -142,7 +142,9 @@ def test_limits_are_typed_in_the_quantitys_own_units(page):
         "1",
     ]
     page.get_by_label("rate at least").focus()
-    page.keyboard.type("0.002\t0.3\n")
+    page.keyboard.type("0.002")
+    page.keyboard.press("Tab")
+    page.keyboard.type("0.3\n")
     page.get_by_label("Yield (%) at least").focus()
     page.keyboard.type("90\n")
     page.get_by_label("alu", exact=True).press("Space")
@@ -225,9 +227,8 @@ def test_nothing_overlaps_or_is_lost_on_a_desktop_or_a_phone(page, four):
 def test_every_chart_and_table_fits_on_a4(four):
     parts = "'.main-svg, #parallel, table'"
     measure = f"Math.max(...[...document.querySelectorAll({parts})].map((part) => part.getBoundingClientRect().right))"
-    four.evaluate(
-        f"addEventListener('beforeprint', () => (window.printed = {measure} - document.body.getBoundingClientRect().left))"
-    )
+    width = f"{measure} - document.body.getBoundingClientRect().left"
+    four.evaluate(f"addEventListener('beforeprint', () => (window.printed = {width}))")
     assert four.pdf(format="A4").startswith(b"%PDF")
     assert 600 < four.evaluate("printed") <= (210 - 2 * 12) / 25.4 * 96
     assert four.evaluate(measure) > 1200

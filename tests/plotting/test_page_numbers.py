@@ -105,6 +105,11 @@ def test_the_cards(page, result):
     parts[:, 2] += np.random.default_rng(0).normal(0, TOLERANCE, len(parts))
     assert figures(spreads) == pytest.approx(truth(parts.T, 3).std(axis=0), rel=0.06)
     assert held[0].startswith("No bound or limit does")  # it is on the true front, and within the limit
+    near = max(result.measured.x["taper"])  # far from the best taper, so it has room to improve
+    other = next(trial for trial in result.trials if trial.x["taper"] == near and trial.id % 4 == 0)
+    page.get_by_role("button", name=f"Trial {other.id}", exact=True).click()
+    said = figures(" ".join(page.locator("#chosen .answer").all_text_contents()))
+    assert said == figures(result.explain(other.x)) and "may already lower mass" in page.inner_text("#chosen")
     page.locator("#designs tr.predicted").first.click()
     for _, remarks, value in cells(page, "#chosen")[-5:-2]:
         assert figures(remarks) == pytest.approx(float(value) * np.array([1 - WIDTH, 1 + WIDTH]), rel=2e-4)

@@ -13,7 +13,7 @@ function showProgress() {
     height: 300,
     margin: { t: 10, r: 10, b: 45, l: 55 },
     hovermode: "x",
-    xaxis: axis("cost", { rangemode: "tozero" }),
+    xaxis: axis("cost", { rangemode: "tozero", tickformat: "~g" }),
     yaxis: axis("hypervolume"),
   };
   const explain = (point) => note(`Hypervolume ${number(point.y)} at a cost of ${number(point.x)}`);
