@@ -21,6 +21,7 @@ _ORDER = (
     "tell",
     "pending",
     "amend",
+    "reread",
     "import_",
     "export",
     "problems",
