@@ -15,9 +15,8 @@ def front_columns(result: Findings, *, predicted: bool, full: bool = True, most:
     count, layout, mean = len(problem.objectives), layout_of(problem.space), np.asarray(front.mean)
     rows = np.arange(len(mean))
     if most is not None:
-        rows = np.argsort(mean[:, 0], kind="stable")[
-            np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
-        ]
+        ranks = np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
+        rows = np.argsort(mean[:, 0], kind="stable")[ranks]
     numbers = designs.matrix(problem, front.x)[rows]
     (y, trials), name = designs.measured_at(result, numbers), export.front_namer(problem)
     columns = export.input_columns(

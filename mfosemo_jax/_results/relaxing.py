@@ -73,15 +73,14 @@ def rooms(result: Findings, numbers: Floats, target: int, limits: Limits, most: 
         cases += own
     found: list[Room | None] = []
     for case, (loss, doubt, slope) in zip(cases, question.solved(cases, y - median), strict=True):
-        noise = 3 * improving.PRECISION * slope
+        noise = 3 * improving.PRECISION * slope + 1e-12 * abs(loss)
         if case.relaxed is None:
             value, least = float(y[case.design, target]), loss
             gain = question.sign * value - loss
-            found.append(Room(value, gain * (gain > noise), []) if math.isfinite(loss) else None)
+            found.append(Room(value, gain if gain > noise else 0.0, []) if math.isfinite(loss) else None)
         elif (room := found[-1]) is not None:
-            room.bottlenecks.append(
-                case.relaxed._replace(gain=least - loss if least - loss > noise else 0.0, doubt=doubt)
-            )
+            gain = least - loss if least - loss > noise else 0.0
+            room.bottlenecks.append(case.relaxed._replace(gain=gain, doubt=doubt))
             room.bottlenecks.sort(key=lambda bottleneck: -bottleneck.gain)
     return found
 
@@ -111,15 +110,9 @@ class _Question:
         """The problem as it stands, then with each of its limits relaxed, and each bound that the design is near."""
         problem, inputs = self.problem, len(self.axes)
         active = np.array([number is not None for number in designs.key(problem, design)])
-        linear = [
-            [
-                free if bound is None or weights[~active].any() else bound
-                for bound, free in zip(ends, (-np.inf, np.inf), strict=True)
-            ]
-            for ends, weights in zip(((rule.lower, rule.upper) for rule in problem.linear), self.weights, strict=True)
-        ]
-        box = [self.layout.gather("first"), self.layout.gather("last")]
-        stated = np.concatenate([box, self.limits, np.reshape(linear, (-1, 2)).T], axis=1)
+        sums = np.array([(rule.lower, rule.upper) for rule in problem.linear], float).reshape(-1, 2).T
+        sums = np.where(np.isnan(sums) | self.weights[:, ~active].any(axis=1), [[-np.inf], [np.inf]], sums)
+        stated = np.hstack([[self.layout.gather("first"), self.layout.gather("last")], self.limits, sums])
         stated[:, inputs + self.target] = -np.inf, np.inf
         bounds = stated.copy()
         for index, objective in enumerate(problem.objectives):
@@ -164,10 +157,8 @@ class _Question:
         from mfosemo_jax._host.measured import admits  # loads JAX
 
         owner = np.repeat(np.arange(len(cases)), [len(case.starts) for case in cases])
-        starts, bounds = (
-            np.concatenate([case.starts for case in cases]),
-            np.array([case.bounds for case in cases])[owner],
-        )
+        starts = np.concatenate([case.starts for case in cases])
+        bounds = np.array([case.bounds for case in cases])[owner]
         shift, free, inputs = shifts[[case.design for case in cases]][owner], self.free, len(self.axes)
         width, log = self.layout.gather("width")[free], self.layout.gather("log")[free]
 
@@ -187,9 +178,7 @@ class _Question:
             return admits(self.result._engine.setup, numbers_at(points))
 
         least, most = (scaled(bounds[:, side]) - scaled(starts) for side in (0, 1))
-        lower, upper = (
-            np.insert(bounds[:, side, inputs:], 0, end, axis=1) for side, end in enumerate((-np.inf, np.inf))
-        )
+        lower, upper = np.insert(bounds[..., inputs:], 0, [-np.inf, np.inf], axis=2).swapaxes(0, 1)  # the loss is free
         loss, best, slope = improving.improved(improving.Searches(least, most, lower, upper), evaluate, admitted)
         order = np.lexsort([loss, owner])
         winners = order[np.searchsorted(owner[order], np.arange(len(cases)))]

@@ -18,7 +18,13 @@ function boundWords({ lower, upper, labels }, value) {
 function card(design, title = KINDS[design.kind].name) {
   const row = (each, ...remarks) => {
     const small = remarks.filter(Boolean).map((remark) => element("small", {}, remark));
-    return element("tr", {}, element("th", {}, each.name), element("td", {}, ...small), element("td", {}, each.text(each.value(design))));
+    return element(
+      "tr",
+      {},
+      element("th", {}, each.name),
+      element("td", {}, ...small),
+      element("td", {}, each.text(each.value(design))),
+    );
   };
   const outputRow = (output, at) => {
     const interval = design.lower && `${output.text(design.lower[at])} to ${output.text(design.upper[at])}`;

@@ -3,7 +3,8 @@
 const REACH = 12; // in pixels, from the pointer to a design that it may mean
 
 // Plotly reads tags and entities in its labels.
-const plain = (text, longest) => shortened(text, longest).replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+const plain = (text, longest) =>
+  shortened(text, longest).replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 
 // The width of a chart that scrolls sideways if it has less than `least`, but on paper has to fit.
 const widthOf = (chart, least = 0) => Math.max(chart.parentElement.clientWidth, view.printing ? 0 : least);
@@ -25,7 +26,13 @@ function axis(title, more = {}) {
 // A dashed line across a chart, at a value of its axis "x" or "y".
 function rule(side, value, text, color = "#6b757e") {
   const other = side === "x" ? "y" : "x";
-  const ends = { [`${side}0`]: value, [`${side}1`]: value, [`${other}ref`]: "paper", [`${other}0`]: 0, [`${other}1`]: 1 };
+  const ends = {
+    [`${side}0`]: value,
+    [`${side}1`]: value,
+    [`${other}ref`]: "paper",
+    [`${other}0`]: 0,
+    [`${other}1`]: 1,
+  };
   const label = { text, font: { size: 11, color } };
   return { type: "line", layer: "between", opacity: 1, label, line: { color, width: 1, dash: "dash" }, ...ends };
 }
@@ -82,7 +89,8 @@ function designAt(chart, { clientX, clientY }) {
     const suffix = area.dataset.subplot.split("y")[1];
     const pixel = (side, from, to) => {
       const { type, range } = chart.layout[`${side}axis${suffix}`];
-      return (value) => from + (((type === "log" ? Math.log10(value) : value) - range[0]) / (range[1] - range[0])) * (to - from);
+      return (value) =>
+        from + (((type === "log" ? Math.log10(value) : value) - range[0]) / (range[1] - range[0])) * (to - from);
     };
     const [across, up] = [pixel("x", left, right), pixel("y", bottom, top)];
     chart.data.forEach(({ x, y, customdata, marker, xaxis = "x" }, layer) => {

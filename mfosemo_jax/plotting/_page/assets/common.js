@@ -26,7 +26,8 @@ function element(tag, properties = {}, ...children) {
 
 const paragraphs = (lines, className = "") => lines.map((line) => element("p", { className }, line));
 const say = (id, text) => byId(id).replaceChildren(...paragraphs([text]));
-const sign = (kind) => element("span", { className: "sign", style: `color: ${KINDS[kind].color}`, ariaHidden: "true" }, KINDS[kind].sign);
+const sign = (kind) =>
+  element("span", { className: "sign", style: `color: ${KINDS[kind].color}`, ariaHidden: "true" }, KINDS[kind].sign);
 
 function menu(label, choices, selected, change) {
   const select = element("select", {}, ...choices.map((choice) => element("option", {}, choice)));
@@ -83,14 +84,22 @@ outputs.forEach((output, at) => {
   quantity(output, (design) => design.y[at], leaders);
   output.log = spansDecades(extent(leaders.map(output.value)));
 });
-const yields = leaders.some((design) => "yield" in design) ? [quantity({ name: "Yield (%)" }, (design) => design.yield, [])] : [];
+const yields = leaders.some((design) => "yield" in design)
+  ? [quantity({ name: "Yield (%)" }, (design) => design.yield, [])]
+  : [];
 const quantities = [...outputs, ...yields, ...inputs];
 
 // An input's bounds or a constraint's limits, in words.
 function allowed({ lower, upper, labels }) {
   if (labels || (lower == null && upper == null)) return "";
   const [low, high] = [number(lower, 10), number(upper, 10)];
-  return lower == null ? `at most ${high}` : upper == null ? `at least ${low}` : lower === upper ? `fixed at ${low}` : `${low} to ${high}`;
+  return lower == null
+    ? `at most ${high}`
+    : upper == null
+      ? `at least ${low}`
+      : lower === upper
+        ? `fixed at ${low}`
+        : `${low} to ${high}`;
 }
 
 // What the user has narrowed down to and chosen, which every chart of designs and the table follow.
@@ -105,7 +114,8 @@ const view = {
 function passes(design) {
   for (const [{ value, labels }, limit] of view.limits) {
     const given = value(design);
-    if (given == null || (labels ? limit.has(given) : given < (limit[0] ?? given) || given > (limit[1] ?? given))) return false;
+    if (given == null || (labels ? limit.has(given) : given < (limit[0] ?? given) || given > (limit[1] ?? given)))
+      return false;
   }
   return true;
 }

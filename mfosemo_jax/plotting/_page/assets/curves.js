@@ -40,14 +40,39 @@ function effectChart(curve, at, anchor, scale) {
   let traces = [{ ...band, fillcolor: "#d5e7f4", hoverinfo: "skip" }, { ...middle, mode: "lines" }, here];
   const across = { type: input.log ? "log" : "linear", nticks: 4, fixedrange: true };
   if (input.labels) {
-    traces = [{ ...middle, mode: "markers", error_y: intervalBars(x.map((_, row) => [lower[row], median[row], upper[row]]), 7) }, here];
+    traces = [
+      {
+        ...middle,
+        mode: "markers",
+        error_y: intervalBars(
+          x.map((_, row) => [lower[row], median[row], upper[row]]),
+          7,
+        ),
+      },
+      here,
+    ];
     const tickvals = thinned(x, 6);
-    Object.assign(across, { tickvals, ticktext: tickvals.map((value) => plain(input.labels[value], 10)), range: [x[0] - 0.5, x.at(-1) + 0.5] });
+    Object.assign(across, {
+      tickvals,
+      ticktext: tickvals.map((value) => plain(input.labels[value], 10)),
+      range: [x[0] - 0.5, x.at(-1) + 0.5],
+    });
   }
   const limits = [output.lower, output.upper].filter((limit) => limit != null);
   const shapes = limits.map((limit) => ({ ...rule("y", limit, "limit", KINDS.infeasible.color), layer: "above" }));
-  const layout = { height: 150, margin: { t: 4, r: 8, b: 24, l: 40 }, xaxis: axis("", across), yaxis: axis("", { ...scale, nticks: 5, fixedrange: true }), shapes };
-  return [element("div"), traces, layout, (point) => note(`${input.name} = ${input.text(point.x)}`, `${output.name} ≈ ${output.text(point.y)}`)];
+  const layout = {
+    height: 150,
+    margin: { t: 4, r: 8, b: 24, l: 40 },
+    xaxis: axis("", across),
+    yaxis: axis("", { ...scale, nticks: 5, fixedrange: true }),
+    shapes,
+  };
+  return [
+    element("div"),
+    traces,
+    layout,
+    (point) => note(`${input.name} = ${input.text(point.x)}`, `${output.name} ≈ ${output.text(point.y)}`),
+  ];
 }
 
 function showEffects() {
@@ -56,7 +81,10 @@ function showEffects() {
   const charts = [];
   const rows = outputs.map((output, at) => {
     const swing = (curve) => extent(curve.median[at])?.reduce((low, high) => high - low) ?? 0;
-    const shown = [...curves].sort((a, b) => swing(b) - swing(a)).slice(effect.page * INPUTS_AT_A_TIME).slice(0, INPUTS_AT_A_TIME);
+    const shown = [...curves]
+      .sort((a, b) => swing(b) - swing(a))
+      .slice(effect.page * INPUTS_AT_A_TIME)
+      .slice(0, INPUTS_AT_A_TIME);
     // The medians set the scale, since an interval far from the data may span decades.
     const scale = scaleOver(extent([designs[design].y[at], ...curves.flatMap((curve) => curve.median[at])]), 1 / 6);
     const panels = shown.map((curve) => {
@@ -64,7 +92,12 @@ function showEffects() {
       const size = element("small", {}, `moves it by ${number(swing(curve), 2)}`);
       return element("figure", {}, element("figcaption", {}, inputs[curve.input].name, " ", size), charts.at(-1)[0]);
     });
-    return element("div", { className: "whole" }, element("h4", {}, output.name), element("div", { className: "effects" }, ...panels));
+    return element(
+      "div",
+      { className: "whole" },
+      element("h4", {}, output.name),
+      element("div", { className: "effects" }, ...panels),
+    );
   });
   showPanels(byId("effects"), rows, charts);
 }
@@ -79,7 +112,14 @@ function showEffectControls() {
   const pages = Array.from({ length: Math.ceil(count / INPUTS_AT_A_TIME) }, (_, page) => {
     return `${page * INPUTS_AT_A_TIME + 1} to ${Math.min(count, (page + 1) * INPUTS_AT_A_TIME)}`;
   });
-  byId("effects-controls").append(menu("Around", record.effects.map(({ title }) => title), 0, change("anchor")));
+  byId("effects-controls").append(
+    menu(
+      "Around",
+      record.effects.map(({ title }) => title),
+      0,
+      change("anchor"),
+    ),
+  );
   if (pages.length > 1) byId("effects-controls").append(menu("Inputs by rank", pages, 0, change("page")));
 }
 
@@ -98,13 +138,20 @@ function validationChart(output, rows) {
     trace("top fidelity", "measured", (row) => row.top && !row.suspect, 0.75),
     trace("suspect", "suspect", (row) => row.suspect, 1),
   ];
-  const [xaxis, yaxis] = ["result", "predicted without it"].map((title) => axis(title, { ...scaleOver(ends, 1 / 12), nticks: 5 }));
+  const [xaxis, yaxis] = ["result", "predicted without it"].map((title) =>
+    axis(title, { ...scaleOver(ends, 1 / 12), nticks: 5 }),
+  );
   const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom" };
   const explain = ({ customdata: row }) => {
     const [observed, predicted, lower, upper] = [row.observed, row.predicted, row.lower, row.upper].map(output.text);
     return note(`Trial ${row.trial} (${row.fidelity}): ${observed}`, `Predicted: ${predicted} (${lower} to ${upper})`);
   };
-  return [element("div"), traces, { height: 300, margin: { t: 30, r: 10, b: 45, l: 55 }, showlegend: true, legend, xaxis, yaxis }, explain];
+  return [
+    element("div"),
+    traces,
+    { height: 300, margin: { t: 30, r: 10, b: 45, l: 55 }, showlegend: true, legend, xaxis, yaxis },
+    explain,
+  ];
 }
 
 function showValidation() {

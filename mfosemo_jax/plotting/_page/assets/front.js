@@ -8,7 +8,11 @@ const ORDER = { name: "trial", value: (design) => design.trials[0] ?? null };
 const goalTitle = ({ name, goal }, longest = 30) => plain(name, longest) + (goal ? ` (${goal})` : "");
 
 function points(chosen, across, up, more) {
-  const place = { x: chosen.map(across.value), y: chosen.map(up.value), customdata: chosen.map((design) => design.index) };
+  const place = {
+    x: chosen.map(across.value),
+    y: chosen.map(up.value),
+    customdata: chosen.map((design) => design.index),
+  };
   return { type: "scatter", mode: "markers", hoverinfo: "none", ...place, ...more };
 }
 
@@ -25,12 +29,22 @@ function showFront() {
   const [across, up] = [objectives.length > 1 ? objectives[plane.across] : ORDER, objectives[plane.up]];
   const shown = ofKind(...view.kinds);
   const kept = shown.filter(passes);
-  const decoration = (chosen, more) => points(chosen, across, up, { customdata: undefined, showlegend: false, ...more });
-  const few = across === ORDER ? [] : thinned(kept.filter((design) => design.kind === "predicted"), 60);
+  const decoration = (chosen, more) =>
+    points(chosen, across, up, { customdata: undefined, showlegend: false, ...more });
+  const few =
+    across === ORDER
+      ? []
+      : thinned(
+          kept.filter((design) => design.kind === "predicted"),
+          60,
+        );
   const bars = (at) => intervalBars(few.map((design) => [design.lower[at], design.y[at], design.upper[at]]));
   const ring = { symbol: "circle-open", size: 22, color: "#1f2933", line: { width: 1.5 } };
   const traces = [
-    decoration(shown.filter((design) => !passes(design)), { marker: { color: "#e4e7eb", size: 5 } }),
+    decoration(
+      shown.filter((design) => !passes(design)),
+      { marker: { color: "#e4e7eb", size: 5 } },
+    ),
     decoration(few, { error_x: bars(plane.across), error_y: bars(plane.up), marker: { opacity: 0 } }),
     ...Object.entries(KINDS).map(([kind, { name }]) => {
       const chosen = kept.filter((design) => design.kind === kind);
@@ -40,7 +54,12 @@ function showFront() {
   ];
   const shapes = [rule("y", up.reference, "reference")];
   if (across !== ORDER) shapes.push(rule("x", across.reference, "reference"));
-  else if (view.kinds.has("predicted")) shapes.push(...ofKind("predicted").slice(0, 1).map(({ y }) => rule("y", y[0], "predicted best", KINDS.predicted.color)));
+  else if (view.kinds.has("predicted"))
+    shapes.push(
+      ...ofKind("predicted")
+        .slice(0, 1)
+        .map(({ y }) => rule("y", y[0], "predicted best", KINDS.predicted.color)),
+    );
   const layout = {
     height: Math.min(500, widthOf(byId("front"))),
     margin: { t: 10, r: 10, b: 45, l: 55 },
@@ -64,7 +83,10 @@ function resetAxes() {
 
 function savePicture() {
   const { data, layout } = byId("front");
-  const picture = { data, layout: { ...layout, showlegend: true, legend: { orientation: "h", y: 1, yanchor: "bottom" } } };
+  const picture = {
+    data,
+    layout: { ...layout, showlegend: true, legend: { orientation: "h", y: 1, yanchor: "bottom" } },
+  };
   Plotly.downloadImage(picture, { format: "png", filename: "front", width: 900, height: 600, scale: 2 });
 }
 
@@ -79,7 +101,8 @@ function showFrontControls() {
     settle();
     showFront();
   };
-  const menus = names.length > 2 ? [menu("Across", names, 0, change("across")), menu("Up", names, 1, change("up"))] : [];
+  const menus =
+    names.length > 2 ? [menu("Across", names, 0, change("across")), menu("Up", names, 1, change("up"))] : [];
   const scales = sides.map((side) =>
     checkbox(element("span"), false, (checked) => {
       objectives[plane[side]].log = checked;
@@ -92,7 +115,9 @@ function showFrontControls() {
       const { name, log, value } = objectives[plane[sides[at]]];
       label.lastChild.textContent = `${name} on a log scale`;
       label.control.checked = log;
-      label.hidden = !(leaders.length ? leaders : designs).every((design) => value(design) == null || value(design) > 0);
+      label.hidden = !(leaders.length ? leaders : designs).every(
+        (design) => value(design) == null || value(design) > 0,
+      );
     });
   }
   settle();
@@ -115,12 +140,25 @@ function inSpace() {
     const style = { color: KINDS[kind].color, symbol: KINDS[kind].symbol, size: kind === "measured" ? 4.5 : 2.5 };
     return points(chosen, x, y, { type: "scatter3d", z: chosen.map(z.value), marker: style });
   });
-  const side = (each) => ({ title: { text: goalTitle(each) }, type: each.log ? "log" : "linear", gridcolor: "#cbd2d9", nticks: 6 });
+  const side = (each) => ({
+    title: { text: goalTitle(each) },
+    type: each.log ? "log" : "linear",
+    gridcolor: "#cbd2d9",
+    nticks: 6,
+  });
   // Seen from its worst corner a front faces the viewer; from other sides it may be edge on.
   const worse = ({ goal }) => (goal === "maximise" ? -1 : 1);
   const camera = { eye: { x: 1.6 * worse(x), y: 1.25 * worse(y), z: 0.8 }, center: { z: -0.15 } };
   const scene = { xaxis: side(x), yaxis: side(y), zaxis: side(z), aspectmode: "cube", camera, hovermode: "closest" };
-  return [traces, { height: 520, margin: { t: 0, r: 0, b: 0, l: 0 }, scene, uirevision: JSON.stringify(objectives.map(({ log }) => log)) }];
+  return [
+    traces,
+    {
+      height: 520,
+      margin: { t: 0, r: 0, b: 0, l: 0 },
+      scene,
+      uirevision: JSON.stringify(objectives.map(({ log }) => log)),
+    },
+  ];
 }
 
 function inPairs() {
@@ -130,7 +168,14 @@ function inPairs() {
   const side = (at, outer, position, anchor) => {
     const title = outer ? plain(objectives[at].name, Math.min(18, Math.floor(width / size / 9))) : "";
     const domain = [(position + 0.05) / size, (position + 0.95) / size];
-    return axis(title, { ...scaleOf(objectives[at], false), showticklabels: outer, nticks: 4, fixedrange: true, domain, anchor });
+    return axis(title, {
+      ...scaleOf(objectives[at], false),
+      showticklabels: outer,
+      nticks: 4,
+      fixedrange: true,
+      domain,
+      anchor,
+    });
   };
   const traces = [];
   for (let row = 0; row < size; row++) {
@@ -154,11 +199,16 @@ function showOverview() {
   const solid = hasWebGl && !view.printing && widthOf(chart) > 500;
   const some = ["measured", "predicted"].some((kind) => ofKind(kind).length > MOST_IN_OVERVIEW);
   byId("overview-text").textContent =
-    (solid ? "Both fronts in all three objectives. Drag to turn the chart." : "Both fronts in each pair of objectives.") +
+    (solid
+      ? "Both fronts in all three objectives. Drag to turn the chart."
+      : "Both fronts in each pair of objectives.") +
     " A design that looks beaten in two objectives makes up for that in another." +
     (some ? ` It shows up to ${MOST_IN_OVERVIEW} designs of each.` : "");
   if (draw(chart, ...(solid ? inSpace() : inPairs()), (point) => card(designs[point.customdata]))) {
     followPointer(chart);
-    chart.on("plotly_click", ({ points: [point] }) => view.chosen !== designs[point.customdata] && choose(designs[point.customdata], "chart"));
+    chart.on(
+      "plotly_click",
+      ({ points: [point] }) => view.chosen !== designs[point.customdata] && choose(designs[point.customdata], "chart"),
+    );
   }
 }

@@ -10,11 +10,20 @@ function showDesigns() {
 
 function showKinds() {
   const tick = (kind) =>
-    checkbox([sign(kind), `${KINDS[kind].name} (${ofKind(kind).length.toLocaleString("en")})`], view.kinds.has(kind), (checked) => {
-      view.kinds[checked ? "add" : "delete"](kind);
-      showDesigns();
-    });
-  byId("kinds").append(...Object.keys(KINDS).filter((kind) => ofKind(kind).length).reverse().map(tick));
+    checkbox(
+      [sign(kind), `${KINDS[kind].name} (${ofKind(kind).length.toLocaleString("en")})`],
+      view.kinds.has(kind),
+      (checked) => {
+        view.kinds[checked ? "add" : "delete"](kind);
+        showDesigns();
+      },
+    );
+  byId("kinds").append(
+    ...Object.keys(KINDS)
+      .filter((kind) => ofKind(kind).length)
+      .reverse()
+      .map(tick),
+  );
 }
 
 function setLimit(each, limit) {
@@ -26,14 +35,30 @@ function setLimit(each, limit) {
 function limitFields(each) {
   const fields = each.labels
     ? each.labels.map((label) => checkbox(label, true, read))
-    : ["at least", "at most"].map((side) => element("input", { type: "number", step: "any", placeholder: side, ariaLabel: `${each.name} ${side}`, onchange: read }));
+    : ["at least", "at most"].map((side) =>
+        element("input", {
+          type: "number",
+          step: "any",
+          placeholder: side,
+          ariaLabel: `${each.name} ${side}`,
+          onchange: read,
+        }),
+      );
   function read() {
     if (each.labels) setLimit(each, new Set([...fields.keys()].filter((at) => !fields[at].control.checked)));
-    else setLimit(each, fields.map((field) => (field.value === "" ? null : field.valueAsNumber)));
+    else
+      setLimit(
+        each,
+        fields.map((field) => (field.value === "" ? null : field.valueAsNumber)),
+      );
   }
   each.showLimit = (limit) =>
-    fields.forEach((field, at) => (each.labels ? (field.control.checked = !limit?.has(at)) : (field.value = limit?.[at] ?? "")));
-  const remarks = [each.goal, allowed(each), each.tolerance && `± ${number(each.tolerance)}`].filter(Boolean).join(", ");
+    fields.forEach((field, at) =>
+      each.labels ? (field.control.checked = !limit?.has(at)) : (field.value = limit?.[at] ?? ""),
+    );
+  const remarks = [each.goal, allowed(each), each.tolerance && `± ${number(each.tolerance)}`]
+    .filter(Boolean)
+    .join(", ");
   const legend = element("legend", {}, each.name, " ", element("small", {}, remarks));
   return element("fieldset", {}, legend, element("div", { className: each.labels ? "choices" : "ends" }, ...fields));
 }

@@ -24,8 +24,19 @@ async function showPage() {
   const fact = ([label, text]) => element("div", {}, element("dt", {}, label), element("dd", {}, text));
   byId("facts").append(...record.facts.map(fact));
   byId("notes").append(...paragraphs(record.notes));
-  for (const [topic, lines] of Object.entries(record.answers)) byId(`${topic}-answer`).append(...paragraphs(lines, "answer"));
-  [showKinds, showFrontControls, showChosen, showLimitFields, showRows, showEffectControls, showShares, showSources, showTrouble].forEach(attempt);
+  for (const [topic, lines] of Object.entries(record.answers))
+    byId(`${topic}-answer`).append(...paragraphs(lines, "answer"));
+  [
+    showKinds,
+    showFrontControls,
+    showChosen,
+    showLimitFields,
+    showRows,
+    showEffectControls,
+    showShares,
+    showSources,
+    showTrouble,
+  ].forEach(attempt);
   let [width, waiting] = [document.body.clientWidth, null];
   for (const step of CHARTS) {
     attempt(step);

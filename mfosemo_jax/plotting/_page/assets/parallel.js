@@ -15,7 +15,9 @@ function ticksOver(low, high, log, whole) {
   if (log && high > 10 * low) {
     const first = Math.floor(Math.log10(low));
     const count = Math.ceil(Math.log10(high)) - first + 1;
-    const decades = Array.from({ length: count }, (_, at) => first + at).filter((power) => power % Math.ceil(count / 8) === 0);
+    const decades = Array.from({ length: count }, (_, at) => first + at).filter(
+      (power) => power % Math.ceil(count / 8) === 0,
+    );
     return decades.flatMap((power) => (count > 4 ? [1] : [1, 2, 5]).map((factor) => Number(`${factor}e${power}`)));
   }
   if (low === high) return [low];
@@ -30,7 +32,8 @@ function parallelAxis(each, lines, x) {
   const log = each.log && low > 0;
   const [scaled, unscaled] = log ? [Math.log10, (given) => 10 ** given] : [Number, Number];
   const [span, length] = [scaled(high) - scaled(low), PARALLEL.foot - PARALLEL.top];
-  const height = (value) => (value == null ? PARALLEL.none : PARALLEL.foot - length * (span ? (scaled(value) - scaled(low)) / span : 0.5));
+  const height = (value) =>
+    value == null ? PARALLEL.none : PARALLEL.foot - length * (span ? (scaled(value) - scaled(low)) / span : 0.5);
   function valueAt(y) {
     if (y <= PARALLEL.top || y >= PARALLEL.foot || !span) return null; // beyond an end there is no limit
     const at = (pixel) => unscaled(scaled(low) + (span * (PARALLEL.foot - pixel)) / length);
@@ -38,7 +41,14 @@ function parallelAxis(each, lines, x) {
     return Number((unit * Math.round(at(y) / unit)).toPrecision(15));
   }
   const ticks = each.labels ? thinned([...each.labels.keys()], 16) : ticksOver(low, high, log, each.whole);
-  return { each, x, height, valueAt, ticks: ticks.filter((tick) => low <= tick && tick <= high), missing: lines.some((design) => each.value(design) == null) };
+  return {
+    each,
+    x,
+    height,
+    valueAt,
+    ticks: ticks.filter((tick) => low <= tick && tick <= high),
+    missing: lines.some((design) => each.value(design) == null),
+  };
 }
 
 function drawnAxis({ each, x, height, ticks, missing }, at, letters) {
@@ -47,10 +57,19 @@ function drawnAxis({ each, x, height, ticks, missing }, at, letters) {
   const within = (y) => Math.max(top - 4, Math.min(foot + 4, y));
   const band = (from, to) => drawn("rect", { class: "limit", x: -3, width: 6, y: to, height: Math.max(0, from - to) });
   const limit = view.limits.get(each);
-  const end = (value, otherwise) => (value == null ? otherwise : within(Number.isFinite(height(value)) ? height(value) : foot + 4));
-  const bands = !limit ? [] : each.labels ? ticks.filter((tick) => !limit.has(tick)).map((tick) => band(height(tick) + 6, height(tick) - 6)) : [band(end(limit[0], foot + 4), end(limit[1], top - 4))];
+  const end = (value, otherwise) =>
+    value == null ? otherwise : within(Number.isFinite(height(value)) ? height(value) : foot + 4);
+  const bands = !limit
+    ? []
+    : each.labels
+      ? ticks.filter((tick) => !limit.has(tick)).map((tick) => band(height(tick) + 6, height(tick) - 6))
+      : [band(end(limit[0], foot + 4), end(limit[1], top - 4))];
   const bounds = each.labels ? [] : [each.lower, each.upper].filter((bound) => bound != null);
-  const title = text(shortened(each.name, letters) + ({ minimise: " ↓", maximise: " ↑" }[each.goal] ?? ""), 20, inputs.includes(each) ? "title" : "title output");
+  const title = text(
+    shortened(each.name, letters) + ({ minimise: " ↓", maximise: " ↑" }[each.goal] ?? ""),
+    20,
+    inputs.includes(each) ? "title" : "title output",
+  );
   return drawn(
     "g",
     { class: "axis", transform: `translate(${x})` },
@@ -58,7 +77,9 @@ function drawnAxis({ each, x, height, ticks, missing }, at, letters) {
     title,
     drawn("line", { y1: top, y2: foot }),
     ...bounds.map((bound) => drawn("line", { class: "bound", x1: 0, x2: 10, y1: height(bound), y2: height(bound) })),
-    ...[...ticks, ...(missing ? [null] : [])].map((tick) => text(tick == null ? "none" : shortened(each.text(tick), each.labels ? 8 : 20), height(tick), "tick")),
+    ...[...ticks, ...(missing ? [null] : [])].map((tick) =>
+      text(tick == null ? "none" : shortened(each.text(tick), each.labels ? 8 : 20), height(tick), "tick"),
+    ),
     ...bands,
     drawn("rect", { class: "grip", "data-axis": at, x: -16, width: 32, y: top - 14, height: foot - top + 28 }),
   );
@@ -72,16 +93,31 @@ function showParallel() {
   const width = Math.max(chart.parentElement.clientWidth, PARALLEL.gap * quantities.length);
   const gap = width / quantities.length;
   parallelAxes = quantities.map((each, at) => parallelAxis(each, lines, (at + 0.55) * gap));
-  const line = (design) => `M${parallelAxes.map(({ each, x, height }) => `${x.toFixed(1)} ${(height(each.value(design)) || PARALLEL.none).toFixed(1)}`).join("L")}`;
-  const path = (chosen, stroke, more = {}) => drawn("path", { d: thinned(chosen, 1000).map(line).join(""), stroke, ...more });
+  const line = (design) =>
+    `M${parallelAxes.map(({ each, x, height }) => `${x.toFixed(1)} ${(height(each.value(design)) || PARALLEL.none).toFixed(1)}`).join("L")}`;
+  const path = (chosen, stroke, more = {}) =>
+    drawn("path", { d: thinned(chosen, 1000).map(line).join(""), stroke, ...more });
   const kept = lines.filter(passes);
   const faint = (kind) => ({ opacity: kind === "measured" ? 0.9 : 0.3, "data-kind": kind });
   chart.setAttribute("viewBox", `0 0 ${width} ${PARALLEL.height}`);
   chart.style.width = view.printing ? "100%" : `${width}px`;
   chart.replaceChildren(
-    path(lines.filter((design) => !passes(design)), "#edf0f3"),
-    ...Object.entries(KINDS).map(([kind, { color }]) => path(kept.filter((design) => design.kind === kind), color, faint(kind))),
-    path(kept.filter((design) => design === view.chosen), "#1f2933", { "stroke-width": 2.5 }),
+    path(
+      lines.filter((design) => !passes(design)),
+      "#edf0f3",
+    ),
+    ...Object.entries(KINDS).map(([kind, { color }]) =>
+      path(
+        kept.filter((design) => design.kind === kind),
+        color,
+        faint(kind),
+      ),
+    ),
+    path(
+      kept.filter((design) => design === view.chosen),
+      "#1f2933",
+      { "stroke-width": 2.5 },
+    ),
     ...parallelAxes.map((each, at) => drawnAxis(each, at, Math.floor(gap / 9.5) - 1)),
   );
 }

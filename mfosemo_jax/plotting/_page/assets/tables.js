@@ -30,7 +30,8 @@ function table(holder, columns, decorate = () => {}, filled = () => {}) {
 
   function fill() {
     const line = (row) => {
-      const data = (column) => element("td", { className: column.text ? "text" : "" }, (column.show ?? column.value)(row));
+      const data = (column) =>
+        element("td", { className: column.text ? "text" : "" }, (column.show ?? column.value)(row));
       const made = element("tr", {}, ...columns.map(data));
       decorate(made, row);
       return made;
@@ -82,13 +83,16 @@ function markRow(reveal) {
     line.ariaCurrent = line === marked ? "true" : null;
     line.querySelector("button").tabIndex = line === (marked ?? lines[0]) ? 0 : -1;
   }
-  if (reveal && marked) byId("designs").scrollTop += marked.getBoundingClientRect().top - byId("designs").getBoundingClientRect().top - 80;
+  if (reveal && marked)
+    byId("designs").scrollTop += marked.getBoundingClientRect().top - byId("designs").getBoundingClientRect().top - 80;
 }
 
 byId("designs").addEventListener("keydown", (event) => {
   const line = event.target.closest("tbody tr");
   const { firstChild, lastChild } = line?.parentElement ?? {};
-  const next = { ArrowDown: line?.nextSibling, ArrowUp: line?.previousSibling, Home: firstChild, End: lastChild }[event.key];
+  const next = { ArrowDown: line?.nextSibling, ArrowUp: line?.previousSibling, Home: firstChild, End: lastChild }[
+    event.key
+  ];
   if (next === undefined) return;
   event.preventDefault();
   if (next) choose(next.design, "table");
@@ -104,7 +108,8 @@ function showRows() {
 
 function showShares() {
   const column = (output) => {
-    const value = (input) => record.shares.find((share) => share.output === output.name && share.input === input.name).total;
+    const value = (input) =>
+      record.shares.find((share) => share.output === output.name && share.input === input.name).total;
     return { name: output.name, value, show: (input) => `${Math.round(100 * value(input))}%` };
   };
   table(byId("shares"), [textColumn("Input", (input) => input.name), ...outputs.map(column)]).set(inputs);
@@ -115,13 +120,20 @@ function showSources() {
   const verdict = (source) =>
     !source.in_use ? "Given up" : source.correlation == null ? "In use, but too early to judge" : "In use";
   const once = record.coupled ? " One run gives every output, so a fidelity's cost is paid once for all its rows." : "";
-  say("sources-text", `A cheap source helps as far as it follows the truth, which shows as a correlation near 1 or −1.${once}`);
+  say(
+    "sources-text",
+    `A cheap source helps as far as it follows the truth, which shows as a correlation near 1 or −1.${once}`,
+  );
   table(byId("sources"), [
     textColumn("Output", (source) => source.output),
     textColumn("Fidelity", (source) => source.fidelity),
     numberColumn("Evaluations", (source) => source.evaluations),
     numberColumn("Cost", (source) => source.cost, 4),
-    { name: "Share of all spending", value: (source) => source.share, show: (source) => `${Math.round(100 * source.share)}%` },
+    {
+      name: "Share of all spending",
+      value: (source) => source.share,
+      show: (source) => `${Math.round(100 * source.share)}%`,
+    },
     numberColumn("Correlation with the truth", (source) => source.correlation, 3),
     numberColumn("Designs run at both", (source) => source.paired),
     textColumn("State", verdict),
@@ -139,12 +151,18 @@ function showList(id, rows, noun, advice, columns) {
 function showTrouble() {
   const message = ({ message }) => {
     const [first, ...rest] = message.split("\n");
-    return element("details", {}, element("summary", {}, first || "No reason was given."), element("pre", {}, rest.join("\n")));
+    return element(
+      "details",
+      {},
+      element("summary", {}, first || "No reason was given."),
+      element("pre", {}, rest.join("\n")),
+    );
   };
   showList("failures", record.failures, "failed trial", "They were charged. Click a reason to see all of it.", [
     { ...textColumn("Reason", (failure) => failure.message), show: message },
   ]);
-  const advice = "These lie far from what all the other results predict, and are left out of the model and the fronts. Check them, and correct a wrong one with mfosemo amend.";
+  const advice =
+    "These lie far from what all the other results predict, and are left out of the model and the fronts. Check them, and correct a wrong one with mfosemo amend.";
   showList("suspects", record.suspects, "suspect result", advice, [
     textColumn("Output", (suspect) => suspect.output),
     numberColumn("Result", (suspect) => suspect.observed),
