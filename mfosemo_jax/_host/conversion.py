@@ -60,7 +60,7 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
         noise=table([unstated if trial.noise is None else trial.noise for trial in kept]),
         cost=np.array([trial.cost for trial in kept], np.float64),
         id=np.array([trial.id for trial in kept], np.int32),
-        reason=np.zeros(len(kept), np.int32),
+        reason=np.array([trial.reason for trial in kept], np.int32),
         used=np.ones(len(kept), bool),
         told=np.array([trial.status != "pending" for trial in kept], bool),
         skipped=unmeasured | (fidelity == SKIP),

@@ -29,6 +29,13 @@ def describe(part: Any) -> Any:
     return {"part": type(part).__name__, "fields": fields}
 
 
+def completed(described: dict[str, Any]) -> dict[str, Any]:
+    """A stored method, with the default's part in each field that did not exist when it was stored."""
+    from mfosemo_jax._core.method import Method  # loads JAX, as making the method to compare it with has done
+
+    return described | {"fields": describe(Method())["fields"] | described["fields"]}
+
+
 def users_parts(described: Any) -> list[str]:
     """The names of the parts in a description that a file cannot hold."""
     if schema.is_function(described):

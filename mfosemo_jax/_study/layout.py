@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Amendment, Trial, WarmArrays
 
@@ -100,7 +101,8 @@ class Tables:
 
     def trials(self, problem: Problem) -> list[Trial]:
         """Every trial, in the order of their ids."""
-        return [decode(problem, row[:-1]) for row in self._numbered("trials")]
+        reasons = self._reasons()
+        return [decode(problem, row[:-1], reasons) for row in self._numbered("trials")]
 
     def trial(self, problem: Problem, trial_id: int) -> Trial:
         """One trial."""
@@ -109,7 +111,7 @@ class Tables:
         if not rows:
             known = f"Its ids run from 0 to {count - 1}." if count else "It has no trials yet."
             raise ValueError(f"Unknown trial id {trial_id} in the study {self.path}. {known}")
-        return decode(problem, rows[0][:-1])
+        return decode(problem, rows[0][:-1], self._reasons())
 
     def runners(self) -> dict[int, str]:
         """The run that took each pending trial. Trials asked for by hand are left out."""
@@ -117,6 +119,8 @@ class Tables:
 
     def save(self, problem: Problem, trial: Trial, runner: str | None = None) -> None:
         """Add a trial, or replace the one with its id."""
+        if trial.reason and trial.id >= len(reasons := self._reasons()):
+            self.update(reasons=reasons.ljust(trial.id, "0") + f"{trial.reason:x}")
         self._write("trials", *encode(problem, trial), runner)
 
     def amendments(self, problem: Problem) -> list[Amendment]:
@@ -149,6 +153,10 @@ class Tables:
         for name, value in (arrays or {}).items():
             array = np.asarray(value)
             self._write("warm_start", name, array.dtype.str, json.dumps(array.shape), array.tobytes())
+
+    def _reasons(self) -> str:
+        """A hexadecimal digit for each trial, up to the last that has a reason."""
+        return self.setting("reasons") or ""
 
     def _create_tables(self) -> None:
         for table, columns in _COLUMNS.items():
@@ -213,12 +221,13 @@ def encode(problem: Problem, trial: Trial) -> Row:
     return trial.id, trial.status, x, fidelity, trial.cost, _encode_floats(trial.y), trial.message, noise
 
 
-def decode(problem: Problem, row: Row) -> Trial:
+def decode(problem: Problem, row: Row, reasons: str = "") -> Trial:
     """The inverse of `encode`."""
     trial_id, status, x, fidelity, cost, y, message, noise = row
     design, shown = values.unflatten(problem, json.loads(x)), levels.shown_fidelity(problem, json.loads(fidelity))
+    reason = Reason(int(reasons[trial_id : trial_id + 1] or "0", 16))
     errors = None if noise is None else _decode_floats(noise)
-    return Trial(trial_id, design, shown, cost, status, _decode_floats(y), message, errors)
+    return Trial(trial_id, design, shown, cost, status, _decode_floats(y), message, errors, reason)
 
 
 def now() -> str:

@@ -96,7 +96,11 @@ class TrialLog:
                     return None, Status(proposal.status)
             fidelity = levels.shown_fidelity(self.problem, proposal.fidelity)
             x, y = self._as_simulated(proposal.x), values.no_values(self.problem)
-            tables.save(self.problem, Trial(len(trials), x, fidelity, float(proposal.cost), "pending", y), runner)
+            tables.save(
+                self.problem,
+                Trial(len(trials), x, fidelity, float(proposal.cost), "pending", y, reason=proposal.reason),
+                runner,
+            )
             tables.save_warm_start(proposal.warm_start)
             return tables.trial(self.problem, len(trials)), Status(proposal.status)
 

@@ -20,6 +20,7 @@ from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Status
 from mfosemo_jax._trials import values
@@ -128,7 +129,17 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
         status: Any = "pending" if not rows.told[number] else "failed" if message else "complete"
         noise = None if np.isnan(errors[number]).all() else errors[number]
         trials.append(
-            Trial(number, x, shown_fidelity(problem, levels), cost, status, y, message * (status == "failed"), noise)
+            Trial(
+                number,
+                x,
+                shown_fidelity(problem, levels),
+                cost,
+                status,
+                y,
+                message * (status == "failed"),
+                noise,
+                Reason(rows.reason[number]),
+            )
         )
     return trials
 

@@ -34,6 +34,7 @@ class Columns:
     def __init__(self, problem: Problem, sheet: Sheet, given: Mapping[str, str | None]) -> None:
         self._problem, self._sheet = problem, sheet
         self.names = export.trial_names(problem)
+        self._reason = self.names.pop("reason")  # ours is never read, and other programs mean a message by it
         self._outputs = [output.name for output in problem.outputs]
         self._known = [*problem.space.names, *self._outputs, *self.names.values()]
         self.positions: dict[str, int] = {}
@@ -55,7 +56,8 @@ class Columns:
     @property
     def unknown(self) -> list[str]:
         """The headers that mean nothing here, and are not the bookkeeping of another optimiser."""
-        return [text for text in self._free.values() if not vocabulary.BOOKKEEPING.fullmatch(fold(text))]
+        free = [text for text in self._free.values() if text != self._reason]
+        return [text for text in free if not vocabulary.BOOKKEEPING.fullmatch(fold(text))]
 
     def header(self, name: str) -> str:
         """The header under which one of our columns was found."""

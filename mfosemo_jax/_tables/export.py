@@ -50,7 +50,7 @@ class ObjectColumn(list[Any]):
 def trial_names(problem: Problem) -> dict[str, str]:
     """The name of each column that is not an input or output. Users' names come first: `cost` may be an objective."""
     own = [f"{kind}_{output.name}" for kind in ("fidelity", "noise") for output in problem.outputs]
-    return _free_names(problem, ["id", "status", "cost", "message", "fidelity", *own], "trial")
+    return _free_names(problem, ["id", "status", "cost", "message", "reason", "fidelity", *own], "trial")
 
 
 def front_namer(problem: Problem) -> Callable[[str], str]:
@@ -84,6 +84,7 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
         **{names[f"noise_{output.name}"]: noise[:, index] for index, output in stated},
         names["cost"]: np.array([trial.cost for trial in trials], dtype=np.float64),
         names["message"]: [trial.message for trial in trials],
+        names["reason"]: [trial.reason.name.lower() if trial.reason else "" for trial in trials],
     }
 
 

@@ -6,6 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from mfosemo_jax._reason import Reason
+
 # What a query leaves for the next one to start from, by name. It only saves time, so there may be none.
 WarmArrays = dict[str, NDArray[Any]] | None
 
@@ -22,6 +24,7 @@ class Trial:
         y: One value per output, all NaN until told.
         message: Why the trial failed.
         noise: This result's own standard error of each output, with NaN where none was stated, or `None` if none was.
+        reason: Why the optimiser asked for it.
     """
 
     id: int
@@ -32,6 +35,7 @@ class Trial:
     y: NDArray[np.float64]
     message: str = ""
     noise: NDArray[np.float64] | None = None
+    reason: Reason = Reason.NONE
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

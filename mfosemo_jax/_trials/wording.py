@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mfosemo_jax._problem import SKIP, Output, Problem
 from mfosemo_jax._problem.levels import fidelity_indices, fidelity_numbers, level_numbers
 from mfosemo_jax._problem.problem import bill
+from mfosemo_jax._reason import Reason
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
@@ -57,7 +58,13 @@ def trial_lines(problem: Problem, trials: Sequence[Trial]) -> list[str]:
         ]
         parts += [f"skipped ({np.sum(used == SKIP)})"] * problem.decoupled
         lines.append(f"    {printable(name)}: {', '.join(parts)}")
-    return lines
+    return lines + _reason_lines(told)
+
+
+def _reason_lines(told: Sequence[Trial]) -> list[str]:
+    bills = {reason: [trial.cost for trial in told if trial.reason == reason] for reason in Reason if reason}
+    parts = [f"{reason.name.lower()}: {sum(costs):.4g} ({len(costs)})" for reason, costs in bills.items() if costs]
+    return [f"  spend per reason: {', '.join(parts)}"] if parts else []
 
 
 def _label(output: Output, level: int, used: NDArray[Any]) -> str:

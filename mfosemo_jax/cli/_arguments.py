@@ -6,6 +6,8 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import mfosemo_jax as mf
+
 Commands: TypeAlias = Any  # what `add_subparsers` returns, for which argparse has no public name
 
 PROBLEM = "a .toml problem file, a built-in name (see `mfosemo problems`), module:attribute or file.py:attribute"
@@ -60,6 +62,8 @@ def add_optimizer(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--acquisition", metavar="RULE", help="blend, variance, front, ni, tg, or your own as module:attribute"
     )
+    text = "a baseline (sobol, random, parego or ehvi), or your own Method as module:attribute"
+    parser.add_argument("--method", help=text)
     parser.add_argument("--paper", action="store_true", default=None, help="use the paper's exact set-up")
     parser.add_argument(
         "--aim", choices=["measured", "predicted"], help="the front to spend for (default: measured, or the study's)"
@@ -71,10 +75,13 @@ def optimizer_options(arguments: Namespace) -> dict[str, Any]:
     """The optimiser's keyword arguments, as far as flags gave them."""
     from mfosemo_jax.cli._loading import load_attribute
 
-    options = given(arguments, "acquisition", "paper", "confirm", "aim")
-    if ":" in options.get("acquisition", ""):
-        with contextlib.redirect_stdout(sys.stderr):
-            options["acquisition"] = load_attribute(options["acquisition"])
+    options = given(arguments, "acquisition", "paper", "confirm", "aim", "method")
+    for name in ("acquisition", "method"):
+        if ":" in options.get(name, ""):
+            with contextlib.redirect_stdout(sys.stderr):
+                options[name] = load_attribute(options[name])
+        elif name == "method" and name in options:
+            options[name] = mf.Method.baseline(options[name])
     return options
 
 

@@ -17,3 +17,12 @@ def test_it_opens_whole_and_goes_on(tmp_path):
     result = mf.run(BOWLS, 12, study=path)
     assert [trial.x.tolist() for trial in result.trials[: len(stored)]] == [trial.x.tolist() for trial in stored]
     assert result.status == mf.Status.BUDGET_SPENT and len(result.trials) > len(stored)
+
+
+def test_a_method_that_was_stored_before_it_had_a_measurement_is_still_the_same_method(tmp_path):
+    path, problem = shutil.copy(ROOT / "tests" / "data" / "study-v2-method.db", tmp_path), mf.problems.branin_currin()
+    chain = (mf.policy.Measure(share=0.2),)
+    with pytest.raises(ValueError, match="measurement"):
+        mf.Study(path, problem, method=mf.Method(policy=chain, measurement=mf.acquisition.parego))
+    mf.Study(path, problem, method=mf.Method(policy=chain)).ask()
+    assert [trial.reason for trial in mf.Study(path).trials] == [mf.policy.Reason.NONE, mf.policy.Reason.DESIGN]
