@@ -38,7 +38,7 @@ def describe(name, value):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
     elif inspect.isclass(value):
         made_by_the_library = value in (mf.Optimizer, mf.Result, mf.SweepResult) or Protocol in value.__bases__
-        yield name if made_by_the_library else name + signature(value)
+        yield name if made_by_the_library or issubclass(value, Exception) else name + signature(value)
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         for member in sorted({*vars(value), *fields} - set(getattr(value, "_fields", ()))):
             if not member.startswith("_"):
