@@ -101,8 +101,8 @@ def pick(result: Findings, column: int | None, limits: Limits, predicted: bool, 
     if highest:
         raise ValueError(
             f"No design within these limits has a yield of {100 * (least_yield or 0):.6g}%. The highest is "
-            f"{100 * scatter.rounded_down(np.max(highest)):g}%. Loosen a limit, tighten a tolerance, or spend more, which "
-            "lessens the model's doubt."
+            f"{100 * scatter.rounded_down(np.max(highest)):g}%. Loosen a limit, tighten a tolerance, or spend more, "
+            "which lessens the model's doubt."
         )
     raise ValueError(_out_of_reach(problem, np.concatenate(seen), limits))
 
