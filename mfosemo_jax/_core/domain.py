@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax._arrays import where
-from mfosemo_jax._space import AnySpace, Linear
+from mfosemo_jax._space import AnySpace, Linear, nominal
 from mfosemo_jax._space.encoding import Encoding, encoding_of
 from mfosemo_jax.acquisition._maximize import Maximizer, Scored, keep_best
 from mfosemo_jax.pareto import _archive, _solvers
@@ -147,6 +147,7 @@ class Listed(Finite):
 
 def domain_of(space: AnySpace, linear: tuple[Linear, ...]) -> Domain:
     """The domain of a space, as yet without a predicate."""
+    space = nominal(space)
     encoding = encoding_of(space, linear)
     if encoding.size is None:
         return Domain(space, linear, None)

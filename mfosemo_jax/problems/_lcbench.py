@@ -128,6 +128,6 @@ def lcbench(path: str | os.PathLike[str], task: int | str) -> Problem:
     front = moocore.filter_dominated(np.asarray(jax.vmap(lambda x: evaluate(x, [_EPOCHS]))(designs), float))
     # Rounded, so that a study has the same reference on another machine.
     reference = [float(f"{value:.3g}") for value in front.max(axis=0) + REFERENCE_MARGIN * np.ptp(front, axis=0)]
-    epochs = FidelityRange(1, _EPOCHS, costs=(1, _EPOCHS), log=True, integer=True)
+    epochs: Any = FidelityRange(1, _EPOCHS, costs=(1, _EPOCHS), log=True, integer=True)
     objectives = [Objective("error", epochs), Objective("time", epochs)]
     return Problem(space, objectives, evaluate, reference, coupled=True, name=f"lcbench-{task}")

@@ -58,6 +58,12 @@ def test_the_entries_unused_the_longest_make_way(folder, monkeypatch):
     assert set(folder.iterdir()) == {paths[0], paths[2], paths[3], folder / "notes.txt"}
 
 
+def test_a_tolerance_compiles_nothing_again():
+    spaces = [mf.Space(a=mf.Real(0, 1, tolerance=tolerance)) for tolerance in (None, 0.1, 0.2)]
+    setups = [mf.optimizer(mf.Problem(space, BOWLS.objectives))._setup for space in spaces]
+    assert len({(setup.structure, cache.path_for(compiling._structure(setup))) for setup in setups}) == 1
+
+
 def test_a_programs_name_changes_with_its_structure_but_not_with_its_numbers():
     def name(problem=BOWLS, **options):
         return cache.path_for(compiling._structure(mf.optimizer(problem, **options)._setup))

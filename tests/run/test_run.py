@@ -56,9 +56,9 @@ def test_the_fronts_match_their_sources_and_export(result, tmp_path):
     np.testing.assert_array_equal(result.measured.mean, [bowls(x, [1, 1]) for x in result.measured.x])
     result.to_csv(tmp_path / "front.csv", "front")
     frame = pd.read_csv(tmp_path / "front.csv")
-    assert list(frame) == ["x0", "x1", "near", "near_std", "far", "far_std", "measured", "feasibility"]
+    assert list(frame) == ["x0", "x1", "near", "near_std", "far", "far_std", "measured", "feasibility", "trials"]
     np.testing.assert_array_equal(frame[["near", "far"]], result.front.mean)
-    assert list(result.to_dataframe("measured")) == ["x0", "x1", "near", "far"]
+    assert list(result.to_dataframe("measured")) == ["x0", "x1", "near", "far", "trials"]
     with pytest.raises(ValueError, match="predicted front, not measurements"):
         mf.run(BOWLS, 8, data=tmp_path / "front.csv")
 
