@@ -30,6 +30,8 @@ budget = parser.parse_args().budget
 
 problem = mf.problems.branin_currin()
 for name, rule in (("optimistic_variance", optimistic_variance), ("the default", None)):
-    result = mf.run(problem, budget) if rule is None else mf.run(problem, budget, acquisition=rule)
-    truth = jax.vmap(problem.evaluate, (0, None))(result.front.x, jnp.array(problem.top_fidelity))
-    print(f"{name}: true hypervolume {mf.pareto.hypervolume(truth, problem.reference):.2f} at cost {result.cost:g}")
+    for seed in range(3):
+        result = mf.run(problem, budget, seed) if rule is None else mf.run(problem, budget, seed, acquisition=rule)
+        truth = jax.vmap(problem.evaluate, (0, None))(result.front.x, jnp.array(problem.top_fidelity))
+        volume = mf.pareto.hypervolume(truth, problem.reference)
+        print(f"{name}, seed {seed}: true hypervolume {volume:.2f} at cost {result.cost:g}")

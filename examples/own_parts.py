@@ -69,8 +69,8 @@ def main():
     method = mf.Method(model=Quadratic(), policy=MeasureEvery(3), warp=mf.models.Standardize(), screen=None)
     opt = mf.optimizer(problem, capacity=24, method=method)
 
-    states, step = jax.vmap(opt.init)(jax.random.split(jax.random.key(0), 2)), jax.jit(jax.vmap(opt.step))
-    for keys in jax.random.split(jax.random.key(1), (24, 2)):
+    states, step = jax.vmap(opt.init)(jax.random.split(jax.random.key(0), 3)), jax.jit(jax.vmap(opt.step))
+    for keys in jax.random.split(jax.random.key(1), (24, 3)):
         states, _ = step(states, keys)
     history = jax.vmap(opt.history)(states)
     for y, fidelity in zip(history.y, history.fidelity, strict=True):

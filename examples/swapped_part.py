@@ -9,14 +9,16 @@ import mfosemo_jax as mf
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=40)
-steps = parser.parse_args().steps
+parser.add_argument("--seed", type=int, default=0)
+options = parser.parse_args()
 
 problem = mf.problems.branin_currin()
 method = dataclasses.replace(mf.Method.paper("ni"), solver=mf.Method().solver)
-opt = mf.optimizer(problem, capacity=max(64, steps), method=method)
+opt = mf.optimizer(problem, capacity=max(64, options.steps), method=method)
 
-state = opt.init(jax.random.key(0))
-for key in jax.random.split(jax.random.key(1), steps):
+first, *keys = jax.random.split(jax.random.key(options.seed), 1 + options.steps)
+state = opt.init(first)
+for key in keys:
     state, _ = opt.step(state, key)
 
 history, learned = opt.history(state), opt.diagnostics(state)

@@ -21,6 +21,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
+        block = block.replace("budget=24, seeds=16", "budget=5, seeds=2")  # the researchers' comparison takes minutes
         exec(compile(block, page.name, "exec"), namespace)
     assert "mf" in namespace
 

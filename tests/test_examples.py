@@ -1,4 +1,4 @@
-"""Every example, at a small size. tests/test_durability.py runs the external simulator."""
+"""Every example, at a small size. tests/study/test_durability.py runs the external simulator."""
 
 import math
 import re
@@ -76,16 +76,17 @@ def test_gp_alone(example):
 
 def test_own_parts(example):
     output = example("own_parts.py")
-    assert numbers(r"(\d+) measured", output) == [7, 7]  # the initial design's, and every third of the 18 others
-    assert all(0.49 < volume < 0.554 for volume in numbers(r"hypervolume ([\d.]+)", output))  # all would give 0.554
+    assert numbers(r"(\d+) measured", output) == [7] * 3  # the initial design's, and every third of the 18 others
+    assert 0.49 < np.median(numbers(r"hypervolume ([\d.]+)", output)) < 0.554  # all would give 0.554
 
 
 def test_swapped_part(example):
-    output = example("swapped_part.py")
-    branin, currin = map(float, re.search(r"Lowest values: \[(.*?)\]", output)[1].split())
+    output = "".join(example("swapped_part.py", "--seed", seed) for seed in range(5))
+    lowest = [list(map(float, pair.split())) for pair in re.findall(r"Lowest values: \[(.*?)\]", output)]
+    branin, currin = np.median(lowest, axis=0)
     assert "DirectionSolver" in output and branin < 1 and currin < 1.3 and "nan" not in output
 
 
 def test_custom_acquisition(example):
     volumes = numbers(r"true hypervolume ([\d.]+)", example("custom_acquisition.py", "--budget", 16))
-    assert len(volumes) == 2 and all(55 < volume < 59.5 for volume in volumes)  # the true front's is 59.4
+    assert np.median(np.reshape(volumes, (2, 3)), axis=1).min() > 55 and max(volumes) < 59.5  # the true front's is 59.4

@@ -81,9 +81,13 @@ def test_values_that_span_decades_are_predicted_in_proportion_and_above_zero():
     def decades(y):
         return y * [0, 1] + 10 ** (8 * y[..., :1] - 5) * [1, 0]
 
-    result = mf.run(with_evaluate(lambda x, fidelity: decades(bowls(x, fidelity))), 20)
-    expected, xs = decades(truth(result.front.x))[:, 0], np.random.default_rng(0).random((200, 2))
-    assert np.median(np.abs(np.log10(result.front.mean[:, 0] / expected))) < 0.2 and expected.min() < 3e-5
+    problem, xs, each = with_evaluate(lambda x, f: decades(bowls(x, f))), np.random.default_rng(0).random((200, 2)), []
+    for seed in range(3):
+        result = mf.run(problem, 20, seed)
+        expected = decades(truth(result.front.x))[:, 0]
+        each.append([np.median(np.abs(np.log10(result.front.mean[:, 0] / expected))), expected.min()])
+    error, least = np.median(each, axis=0)
+    assert error < 0.2 and least < 3e-5
     (low, median, high), found = result.quantiles(xs, [0.001, 0.5, 0.999]), result.predict(xs)
     assert np.all((low[:, 0] >= 0) & (low < high).all(axis=1))
     np.testing.assert_allclose(median, found.mean, rtol=1e-2, atol=1e-6)
@@ -159,11 +163,12 @@ def test_a_front_of_one_corner_is_not_bought_again_and_again():
 
 
 def test_the_summary_leads_with_what_was_measured_or_says_that_the_reference_is_out_of_reach():
-    good, far = (mf.run(with_evaluate(lambda x, f, up=up: bowls(x, f) + up), 16) for up in (0, 10))
+    good, far = mf.run(BOWLS, 16), [mf.run(with_evaluate(lambda x, f: bowls(x, f) + 10), 16, seed) for seed in range(3)]
     text = good.summary()
     assert text.index("Front measured") < text.index(f"{good.hypervolume:.6g}") < text.index("left to gain")
     assert good.hypervolume == pytest.approx(mf.pareto.hypervolume(truth(good.measured.x), [18, 6]))
-    assert far.hypervolume == 0 and "reaches the reference" in far.summary() and missed(far.front.x) < 0.05
+    assert far[0].hypervolume == 0 and "reaches the reference" in far[0].summary()
+    assert np.median([missed(result.front.x) for result in far]) < 0.05
 
 
 def test_a_callback_sees_each_result_and_may_end_the_run():

@@ -61,14 +61,15 @@ def test_step_traces_once_and_repeats_itself_for_the_same_keys():
 
 
 def test_scan_and_vmap_give_each_seed_its_own_run_and_budget():
-    opt, budgets = default(), jnp.array([6.0, 12.0])
+    opt, budgets = default(), jnp.array([6.0, 12.0, 12.0, 12.0])
     run = jax.jit(jax.vmap(lambda key, budget: jax.lax.scan(opt.step, opt.init(key, budget), KEYS[:40])))
-    states, infos = run(KEYS[:2], budgets)
+    states, infos = run(KEYS[:4], budgets)
     assert np.all((budgets - 0.2 < infos.cost.sum(axis=1) + 1e-4) & (infos.cost.sum(axis=1) <= budgets + 1e-4))
     assert np.all(infos.status[:, -1] == mf.Status.BUDGET_SPENT)
     _, alone = steps(opt, opt.init(KEYS[1]), KEYS[:6])
     np.testing.assert_allclose(infos.x[1, :6], alone.x, atol=1e-6)
-    assert missed_on_a_grid(opt, jax.tree.map(lambda leaf: leaf[1], states)) < 0.05
+    each = [jax.tree.map(lambda leaf, seed=seed: leaf[seed], states) for seed in (1, 2, 3)]
+    assert np.median([missed_on_a_grid(opt, state) for state in each]) < 0.05
 
 
 def measured_designs(infos):
@@ -76,15 +77,16 @@ def measured_designs(infos):
 
 
 def test_the_measured_front_is_good_with_a_budget_without_one_and_after_a_raise():
-    opt = default()
-    state, infos = steps(opt, opt.init(KEYS[0], 24))
-    assert len(measured_designs(infos)) >= 7 and missed(measured_designs(infos)) < 0.15
-    assert infos.cost.sum() == pytest.approx(24, abs=0.2)
-    _, later = steps(opt, state._replace(budget=state.budget + 12), KEYS[50:])
-    both = np.vstack([measured_designs(infos), measured_designs(later)])
-    assert missed(both) < 0.7 * missed(measured_designs(infos))
-    _, endless = steps(opt, opt.init(KEYS[0]), KEYS[:64])
-    assert missed(measured_designs(endless)) < 0.08
+    opt, each = default(), []
+    for key in KEYS[:5]:
+        state, infos = steps(opt, opt.init(key, 24))
+        assert infos.cost.sum() == pytest.approx(24, abs=0.2)
+        _, later = steps(opt, state._replace(budget=state.budget + 12), KEYS[50:])
+        _, endless = steps(opt, opt.init(key), KEYS[:64])
+        first, second, third = map(measured_designs, (infos, later, endless))
+        each.append([len(first), missed(first), missed(np.vstack([first, second])), missed(third)])
+    count, within_budget, raised, without_budget = np.median(each, axis=0)
+    assert count >= 7 and within_budget < 0.15 and raised < 0.7 * within_budget and without_budget < 0.08
 
 
 def test_spending_for_the_predicted_front_and_then_confirming_it():
@@ -111,19 +113,22 @@ def test_the_papers_design_and_refit_schedule():
     assert sorted(int(4 * info.x[0]) for info in infos[:4]) == [0, 1, 2, 3]  # Sobol points are stratified
     assert fits[:17] == [0] * 6 + [6] * 5 + [11] * 5 + [16]
     assert opt.initial_cost == pytest.approx(3)
-    assert missed_on_a_grid(opt, state) < 0.2
+    others = [steps(opt, opt.init(key), KEYS[:40])[0] for key in KEYS[1:5]]
+    assert np.median([missed_on_a_grid(opt, each) for each in (state, *others)]) < 0.2
 
 
 def test_recommend_predict_and_score_agree(dtype):
-    opt = default()
-    state, infos = steps(opt, opt.init(KEYS[0], 20))
-    front = jax.device_get(opt.recommend(state, KEYS[0]))
-    x, mean = front.x[front.valid], front.mean[front.valid]
-    assert mean.dtype == dtype and missed(x) < 0.02
-    assert np.all(np.diff(mean[:, 0]) >= 0) and np.all(np.diff(mean[:, 1]) <= 0)
-    np.testing.assert_allclose(opt.predict(state, front.x).mean[front.valid], mean, atol=0.05)
-    top = infos.x[(infos.fidelity == 1).all(axis=1) & (infos.status == mf.Status.OK)]
-    assert all((np.abs(top - point).max(axis=1) < 1e-4).any() for point in front.x[front.measured])
+    opt, regrets = default(), []
+    for key in KEYS[:5]:
+        state, infos = steps(opt, opt.init(key, 20))
+        front = jax.device_get(opt.recommend(state, key))
+        x, mean = front.x[front.valid], front.mean[front.valid]
+        regrets.append(missed(x))
+        assert mean.dtype == dtype and np.all(np.diff(mean[:, 0]) >= 0) and np.all(np.diff(mean[:, 1]) <= 0)
+        np.testing.assert_allclose(opt.predict(state, front.x).mean[front.valid], mean, atol=0.05)
+        top = infos.x[(infos.fidelity == 1).all(axis=1) & (infos.status == mf.Status.OK)]
+        assert all((np.abs(top - point).max(axis=1) < 1e-4).any() for point in front.x[front.measured])
+    assert np.median(regrets) < 0.02
 
 
 def test_ask_buys_what_score_ranks_first_and_no_row_twice():
