@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mfosemo_jax._results.picking import Pick
     from mfosemo_jax._results.result import Result
     from mfosemo_jax._run.api import run
-    from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Real, Space
+    from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Ordinal, Real, Space
     from mfosemo_jax._status import Status
     from mfosemo_jax._study.api import Study
     from mfosemo_jax._sweep.api import SweepResult, sweep
@@ -38,7 +38,7 @@ _HOMES = {
     "_core.method": ("Method",),
     "_core.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
     "_problem": ("SKIP", "Constraint", "FidelityRange", "Objective", "Problem"),
-    "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Real", "Space"),
+    "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Ordinal", "Real", "Space"),
     "_status": ("Status",),
 }
 _MODULES = ("acquisition", "models", "pareto", "plotting", "policy", "problems")
@@ -59,6 +59,7 @@ __all__ = [
     "Method",
     "Objective",
     "Optimizer",
+    "Ordinal",
     "Pick",
     "Prediction",
     "Problem",

@@ -9,6 +9,7 @@ FIDELITIES = 16
 CAPACITY = 65_536
 # An import reads no further. It is more than a study holds, because rows may be skipped.
 TABLE_ROWS = 70_000
+HINTS = 16
 SAMPLES = 1024
 FRONT_SIZE = 16384
 LISTED_VECTORS = 2**20

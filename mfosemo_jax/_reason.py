@@ -15,6 +15,7 @@ class Reason(enum.IntEnum):
         PAIR: A known design is tried at another fidelity, to test a cheap source against the truth.
         VERIFY: A design is tried again, because one of its values looked too good.
         FALLBACK: It is the design furthest from all others, because the rule's values told nothing.
+        PASSED: It was not bought: a resumable evaluation passed these values on its way.
     """
 
     NONE = 0
@@ -25,3 +26,4 @@ class Reason(enum.IntEnum):
     PAIR = 5
     VERIFY = 6
     FALLBACK = 7
+    PASSED = 8

@@ -135,7 +135,7 @@ def facts_of(state: State, domain: Domain, top: NDArray[np.int32], noisy: Bool[A
         count=rows.count,
         in_space=rows.used & domain.encoding.contains(rows.point) & domain.admits(rows.point),
         told=rows.told,
-        asked=rows.used & (rows.id >= 0),
+        asked=rows.evaluated & (rows.id >= 0),
         cheap=jnp.any(bought & ~at_top, axis=0),
         level=level,
         bought=bought,

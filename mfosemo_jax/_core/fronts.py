@@ -43,7 +43,7 @@ def solve(
     one_path = type(surrogate.posterior.tree)._one_path
 
     def judge(points: Array, admitted: Array, index: Array | None = None) -> tuple[Array, Array, Array]:
-        xs = domain.features(points)
+        xs = surrogate.features(points)
         values = paths.map(lambda paths: paths(xs) if index is None else one_path(paths, index, xs))
         failing = jnp.maximum(method.risk.least_success - failures.success(points), 0)
         outside = jnp.maximum(-surrogate.slack(values), 0).sum(axis=0).T

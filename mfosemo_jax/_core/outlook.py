@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfosemo_jax._arrays import clip, where
-from mfosemo_jax._core import fronts, measuring
+from mfosemo_jax._core import fronts, measuring, resuming
 from mfosemo_jax._core.facts import Facts, facts_of
 from mfosemo_jax._core.failures import Failures
 from mfosemo_jax._core.fronts import Targets
@@ -59,11 +59,12 @@ class Outlook:
     prices: Prices
     paths: Outputs
     rule_key: Array
+    begun: resuming.Begun | None
 
     def context(self, points: Float[Array, "c d"], held: Holding) -> Context:
         """What else a rule may know about a batch of points."""
         return Context(
-            x=self.spec.domain.features(points),
+            x=self.surrogate.features(points),
             data=self.surrogate.data,
             paths=lambda xs: self.paths.map(lambda paths: paths(xs)),
             key=jax.random.clone(self.rule_key),
@@ -103,16 +104,19 @@ def look(method: Method, spec: Spec, state: State, fitted: Fitted, keys: Keys) -
     paths = surrogate.posterior.then(lambda posterior, key: posterior.sample_paths(key, method.samples), keys.paths)
     solution = fronts.solve(method, surrogate, paths, failures, start, state.next_id, keys.solver)
     targets = fronts.targets(solution, facts, surrogate, state.warm.pool)
-    return Outlook(
-        method, spec, facts, surrogate, targets, failures, measured, prices(method, spec, state), paths, keys.rule
-    )
+    begun = resuming.begun(spec, state.rows, facts.in_space) if any(spec.resumable) else None
+    priced = prices(method, spec, state)
+    return Outlook(method, spec, facts, surrogate, targets, failures, measured, priced, paths, keys.rule, begun)
 
 
 def prices(method: Method, spec: Spec, state: State) -> Prices:
     """A function from points to what the cost model expects each output and level to cost there."""
     rows, cost, declared = state.rows, state.rows.cost, jnp.asarray(spec.buying.costs, state.budget.dtype)
     mask = jnp.all(rows.finite | (rows.fidelity == SKIP), axis=1) & (cost > 0)
-    if spec.ladders.any:  # what a row would have cost at its rungs
-        cost *= spec.buying.cost(rows.fidelity) / where(mask, spec.declared_cost(rows.stated), 1)
+    if spec.ladders.any or rows.runs is not None:  # what a row would have cost at its rungs, and from the start
+        nominal = spec.declared_cost(rows.stated)
+        if rows.runs is not None:
+            nominal, mask = nominal - rows.runs.saved, mask & (nominal > rows.runs.saved)
+        cost *= spec.buying.cost(rows.fidelity) / where(mask, nominal, 1)
     price = method.costs.condition(CostData(declared, spec.domain.features(rows.point), rows.fidelity, cost, mask))
     return lambda points: price(spec.domain.features(points))

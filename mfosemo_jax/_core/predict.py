@@ -126,3 +126,10 @@ def diagnostics(method: Method, spec: Spec, state: State) -> Diagnostics:
     return Diagnostics(
         warm.model, warm.warp, losses, gain, rows.suspect, rows.reason[jnp.argmax(where(rows.used, rows.id, -1))]
     )
+
+
+def hint_beliefs(_: Method, spec: Spec, state: State) -> tuple[Array, Array, Array]:
+    """`Hints.agreement`, and the belief that follows from it."""
+    assert spec.hints is not None
+    found = spec.hints.agreement(spec.domain.features, state.rows, spec.buying.top)
+    return *found, spec.hints.belief(*found)

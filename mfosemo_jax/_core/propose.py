@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfosemo_jax._arrays import either, where
-from mfosemo_jax._core import deciding, filling, scoring, start
+from mfosemo_jax._core import deciding, filling, resuming, scoring, start
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.outlook import look, split_key
 from mfosemo_jax._core.spec import Spec
@@ -29,6 +29,8 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted, key: Array
     # The initial design overrides the policies. Its query, or a remote one, stands in for a best that is of no use.
     allowed, limit = either(plan.due, (plan.allowed, state.remaining), (decision.allowed, decision.limit))
     needed = spec.buying.least_to_go_on(allowed, plan.modelled & decision.measure & ~useful)
+    if outlook.begun is not None:  # the best may be a continuation, which costs less than any new query
+        needed = where(useful, -jnp.inf, needed)
     status = where(state.rows.used[-1], Status.FULL.value, Status.OK.value)
     status = where(plan.modelled & decision.stop, Status.CONVERGED.value, status)
     status = where(needed > limit, Status.BUDGET_SPENT.value, status).astype(jnp.int32)
@@ -37,6 +39,8 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted, key: Array
     fell_back = plan.modelled & best.in_vain & (filled.status == Status.OK.value)
     in_vain = filled._replace(status=np.int32(Status.FALLBACK), reason=np.int32(Reason.FALLBACK))
     choice = either(useful, best.choice, either(fell_back, in_vain, filled))
+    if decision.stops is not None:
+        choice = resuming.to_next_stop(spec, state, choice, decision.stops)
 
     gain = where(useful | (plan.modelled & jnp.isnan(best.gain)), best.gain, NO_GAIN)
     warm = state.warm._replace(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax._arrays import either, reduced, take, where
+from mfosemo_jax._core import resuming
 from mfosemo_jax._core.buying import Offer
 from mfosemo_jax._core.outlook import Outlook
 from mfosemo_jax._core.state import Choice
@@ -47,15 +48,23 @@ def search(outlook: Outlook, decision: Decision, key: Array) -> Best:
     held, start = outlook.measured.holding(outlook.targets.region, decision.hedge), outlook.targets.pool
     start = jnp.concatenate([start, held.midpoints(facts.count, _MIDPOINTS)]) if may_measure else start
 
-    def score(points: Array, admitted: Array) -> Scored:
+    def score(points: Array, admitted: Array, begun: resuming.Begun | None = None) -> Scored:
         belief = outlook.belief(points)
         gain = gains(outlook, belief, outlook.context(points, held), decision.measure)
         kept, told = discounted(outlook, points, gain, decision.spacing)
-        ratio, vectors = spec.buying.choose(Offer(points, kept, outlook.prices(points), belief), facts, decision)
+        offer = Offer(points, kept, outlook.prices(points), belief)
+        ratio, vectors = (
+            spec.buying.choose(offer, facts, decision)
+            if begun is None
+            else resuming.choose(spec, begun, offer, decision)
+        )
         return points, _unless_broken(where(admitted, ratio, 0), gain), (vectors, jnp.broadcast_to(told, ratio.shape))
 
     found = spec.domain.maximize(outlook.method.maximizer, score, start, key)
     found = spec.buying.with_begun(found, score, facts) if may_measure else found
+    if (begun := outlook.begun) is not None:
+        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, score(begun.points, begun.valid, begun))
+        found = jax.tree.map(lambda leaf: take(leaf, jnp.argmax(both[1])[None]), both)
     point, gain, (vector, told) = jax.tree.map(lambda leaf: leaf[0], found)
     least, reason = either(
         decision.measure, (decision.least_gain * held.total, np.int32(Reason.MEASURE)), (0, np.int32(Reason.LEARN))

@@ -13,10 +13,13 @@ from numpy.typing import NDArray
 from mfosemo_jax import _checks
 from mfosemo_jax._core.buying import Coupled, Independent
 from mfosemo_jax._core.domain import Domain
+from mfosemo_jax._core.hints import Features, Hints
 from mfosemo_jax._core.ladders import Ladders, ladders_of
 from mfosemo_jax._core.skipping import Decoupled
+from mfosemo_jax._core.state import Evaluations
 from mfosemo_jax._problem import Output, Problem, output_costs
 from mfosemo_jax._problem.levels import top_levels
+from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax.policy import Design
 
 # Typical unknown noise in standardised units. Even an exact simulator may be rough.
@@ -32,6 +35,7 @@ class Spec(struct.PyTreeNode):
         warps: Each output's `warp=`.
         queries: The initial design: for each query, the number of its point and then its levels.
         endless: The design goes on after those, with new points at the last one's levels, and no model is asked.
+        resumable: Whether each output can be continued.
         limits: The least and most value of interest, once an objective's sign makes larger better: its reference, and
             a constraint's bounds.
         bounds: The limits in the unit that the values arrive in, rounded.
@@ -48,6 +52,7 @@ class Spec(struct.PyTreeNode):
     warps: tuple[str, ...] = struct.field(pytree_node=False)
     queries: tuple[tuple[int, ...], ...] = struct.field(pytree_node=False)
     endless: bool = struct.field(pytree_node=False)
+    resumable: tuple[bool, ...] = struct.field(pytree_node=False)
     buying: Independent
     limits: Float[Any, "2 outputs"]
     bounds: Float[Any, "2 outputs"]
@@ -55,6 +60,7 @@ class Spec(struct.PyTreeNode):
     noise: Float[Any, "outputs levels"]
     noisy: Bool[Any, "outputs levels"]
     learned_noise: Float[Any, " outputs"]
+    hints: Hints | None = None
 
     @property
     def objectives(self) -> int:
@@ -80,9 +86,19 @@ class Spec(struct.PyTreeNode):
         """The number of the design's point for each query that takes one."""
         return np.arange(_ENDLESS, dtype=np.int32) if self.endless else self.schedule[0]
 
+    def features(self, rows: Evaluations) -> Features:
+        """What the model sees of points: the domain's features, and what any hints say, as far as they are believed."""
+        own = self.domain.features
+        return own if self.hints is None else self.hints.extended(own, rows, self.buying.top)
+
     def declared_cost(self, stated: Array) -> Float[Array, "*batch"]:
         """The cost of fidelity vectors as users state them."""
         return self.ladders.cost(stated, self.buying.costs) if self.ladders.any else self.buying.cost(stated)
+
+    def resumable_part(self) -> "Spec":
+        """The same, but that only the resumable outputs cost anything."""
+        costs = self.buying.costs * np.array(self.resumable, self.buying.costs.dtype)[:, None]
+        return self.replace(buying=self.buying.replace(costs=costs))
 
     @np.errstate(over="ignore")  # a bound too far from tiny values to scale is as good as infinite
     def in_units(self, scale: NDArray[np.float64], dtype: DTypeLike) -> "Spec":
@@ -164,6 +180,7 @@ def spec_of(problem: Problem, domain: Domain, design: Design) -> Spec:
         warps=tuple(output.warp for output in problem.outputs),
         queries=_queries(design, buying, ladders, domain.encoding.dimension),
         endless=getattr(design, "endless", False),  # a user's design need not say
+        resumable=resumable(problem),
         buying=buying,
         limits=limits,
         bounds=limits,

@@ -12,7 +12,7 @@ from mfosemo_jax import _checks
 from mfosemo_jax._core import units
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.spec import Spec
-from mfosemo_jax._core.state import NO_GAIN, Evaluations, State, WarmStart
+from mfosemo_jax._core.state import NO_GAIN, Evaluations, Runs, State, WarmStart
 
 _POOL = 64
 # With a known predicate, the design is the first feasible points among this many.
@@ -74,6 +74,9 @@ def design_points(method: Method, spec: Spec, key: Array) -> Float[Array, "initi
     drawn = jnp.asarray(method.design.points(key, count, encoding.dimension), float)
     if drawn.shape != (count, encoding.dimension):
         raise ValueError(f"The design's points must have shape {(count, encoding.dimension)}, not {drawn.shape}.")
+    if spec.hints is not None and not spec.endless:
+        first = min(len(spec.hints.starts), (int(number.max()) + 2) // 2)
+        drawn = drawn.at[:first].set(jnp.where(spec.hints.known[:first], spec.hints.starts[:first], drawn[:first]))
     points = encoding.nearest_designs(drawn)
     return (points[jnp.argsort(~spec.domain.admits(points), stable=True)] if screened else points)[number]
 
@@ -91,6 +94,7 @@ def blank(spec: Spec, capacity: int, dtype: DTypeLike) -> State:
         **{name: np.zeros(capacity, bool) for name in ("used", "told")},
         **{name: np.zeros(table, bool) for name in ("skipped", "suspect", "unverified")},
         setting=np.zeros(table, spec.ladders.dtype(dtype)) if spec.ladders.any else None,
+        runs=Runs(*(np.zeros(capacity, kind) for kind in (np.int32, dtype, bool))) if any(spec.resumable) else None,
     )
     warm: dict[str, Any] = {
         "fitted": np.zeros(spec.buying.exists.shape, np.int32),

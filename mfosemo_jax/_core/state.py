@@ -8,8 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from mfosemo_jax._reason import Reason
+
 # A state holds no NaN but a simulator's own, so that `jax.debug_nans` finds only those. These stand in for it.
 UNSTATED, NO_GAIN = -1.0, -1.0
+
+
+class Runs(NamedTuple):
+    """How the rows of a resumable problem continue each other.
+
+    Attributes:
+        earlier: The id of the row that this one continues, or −1.
+        saved: The declared cost that this has saved it.
+        open: It has a checkpoint, which no row continues yet.
+    """
+
+    earlier: Int[Any, " n"]
+    saved: Float[Any, " n"]
+    open: Bool[Any, " n"]
 
 
 class Evaluations(NamedTuple):
@@ -26,6 +42,7 @@ class Evaluations(NamedTuple):
         suspect: Values that the model takes for penalties or mistakes. They count as failures.
         unverified: The suspects that look too good, and that no nearby value has yet confirmed or refuted.
         setting: The fidelity as users state it. `None` without a range, where that is `fidelity`.
+        runs: `None` unless the problem is resumable.
     """
 
     x: Any
@@ -43,6 +60,7 @@ class Evaluations(NamedTuple):
     suspect: Bool[Any, "n outputs"]
     unverified: Bool[Any, "n outputs"]
     setting: Any = None
+    runs: Any = None
 
     @property
     def stated(self) -> Any:
@@ -53,6 +71,11 @@ class Evaluations(NamedTuple):
     def count(self) -> Int[Any, ""]:
         """How many rows are in use."""
         return self.used.sum(dtype=np.int32)
+
+    @property
+    def evaluated(self) -> Bool[Any, " n"]:
+        """The rows in use, but for the values that another row passed on its way."""
+        return self.used if self.runs is None else self.used & (self.reason != Reason.PASSED.value)
 
     @property
     def bought(self) -> Bool[Any, "n outputs"]:

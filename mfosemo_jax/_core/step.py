@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mfosemo_jax._arrays import where
-from mfosemo_jax._core import tell
+from mfosemo_jax._core import resuming, tell
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.propose import propose
 from mfosemo_jax._core.records import Info, Query, missing
@@ -19,7 +19,8 @@ from mfosemo_jax._problem import SKIP
 from mfosemo_jax._status import Status
 
 # The values at a query, given a key and the user's arguments. They mean nothing if there is no query.
-Evaluate = Callable[[Query, Array, Any], Array]
+# For a resumable problem it is also given the `Info` that the query continues, and returns a `tell.Passed` too.
+Evaluate = Callable[..., Any]
 
 
 def step(method: Method, spec: Spec, evaluate: Evaluate, state: State, key: Array, args: Any) -> tuple[State, Info]:
@@ -28,6 +29,8 @@ def step(method: Method, spec: Spec, evaluate: Evaluate, state: State, key: Arra
     state, fitted = update(method, spec, state)
     state, choice = propose(method, spec, state, fitted, key)
     query = _query(spec, state, choice)
+    if any(spec.resumable):
+        return _resumed(spec, state, query, choice, lambda earlier: evaluate(query, noise_key, args, earlier))
     y = evaluate(query, noise_key, args)
     return tell.append(spec, state, query, choice, y), _info(query, choice, y)
 
@@ -54,8 +57,22 @@ def _query(spec: Spec, state: State, choice: Choice) -> Query:
     """A choice in the user's terms."""
     real, dtype = choice.status < Status.FULL.value, choice.point.dtype
     x = jax.tree.map(lambda leaf: leaf[0], spec.domain.encoding.decode(choice.point[None]))
-    cost = where(real, spec.buying.cost(choice.fidelity), 0).astype(dtype)
+    cost = spec.buying.cost(choice.fidelity)
+    if any(spec.resumable):
+        cost = jnp.maximum(cost - resuming.saving(spec, state.rows, resuming.continued(spec, state, choice)), 0)
+    cost = where(real, cost, 0).astype(dtype)
     return Query(x, spec.ladders.stated(choice.fidelity, dtype), cost, choice.status, where(real, state.next_id, -1))
+
+
+def _resumed(spec: Spec, state: State, query: Query, choice: Choice, evaluate: Evaluate) -> tuple[State, Info]:
+    """The rest of a resumable problem's step. If the query starts afresh, the earlier status is `EXHAUSTED`."""
+    rows, row = state.rows, resuming.continued(spec, state, choice)
+    status = where(row >= 0, Status.OK.value, Status.EXHAUSTED.value).astype(jnp.int32)
+    y, passed = evaluate(Info(query.x, rows.stated[row], state.scale * rows.y[row], rows.cost[row], status))
+    state = tell.append(spec, state, query, choice, y)
+    if passed is not None:
+        state = tell.add_passed(spec, state, query, choice, where(row >= 0, rows.fidelity[row], -1), passed)
+    return state, _info(query, choice, y)
 
 
 def _info(query: Query, choice: Choice, y: Array) -> Info:

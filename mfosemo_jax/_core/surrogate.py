@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from mfosemo_jax._arrays import where
 from mfosemo_jax._core import units
+from mfosemo_jax._core.hints import Features
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.outputs import Outputs
 from mfosemo_jax._core.spec import Spec
@@ -37,6 +38,7 @@ class Surrogate:
     bounds: Float[Array, "2 outputs"]
     condition: Callable[[Any, Data], Posterior]
     params: Any
+    features: Features
 
     @property
     def data(self) -> Data:
@@ -45,8 +47,8 @@ class Surrogate:
 
     def moments(self, points: Float[Array, "c d"], targets: Float[Array, "t d"] | None = None) -> Moments:
         """Every output's posterior at every level. The search predicts nowhere else."""
-        xs = self.spec.domain.features(points)
-        others = xs[:0] if targets is None else self.spec.domain.features(targets)
+        xs = self.features(points)
+        others = xs[:0] if targets is None else self.features(targets)
         return self.posterior.map(lambda posterior: posterior.moments(xs, others))
 
     def at_top(self, moments: Moments) -> tuple[Float[Array, "outputs c"], Float[Array, "outputs c"]]:
@@ -55,7 +57,7 @@ class Surrogate:
 
     def report(self, points: Float[Array, "c d"], stated: Array | None = None) -> tuple[Array, Array]:
         """The mean [outputs, c] at a fidelity as users state it, by default the top, and the deviation they see."""
-        ladders, xs = self.spec.ladders, self.spec.domain.features(points)
+        ladders, xs = self.spec.ladders, self.features(points)
         levels = self.spec.buying.top if stated is None else ladders.levels(stated)
         if stated is not None and ladders.any:
             positions = ladders.positions(stated, points.dtype)
@@ -122,4 +124,5 @@ def surrogate_of(method: Method, spec: Spec, state: State, fitted: Fitted, *, se
     bounds = jax.vmap(lambda f, y, top: f.warp(y, top))(transform, where(finite, given, 0), spec.buying.top)
     posterior = posterior.then(lambda posterior: posterior.for_search()) if searching else posterior
     bounds = where(finite, bounds, given).T
-    return Surrogate(spec, transform, origin, posterior, bounds, method.model.condition, state.warm.model)
+    condition, features = method.model.condition, spec.features(state.rows)
+    return Surrogate(spec, transform, origin, posterior, bounds, condition, state.warm.model, features)

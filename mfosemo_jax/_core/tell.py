@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from mfosemo_jax._arrays import where
+from mfosemo_jax._arrays import either, where
+from mfosemo_jax._core import resuming
 from mfosemo_jax._core.domain import within_reach
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.records import History, Query, missing
 from mfosemo_jax._core.spec import Spec
-from mfosemo_jax._core.state import UNSTATED, Choice, Evaluations, State
+from mfosemo_jax._core.state import UNSTATED, Choice, Evaluations, Runs, State
 from mfosemo_jax._problem import SKIP
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
@@ -25,6 +26,14 @@ class Values(NamedTuple):
     y: Float[Array, "*batch outputs"]
     remainder: Float[Array, "*batch outputs"]
     noise: Float[Array, "*batch outputs"]
+
+
+class Passed(NamedTuple):
+    """For each level below the top, the values that an evaluation reports from near it, if any are `given`."""
+
+    given: Bool[Any, "levels outputs"]
+    fidelity: Real[Any, "levels outputs"]
+    y: Float[Any, "levels outputs"]
 
 
 def _row(spec: Spec, scale: Array, query: Query, point: Array, values: Values, reason: Any, told: bool) -> Evaluations:
@@ -49,6 +58,7 @@ def _row(spec: Spec, scale: Array, query: Query, point: Array, values: Values, r
         suspect=none,
         unverified=none,
         setting=query.fidelity if spec.ladders.any else None,
+        runs=Runs(np.int32(-1), jnp.zeros_like(query.cost), np.False_) if any(spec.resumable) else None,
     )
 
 
@@ -69,7 +79,31 @@ def append(spec: Spec, state: State, query: Query, choice: Choice, y: Array | No
     values = Values(zeros if y is None else y, zeros, zeros + UNSTATED)
     row = _row(spec, state.scale, query, choice.point, values, choice.reason, y is not None)
     slot = where(real, rows.count, len(rows.used))
+    if rows.runs is not None:
+        at = where(real, resuming.continued(spec, state, choice), -1)
+        row = row._replace(runs=Runs(where(at >= 0, rows.id[at], -1), resuming.saving(spec, rows, at), np.True_))
+        rows = _with_open(rows, rows.runs.open & (np.arange(len(rows.used), dtype=np.int32) != at))
     return state._replace(rows=_written(rows, slot, row), next_id=state.next_id + real.astype(jnp.int32))
+
+
+def _with_open(rows: Evaluations, marks: Array) -> Evaluations:
+    return rows._replace(runs=rows.runs._replace(open=marks))
+
+
+def add_passed(spec: Spec, state: State, query: Query, choice: Choice, reached: Array, passed: Passed) -> State:
+    """Add the values that a query passed after the levels that it had `reached`, as far as there is room."""
+    levels, zeros = np.arange(len(passed.y), dtype=np.int32)[:, None], jnp.zeros_like(state.scale)
+    between = (reached[None] < levels) & (levels < choice.fidelity[None]) & (query.status < Status.FULL.value)
+
+    def add(rows: Evaluations, level: tuple[Array, Passed]) -> tuple[Evaluations, None]:
+        applies, (given, fidelity, y) = level
+        kept = applies & given & jnp.isfinite(y)
+        free = Query(query.x, where(applies & given, fidelity, query.fidelity), 0 * query.cost, query.status, -1)
+        row = _row(spec, state.scale, free, choice.point, Values(where(kept, y, 0), zeros, zeros + UNSTATED), 0, True)
+        row = row._replace(skipped=~kept, reason=Reason.PASSED.value)
+        return _written(rows, where(kept.any(), rows.count, len(rows.used)), row), None
+
+    return state._replace(rows=jax.lax.scan(add, state.rows, (between, passed))[0])
 
 
 def _same_design(rows: Evaluations, x: Any) -> Bool[Array, " n"]:
@@ -89,9 +123,14 @@ def tell(_: Method, spec: Spec, state: State, query: Query, values: Values, cost
         slot = where(spec.ladders.exist(query.fidelity), slot, capacity)
     located = spec.domain.encoding.locate(jax.tree.map(lambda leaf: leaf[None], query.x), dtype)[0]
     point = where(jnp.any(pending & same), rows.point[slot], located)
-    cost = where(jnp.isfinite(cost) & (cost >= 0), cost, spec.declared_cost(query.fidelity))
+    nominal = spec.declared_cost(query.fidelity)
+    if (runs := rows.runs) is not None:
+        fresh = Runs(np.int32(-1), jnp.zeros_like(cost), np.False_)
+        runs = either(pending.any(), jax.tree.map(lambda leaf: leaf[slot], runs), fresh)
+        nominal = jnp.maximum(nominal - runs.saved, 0)
+    cost = where(jnp.isfinite(cost) & (cost >= 0), cost, nominal)
     reason = where(pending.any(), rows.reason[slot], Reason.NONE.value)
-    row = _row(spec, state.scale, query._replace(cost=cost), point, values, reason, True)
+    row = _row(spec, state.scale, query._replace(cost=cost), point, values, reason, True)._replace(runs=runs)
     return state._replace(
         rows=_written(rows, where(real, slot, capacity), row),
         next_id=jnp.maximum(state.next_id, query.id + 1),
@@ -119,11 +158,25 @@ def observe(_: Method, spec: Spec, state: State, designs: Any, fidelity: Array, 
     return state._replace(rows=rows, refused=state.refused + jnp.sum(slots >= capacity, dtype=jnp.int32))
 
 
+def earlier(state: State, query_id: Array, among: ArrayLike = True) -> Int[Array, "*batch"]:
+    """The id of the query that each of these continues, or −1."""
+    rows, ids = state.rows, jnp.asarray(query_id)
+    if rows.runs is None:
+        return jnp.full_like(ids, -1)
+    own = (rows.used & among)[None] & (rows.id[None] == ids.reshape(-1, 1))
+    return jnp.max(where(own, rows.runs.earlier[None], -1), axis=1).reshape(ids.shape)
+
+
 @jax.jit
 def cancel(state: State, query_id: Array) -> State:
     """Remove a pending query, closing the gap."""
     rows = state.rows
-    gone = jnp.cumsum(rows.used & ~rows.told & (rows.id == query_id))
+    pending = rows.used & ~rows.told & (rows.id == query_id)
+    if rows.runs is not None:
+        rows = _with_open(
+            rows, rows.runs.open | (rows.used & (rows.id >= 0) & (rows.id == earlier(state, query_id, pending)))
+        )
+    gone = jnp.cumsum(pending)
     source = jnp.arange(len(gone)) + gone
     return state._replace(rows=jax.tree.map(lambda leaf: jnp.take(leaf, source, axis=0, fill_value=0), rows))
 

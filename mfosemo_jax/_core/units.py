@@ -54,7 +54,7 @@ def model_data(spec: Spec, state: State, mask: Bool[Array, "n outputs"]) -> Outp
     sides = (where(at_level & (mask.T & (side >= 0))[:, None], side[:, None], jnp.inf) for side in (signed, -signed))
     above, below = reduced(2, minima=list(sides))
     origin = where(below < above, -below, where(above < jnp.inf, above, 0))
-    noise, x = (spec.noise / state.scale[:, None]).astype(dtype), spec.domain.features(rows.point)
+    noise, x = (spec.noise / state.scale[:, None]).astype(dtype), spec.features(rows)(rows.point)
     ranges = (
         {"rungs": ladders.rungs.astype(dtype), "position": ladders.positions(rows.stated, dtype).T}
         if ladders.any

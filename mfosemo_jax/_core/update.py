@@ -52,7 +52,7 @@ def update(method: Method, spec: Spec, state: State, purpose: ArrayLike = Purpos
     Each ends in a posterior, so they are turns of one loop, which traces that once. Most steps need only the first.
     """
     rows, reading = state.rows, purpose == Purpose.READING.value
-    finite, bought = rows.finite, rows.bought
+    finite, bought, told = rows.finite, rows.bought, rows.told if rows.runs is None else rows.told & rows.evaluated
     marked = jax.jit(functools.partial(units.model_data, spec, state))
     candidates = _candidates(method, marked(finite))
     wanted = start.needs_model(spec, state) | (purpose != Purpose.ASKING.value)
@@ -62,7 +62,7 @@ def update(method: Method, spec: Spec, state: State, purpose: ArrayLike = Purpos
         phase = jax.lax.rem(last.number, jnp.int32(_PHASES))
         usable = finite & ~where(phase == _JUDGE, candidates.T != 0, last.suspect)
         raw, counts = marked(usable), rows.counts(usable, spec.buying.levels)
-        effort = where(wanted, _effort(method, counts, last.warm.fitted, rows.told.sum(dtype=jnp.int32), reading), 0)
+        effort = where(wanted, _effort(method, counts, last.warm.fitted, told.sum(dtype=jnp.int32), reading), 0)
         fitting, judging = (phase == _FIT) & (effort > 0), (phase == _JUDGE) & candidates.any()
 
         warps = when(fitting, lambda _: _fit_warps(method, raw, last.warm, last.fitted.posterior), last.warm.warp)

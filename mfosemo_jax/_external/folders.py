@@ -1,5 +1,6 @@
 """A trial's folder: what is put there before its program runs, and what the program leaves."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -13,7 +14,7 @@ from mfosemo_jax._external import placeholders, reading
 from mfosemo_jax._external.calls import Call, copied_name
 
 RECORD, STDOUT, STDERR, EXIT_CODE = OWN_FILES = ("trial.json", "stdout.txt", "stderr.txt", "exit-code.txt")
-SCRIPT = "trial.sh"
+SCRIPT, PASSED = "trial.sh", "passed.json"
 _MOST_BYTES = 2**25  # of a longer log, half of this is read from each end
 _LAST_LINES = 10
 
@@ -69,7 +70,8 @@ def furnish(step: Step, home: Path, known: Mapping[str, Any], record: Mapping[st
             shutil.copytree(home / name, target, dirs_exist_ok=True)
         else:
             shutil.copy(home / name, target)
-    step.source.unlink(missing_ok=True)  # a copied folder may hold the results of a run by hand
+    for stale in (step.source, step.folder / PASSED):  # a copied folder may hold the results of a run by hand
+        stale.unlink(missing_ok=True)
     for name, template in step.call.templates.items():
         (target := step.folder / name).parent.mkdir(parents=True, exist_ok=True)
         target.unlink(missing_ok=True)
@@ -120,6 +122,15 @@ def records(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
             raise ValueError(f"{file} is damaged.")
         found.append((file.parent, record))
     return found
+
+
+def checkpoint(folder: Path, outputs: Sequence[str]) -> Path:
+    """Within a trial's folder, that of the program which gave these outputs."""
+    with contextlib.suppress(ValueError):
+        for place, record in records(folder):
+            if set(record.get("outputs", ())) & set(outputs):
+                return place
+    raise FileNotFoundError(f"There is no {folder / RECORD}.")
 
 
 def text_of(path: Path) -> str:

@@ -23,7 +23,7 @@ _SYNTAX = 'Write text in "quotes", true and false in lower case, 0.5 for .5, eac
 _BACKSLASHES = (
     "Put a Windows path or a pattern in 'single quotes', in which a backslash is itself, or write / in a path."
 )
-_PATH_KEYS = ("study", "candidates", "directory", "results", "templates", "files", "watch")
+_PATH_KEYS = ("study", "candidates", "directory", "results", "templates", "files", "watch", "hints")
 _ESCAPED_PATH = r"^(?:[A-Za-z]:|\.\.?)[\b\f\t\r\n]|[\b\f]"
 
 
@@ -111,8 +111,17 @@ def _settings(file: Path, document: Mapping[str, Any]) -> dict[str, Any]:
         "max_failures": lambda key, value: _checks.integer(key, value, 1),
         "seed": lambda key, value: _checks.integer(key, value, 0),
         "study": lambda key, value: file.parent / Path(programs.text(key, value)).expanduser(),
+        "hints": lambda key, names: [
+            file.parent / Path(programs.text(key, each)).expanduser() for each in _list(names)
+        ],
     }
     return {key: check(key, document[key]) for key, check in checks.items() if key in document}
+
+
+def _list(names: Any) -> list[Any]:
+    if not isinstance(names, list):
+        raise ValueError(f'hints must list studies or tables, such as ["last-month.db"], not {names!r:.80}.')
+    return names
 
 
 def _candidates(file: Path, name: str) -> dict[str, Any]:

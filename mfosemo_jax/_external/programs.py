@@ -16,6 +16,7 @@ from mfosemo_jax._external.folders import OWN_FILES, trials_folder
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.document import PROGRAM_KEYS, RUN_KEYS, Level, OutputTable, located, read_outputs, suggest
+from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials import values
 
@@ -170,7 +171,8 @@ def _unreached(simulator: Simulator, outputs: list[OutputTable], programs: list[
     inputs = simulator.inputs(layout.unflatten([axis.first for axis in layout.axes.values()]))
     anywhere: set[str] = set()
     by_level: dict[str, set[str]] = {}
-    for output, its_calls, levels in zip(outputs, simulator.calls, programs, strict=True):
+    each_output = zip(outputs, simulator.calls, programs, resumable(simulator.problem), strict=True)
+    for output, its_calls, levels, output_is_resumable in each_output:
         seen, reached, informed = set(), set(), False
         for call, level, program in zip(its_calls, output.levels, levels, strict=True):
             if clash := call.variables.keys() & inputs.keys() - {"fidelity"}:
@@ -194,6 +196,8 @@ def _unreached(simulator: Simulator, outputs: list[OutputTable], programs: list[
                 f"{output.where} runs the same command at different fidelities. Pass {{fidelity}} to it or, if it has "
                 "only one, say so: fidelities = { exact = 1 }."
             )
+        if output_is_resumable and not informed and "earlier_folder" not in reached:
+            yield f"{output.where} is resumable, but no command or template has {{earlier_folder}} to continue from."
     for name in [name for name in inputs if name not in anywhere][:1]:
         yield f"no command or template has {{{name}}}, so that input cannot reach the program."
     for level in (level for output in outputs for level in output.levels):

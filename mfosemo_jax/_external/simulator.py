@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import itertools
+import json
+import logging
 import math
 import os
 import re
 import shutil
 import signal
 import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -23,6 +24,10 @@ from mfosemo_jax._external.errors import ChangedError, ProgramError, TransientEr
 from mfosemo_jax._external.findings import Reading, Rule, faults
 from mfosemo_jax._external.folders import Step
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._problem.resuming import resumable
+
+_NO_INPUT = "66"  # the exit code of a program that does not find its checkpoint: EX_NOINPUT
+logger = logging.getLogger("mfosemo_jax")
 
 
 class Execution(NamedTuple):
@@ -56,10 +61,10 @@ class Simulator:
     grace: float = ending.GRACE
     mark: str | None = None
 
-    def __call__(self, x: Any, fidelity: Any) -> list[float]:
-        return self._evaluate(0, None, x, fidelity)
+    def __call__(self, x: Any, fidelity: Any, *, earlier: Any = None) -> Any:
+        return self._evaluate(0, None, x, fidelity, earlier=earlier)
 
-    def for_trial(self, trial_id: int, study: Path | None) -> Callable[[Any, Any], list[float]]:
+    def for_trial(self, trial_id: int, study: Path | None) -> Callable[..., Any]:
         """The function that `run` calls for this trial."""
         return functools.partial(self._evaluate, trial_id, study)
 
@@ -80,6 +85,7 @@ class Simulator:
     def placeholders(self, inputs: Mapping[str, Any], call: Call, trial_id: int, folder: Path) -> dict[str, Any]:
         """Every value that a command or a template may name."""
         ours = {"trial_id": trial_id, "trial_folder": str(folder), "file_folder": str(self.file.parent)}
+        ours |= {"earlier_folder": ""} if any(resumable(self.problem)) else {}
         return {**ours, **call.variables, **inputs}
 
     def needed(self, fidelity: Any) -> list[tuple[Call, list[str]]]:
@@ -91,16 +97,26 @@ class Simulator:
             if call and call not in each[:index]
         ]
 
-    def prepare(self, x: Any, fidelity: Any, folder: Path, trial_id: int = 0) -> list[Step]:
-        """Fill an empty folder. Where there are several programs, each gets a folder inside it."""
+    def prepare(self, x: Any, fidelity: Any, folder: Path, trial_id: int = 0, earlier: int | None = None) -> list[Step]:
+        """Fill an empty folder. Where there are several programs, each gets a folder inside it.
+
+        If the trial continues an `earlier` one whose folder is gone, that is a `FileNotFoundError`.
+        """
+        continued = [
+            output.name for output, flag in zip(self.problem.outputs, resumable(self.problem), strict=True) if flag
+        ]
         inputs, needed, steps = self.inputs(x), self.needed(fidelity), []
         for count, (call, outputs) in enumerate(needed, 1):
             self._check_unchanged(call)
             place = folder / f"command-{count}" if len(needed) > 1 else folder
             known = self.placeholders(inputs, call, trial_id, place)
+            if earlier is not None and set(outputs) & set(continued):
+                before = folder.with_name(f"{earlier}{folder.name.removeprefix(str(trial_id))}")
+                known["earlier_folder"] = str(folders.checkpoint(before, outputs))
             command = [placeholders.fill(word, known) for word in call.command]
             step = Step(call, outputs, command, place, self.file.parent / placeholders.fill(call.directory, known))
             record = {"id": trial_id, "x": inputs, "fidelity": call.variables["fidelity"], "command": command}
+            record |= {} if earlier is None else {"earlier": earlier}
             folders.furnish(step, self.file.parent, known, record | {"outputs": outputs, "made_by": call.made_by()})
             steps.append(step)
         return steps
@@ -140,6 +156,21 @@ class Simulator:
         y = [math.nan if (value := found.get(output.name)) is None else value for output in self.problem.outputs]
         return y, "\n\n".join(execution.error for execution in executions if execution.error)
 
+    def passed(self, steps: Sequence[Step]) -> dict[Any, dict[str, Any]]:
+        """The values that the programs of a resumable problem wrote down on their way, by fidelity and name."""
+        found: dict[Any, dict[str, Any]] = {}
+        for step in steps if any(resumable(self.problem)) else ():
+            if not (file := step.folder / folders.PASSED).is_file():
+                continue
+            output = next(output for output in self.problem.outputs if output.name in step.outputs)
+            try:
+                for text, given in json.loads(folders.text_of(file)).items():
+                    own = {name: float(given[name]) for name in step.outputs if name in given.keys()}  # noqa: SIM118
+                    found.setdefault(levels.read_level(output, text), {}).update(own)
+            except (ValueError, TypeError, AttributeError) as error:
+                logger.warning('%s is ignored. Write it as {"FIDELITY": {"OUTPUT": VALUE}}: %s', file, error)
+        return found
+
     def call(self, index: int, number: Any) -> Call | None:
         """What gives an output at a fidelity, unless it is skipped."""
         if self.problem.decoupled and number == levels.SKIP:
@@ -162,16 +193,16 @@ class Simulator:
             if not (path := self.file.parent / name).exists() or calls.file_digest(path) != digest:
                 raise ChangedError(f"{name} has changed since {self.file.name} was read. Run again to settle that.")
 
-    def _evaluate(self, trial_id: int, study: Path | None, x: Any, fidelity: Any) -> list[float]:
+    def _evaluate(self, trial_id: int, study: Path | None, x: Any, fidelity: Any, *, earlier: Any = None) -> Any:
         trials, executions = folders.trials_folder(study or self.file), []
         try:
-            if study is None:  # nothing keeps such a run's ids apart from those of another
-                (trials := trials / "no-study").mkdir(parents=True, exist_ok=True)
-                folder = Path(tempfile.mkdtemp(prefix=f"{trial_id}-", dir=trials))
-            else:
-                folder = folders.empty_folder(trials / str(trial_id))
-            steps = self.prepare(x, fidelity, folder, trial_id)
+            if study is None:  # the mark keeps such a run's ids apart from those of another
+                trials /= "no-study"
+            name = str(trial_id) if study else f"{trial_id}-{(self.mark or ending.new_mark())[-12:]}"
+            steps = self.prepare(x, fidelity, folders.empty_folder(trials / name), trial_id, earlier and earlier.id)
         except OSError as error:  # such as a full disk
+            if earlier is not None and isinstance(error, FileNotFoundError):
+                raise
             raise TransientError(f"The trial's folder could not be written: {error}") from None
         left = self.timeout or math.inf
         for step in steps:
@@ -181,10 +212,12 @@ class Simulator:
             executions.append(self.collect(step, trials))
             if executions[-1].transient:
                 raise TransientError(executions[-1].error)
+            if earlier is not None and step.ending() == _NO_INPUT:
+                raise FileNotFoundError(executions[-1].error)
         y, error_text = self.outcome(executions)
         if error_text:
             raise ProgramError(error_text, y)
-        return y
+        return (y, passed) if (passed := self.passed(steps)) else y
 
     def _run(self, step: Step, seconds: float) -> int | str | None:
         """The exit code, why it did not start, or `None` at the time-out.

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._core.state import Evaluations
+from mfosemo_jax._core.state import Evaluations, Runs
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._problem import SKIP, levels
+from mfosemo_jax._problem import SKIP, levels, resuming
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._trials import runs
 from mfosemo_jax._trials.trial import Trial
 
 
@@ -67,4 +68,12 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
         suspect=np.zeros(y.shape, bool),
         unverified=np.zeros(y.shape, bool),
         setting=numbers.astype(setup.spec.ladders.dtype(np.float64)) if setup.spec.ladders.any else None,
+        runs=_runs(setup, trials, kept) if any(setup.spec.resumable) else None,
     )
+
+
+def _runs(setup: Setup, trials: Sequence[Trial], kept: Sequence[Trial]) -> Runs:
+    saving = {trial.id: resuming.saving(setup.problem, trial.fidelity) for trial in trials}
+    earlier, still_open = [-1 if trial.earlier is None else trial.earlier for trial in kept], runs.open_ids(trials)
+    saved = np.array([saving.get(number, 0) for number in earlier], np.float64)
+    return Runs(np.array(earlier, np.int32), saved, np.array([trial.id in still_open for trial in kept], bool))

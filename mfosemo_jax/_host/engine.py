@@ -18,23 +18,27 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._core import propose, start, update
+from mfosemo_jax._core import propose, resuming, start, update
 from mfosemo_jax._core.records import Front, History
 from mfosemo_jax._core.state import Choice, State, WarmStart
 from mfosemo_jax._core.step import simulator_key
 from mfosemo_jax._core.surrogate import Fitted
 from mfosemo_jax._core.update import Purpose
-from mfosemo_jax._host import compiling, conversion, states
+from mfosemo_jax._host import compiling, conversion, hinting, states
 from mfosemo_jax._host.measured import measured_front
 from mfosemo_jax._host.model import TrialsModel, prepare_summary
 from mfosemo_jax._host.states import Loaded
 from mfosemo_jax._optimizer import arguments, factories
+from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
+from mfosemo_jax._trials import runs
 from mfosemo_jax._trials.capacity import capacity_for, check_room
+from mfosemo_jax._trials.hints import Hint
 from mfosemo_jax._trials.trial import Trial, WarmArrays
 from mfosemo_jax.models import GP, SparseGP
 
@@ -60,6 +64,7 @@ class Proposal(NamedTuple):
     status: Status
     warm_start: dict[str, NDArray[Any]]
     reason: Reason
+    earlier: int | None
 
 
 def _count(trials: Sequence[Trial]) -> int:
@@ -105,6 +110,8 @@ def _updated(loaded: Loaded, purpose: Purpose) -> tuple[State, Fitted]:
 class Engine:
     """A problem, a seed and options. `paper=True` selects `paper_optimizer`."""
 
+    hints: Sequence[Hint] = ()
+
     def __init__(self, problem: Problem, seed: int, **options: Any) -> None:
         self.problem, self.seed = problem, check_seed(seed)
         self.optimizer, self.options = _optimizer(problem, options)
@@ -134,9 +141,17 @@ class Engine:
         method = self.optimizer.method
         return self._with(dataclasses.replace(method, policy=(*method.policy, policy)))
 
-    def _with(self, method: Any) -> "Engine":
-        other = copy.copy(self)
+    def with_hints(self, hints: Sequence[Hint]) -> "Engine":
+        """The same engine, guided by these hints."""
+        other = self._with(self.optimizer.method, hinting.smooth(self.setup, hints))
+        other.hints = hints
+        return other
+
+    def _with(self, method: Any, hints: Any = None) -> "Engine":
+        other, hints = copy.copy(self), hints or self.setup.spec.hints
         other.optimizer = factories.build(self.problem, None, method)
+        if hints is not None:
+            other.optimizer = Optimizer(self.problem, other.optimizer.capacity, Setup(self.problem, method, hints))
         other.setup = other.optimizer._setup
         return other
 
@@ -196,12 +211,15 @@ class Engine:
             loaded = self._load(trials, warm_start, allowance)
             chosen, kept = self._choose(loaded, key_for(self.seed, len(trials) + 1))
             status, fidelity = Status(int(chosen.status)), at_levels(self.problem, chosen.fidelity.tolist())
-            cost = self.problem.cost(fidelity) if status < Status.FULL else 0.0
+            row = resuming.continued(self.setup.spec, loaded.state, chosen) if any(self.setup.spec.resumable) else -1
+            earlier = trials[loaded.state.rows.id[row]] if row >= 0 else None
+            cost = runs.price(self.problem, fidelity, earlier) if status < Status.FULL else 0.0
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break
             allowance *= 1 - 32 * float(np.finfo(loaded.state.budget.dtype).eps)  # only rounding let that query through
-        x = conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
-        return Proposal(x, fidelity, cost, status, states.named_arrays(kept), Reason(int(chosen.reason)))
+        x = earlier.x if earlier else conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
+        reason, continues = Reason(int(chosen.reason)), earlier.id if earlier else None
+        return Proposal(x, fidelity, cost, status, states.named_arrays(kept), reason, continues)
 
     def model(self, trials: Sequence[Trial], warm_start: WarmArrays) -> TrialsModel:
         """The model of the trials."""

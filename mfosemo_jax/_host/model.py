@@ -67,7 +67,7 @@ class TrialsModel:
         loaded = self.loaded
         if constraints is not None:
             problem = dataclasses.replace(self.setup.problem, constraints=constraints)
-            loaded = loaded._replace(setup=Setup(problem, self.setup.method))
+            loaded = loaded._replace(setup=Setup(problem, self.setup.method, self.setup.spec.hints))
         found = loaded.call(recommend.estimate, _FRONT_SIZE, loaded.state, self.fitted, self.key, _PROBABILITY)
         designs, keep = conversion.designs(self.setup, found.points[found.valid], self.trials), found.valid
         front = found.to_user(self.setup.spec, self.loaded.scale, designs)
@@ -89,6 +89,10 @@ class TrialsModel:
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one."""
         return np.asarray(self._assessment.correlation, np.float64)
+
+    def hint_beliefs(self) -> tuple[Any, Any, Any]:
+        """Each hint's agreement with the top values [hints, outputs], their number by output, and its belief."""
+        return self.loaded.call(predict.hint_beliefs, self.loaded.state)
 
     def rows(self) -> Evaluations:
         """The modelled trials in the user's units, with their suspect values marked."""

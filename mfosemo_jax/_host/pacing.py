@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._trials import runs
 from mfosemo_jax._trials.trial import Trial, WarmArrays
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def pace(problem: Problem, trials: Sequence[Trial]) -> float:
     for trial in trials:
         at_top = levels.at_top(problem, trial.fidelity)
         if trial.status == "complete" and trial.cost > 0 and (at_top | levels.skipped(problem, trial.fidelity)).all():
-            weights.append(problem.cost(trial.fidelity))
+            weights.append(runs.price(problem, trial.fidelity, runs.earlier_of(trial, trials)) or problem.full_cost)
             ratios.append(trial.cost / weights[-1])
     if not ratios:
         return 1.0

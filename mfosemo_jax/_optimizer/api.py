@@ -45,7 +45,7 @@ class Optimizer:
             object.__setattr__(self, name, getattr(self, name))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.problem, self.capacity, self.method)
+        return _unpickled, (self.problem, self.capacity, self.method, self._setup.spec.hints)
 
     def __repr__(self) -> str:
         default, parts = (
@@ -107,6 +107,12 @@ class Optimizer:
         if not isinstance(query, Query) or jnp.ndim(query.id):
             raise TypeError("query must be one Query from ask. Take one from a batch with jax.tree.map.")
         return tell.cancel(self._state(state), query.id)
+
+    def earlier(self, state: State, query: Query) -> Array:
+        """The `id` of the query that a query, or each of a batch, continues. It is −1 for one that starts afresh."""
+        if not isinstance(query, Query):
+            raise TypeError(f"query must come from ask, not be a {type(query).__name__}.")
+        return tell.earlier(self._state(state), query.id)
 
     def observe(self, state: State, x: Any, fidelity: Any, y: Any, cost: Any = 0.0, *, noise: Any = None) -> State:
         """Add one evaluation that was never asked for, or a batch. It is free unless `cost` is given.
@@ -225,5 +231,5 @@ def _placed(key: Array) -> Array:
     return key if staged or jax.device_count() > 1 else jax.device_put(key, jnp.zeros(()).device)
 
 
-def _unpickled(problem: Problem, capacity: int, method: Method) -> Optimizer:
-    return Optimizer(problem, capacity, Setup(problem, method))
+def _unpickled(problem: Problem, capacity: int, method: Method, hints: Any = None) -> Optimizer:
+    return Optimizer(problem, capacity, Setup(problem, method, hints))

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from mfosemo_jax import _checks, _limits
+from mfosemo_jax._core import tell
 from mfosemo_jax._core.records import Query
 from mfosemo_jax._core.spec import split
 from mfosemo_jax._core.state import UNSTATED, State
 from mfosemo_jax._core.tell import Values
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import traced
-from mfosemo_jax._problem import check_fidelity
+from mfosemo_jax._problem import check_fidelity, resuming
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
 from mfosemo_jax.models import GP
@@ -182,8 +183,20 @@ def told(
     if fidelity is not None:
         used = jnp.asarray(fidelities(setup, fidelity, (*batch, setup.spec.outputs), dtype))
         query = query._replace(fidelity=used, cost=setup.spec.declared_cost(used))
+        if current.rows.runs is not None:
+            _check_goes_on(setup, current, query)
+            query = query._replace(cost=jnp.full_like(query.cost, UNSTATED))  # the state knows what it has saved
     cost = query.cost if cost is None else _costs(cost, batch, dtype)
     return query, _values(y, noise, (*batch, setup.spec.outputs), dtype), cost
+
+
+def _check_goes_on(setup: Setup, current: State, query: Query) -> None:
+    if traced((current, query, setup.spec)):
+        return
+    rows, earlier = jax.device_get((current.rows, tell.earlier(current, query.id)))
+    for number, used in zip(earlier.reshape(-1), np.reshape(query.fidelity, (-1, setup.spec.outputs)), strict=True):
+        if number >= 0:
+            resuming.price(setup.problem, used, rows.stated[np.argmax(rows.used & (rows.id == number))])
 
 
 def observed(

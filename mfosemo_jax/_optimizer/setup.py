@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._core.domain import Domain, domain_of
+from mfosemo_jax._core.hints import Hints
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.spec import spec_of
 from mfosemo_jax._optimizer import programs
@@ -41,11 +42,13 @@ class Setup:
             other, since what that part reads cannot be known.
     """
 
-    def __init__(self, problem: Problem, method: Method) -> None:
+    def __init__(self, problem: Problem, method: Method, hints: Hints | None = None) -> None:
         domain = domain_of(problem.space, tuple(problem.linear))
         predicate = None if problem.feasible is None else _predicate(problem.feasible, domain)
         self.problem, self.method = problem, method
-        self.spec = spec_of(problem, dataclasses.replace(domain, feasible=predicate), method.design)
+        self.spec = spec_of(problem, dataclasses.replace(domain, feasible=predicate), method.design).replace(
+            hints=hints
+        )
         self.shared = is_built_in(method) and not (predicate and predicate.closes_over_tracers)
         self._tree = jax.tree.structure((method if self.shared else None, self.spec))
         self.structure = _structures.setdefault(self._tree, _Structure()) if self.shared else _Structure()

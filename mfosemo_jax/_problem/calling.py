@@ -4,13 +4,22 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
-_CAUSES = {"key": "The problem has stochastic=True", "args": "args= was given"}
-_REMEDIES = {"key": "give the problem stochastic=True", "args": "give args= to step, run or sweep"}
+_CAUSES = {
+    "key": "The problem has stochastic=True",
+    "args": "args= was given",
+    "earlier": "An output has resumable=True",
+}
+_REMEDIES = {
+    "key": "give the problem stochastic=True",
+    "args": "give args= to step, run or sweep",
+    "earlier": "give an output resumable=True",
+}
 
 
-def keywords(stochastic: bool, key: Any, args: Any) -> dict[str, Any]:
-    """`key` for a stochastic problem, and `args` if there are any."""
-    return ({"key": key} if stochastic else {}) | ({} if args is None else {"args": args})
+def keywords(stochastic: bool, key: Any, args: Any, resumable: bool = False, earlier: Any = None) -> dict[str, Any]:
+    """`key` for a stochastic problem, `args` if there are any, and `earlier` for a resumable problem."""
+    given = [("key", key, stochastic), ("args", args, args is not None), ("earlier", earlier, resumable)]
+    return {name: value for name, value, wanted in given if wanted}
 
 
 def check_signature(evaluate: Callable[..., Any], given: Collection[str]) -> None:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from mfosemo_jax import _checks
 from mfosemo_jax._problem import Constraint, FidelityRange, Objective, Problem
-from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Real, Space
+from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Ordinal, Real, Space
 
-RUN_KEYS = ("budget", "workers", "timeout", "grace", "max_failures", "seed", "study", "measure_time")
+RUN_KEYS = ("budget", "workers", "timeout", "grace", "max_failures", "seed", "study", "measure_time", "hints")
 PROGRAM_KEYS = ("command", "directory", "templates", "results", "files", "watch", "timeout", "retry_codes")
 _READING_KEYS = ("pattern", "unit", "decimal")
 _PROBLEM_KEYS = ("name", "fidelities", "inputs", "candidates", "objectives", "constraints", "linear")
@@ -38,6 +38,7 @@ class Level(NamedTuple):
     cost: float
     settings: dict[str, Any]
     fidelity_range: FidelityRange | None = None
+    resumable: bool = False
 
 
 class OutputTable(NamedTuple):
@@ -136,6 +137,9 @@ def _is_range(table: Mapping[str, Any]) -> bool:
 
 
 def _levels(where: str, given: Any) -> list[Level]:
+    if isinstance(given, dict) and isinstance(given.get("resumable"), bool):
+        rest = {key: value for key, value in given.items() if key != "resumable"}
+        return [level._replace(resumable=given["resumable"]) for level in _levels(where, rest)]
     if not isinstance(given, dict | list) or not given:
         raise ValueError(f"{where} must give the cost of each fidelity, such as {{ coarse = 2, fine = 30 }}.")
     if isinstance(given, dict) and _is_range(given):
@@ -177,20 +181,19 @@ def _space(document: Mapping[str, Any]) -> Space | Candidates:
 
 def _input(name: str, fields: dict[str, Any]) -> Real | Integer | Choice:
     where = f"inputs.{name}"
-    _check_keys(where, fields, list(dict.fromkeys([*_keywords(Real), "integer", *_keywords(Choice), "was"])))
+    _check_keys(where, fields, list(dict.fromkeys([*_keywords(Real), "integer", *_keywords(Choice), "ordered", "was"])))
     fields.pop("was", None)
     if "values" in fields:
-        kind: type = Choice
+        kind: type = Ordinal if _checks.flag(f"{where}.ordered", fields.pop("ordered", False)) else Choice
         values = fields["values"]
         if not isinstance(values, list) or not all(isinstance(value, str | int | float) for value in values):
             raise ValueError(f'{where}.values must be a list of texts or numbers, such as ["steel", "alu"].')
     else:
         kind = Integer if _checks.flag(f"{where}.integer", fields.pop("integer", False)) else Real
     if extra := [key for key in fields if key not in _keywords(kind)]:
-        raise ValueError(
-            f"{where}.{extra[0]} does not go with {'values' if kind is Choice else 'integer'}. Remove one."
-        )
-    _check_keys(where, fields, _keywords(kind), [] if kind is Choice else ["lower", "upper"])
+        other = "values" if "values" in fields else "integer" if kind is Integer else "a range of numbers"
+        raise ValueError(f"{where}.{extra[0]} does not go with {other}. Remove one.")
+    _check_keys(where, fields, _keywords(kind), [] if "values" in fields else ["lower", "upper"])
     if "log" in fields:
         _checks.flag(f"{where}.log", fields["log"])
     with located(where):
@@ -200,6 +203,7 @@ def _input(name: str, fields: dict[str, Any]) -> Real | Integer | Choice:
 def _output(output: OutputTable, kind: type) -> Any:
     fields = {key: value for key, value in output.fields.items() if key in _keywords(kind)}
     fields |= {"name": output.name, "costs": output.levels[0].fidelity_range or [level.cost for level in output.levels]}
+    fields.setdefault("resumable", output.levels[0].resumable)
     if isinstance(output.levels[0].name, str):
         fields["levels"] = [level.name for level in output.levels]
     with located(output.where):

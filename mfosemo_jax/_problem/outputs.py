@@ -35,6 +35,8 @@ class Objective:
         levels: The name of each fidelity, or `None`. A level is an index in the pure functions, and its name in `run`,
             `Study` and tables.
         fidelity_range: The range that the fidelity lies in, or `None` for plain levels.
+        resumable: An evaluation can be continued to a higher fidelity, for the difference of the two costs.
+            `evaluate` then takes `earlier=`: the trial that this one continues, or `None`.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Objective:
     warp: Warp = "auto"
     levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
     fidelity_range: FidelityRange | None = dataclasses.field(default=None, kw_only=True)
+    resumable: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _settle(self)
@@ -65,6 +68,7 @@ class Constraint:
     warp: Warp = "auto"
     levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
     fidelity_range: FidelityRange | None = dataclasses.field(default=None, kw_only=True)
+    resumable: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _settle(self)
@@ -101,6 +105,9 @@ def _settle(output: Output) -> None:
     object.__setattr__(output, "costs", _costs(output.name, costs))
     object.__setattr__(output, "levels", None if levels is None else _levels(output, levels))
     object.__setattr__(output, "noise", _noise(output))
+    object.__setattr__(output, "resumable", _checks.flag("resumable", output.resumable))
+    if output.resumable and len(output.costs) == 1:
+        raise ValueError(f"{output.name!r} has one fidelity, so there is none to continue it to. Drop resumable.")
     _checks.option("warp", output.warp, ["auto", "log", "none"])
 
 

@@ -114,7 +114,9 @@ class Problem:
     def __repr__(self) -> str:
         lines = [f"Problem {self.name!r}" if self.name else "Problem", f"  space: {self.space!r}"]
         lines += [f"  with {constraint}" for constraint in self.linear]
-        lines += [f"  {output._goal()}, costs {_prices(output)}" for output in self.outputs]
+        lines += [
+            f"  {output._goal()}, costs {_prices(output)}{', resumable' * output.resumable}" for output in self.outputs
+        ]
         reference = ", ".join(map(shown, self.reference)) if self.reference else "inferred"
         lines.append(f"  reference: {reference}")
         lines.append(f"  a full evaluation costs {shown(self.full_cost)}{' (coupled)' if self.coupled else ''}")
@@ -151,6 +153,8 @@ def _check_skippable(problem: Problem) -> None:
     if problem.coupled:
         raise ValueError("With coupled=True one simulator gives every output, so none can be skipped: drop decoupled.")
     for output in problem.outputs:
+        if output.resumable:
+            raise ValueError(f"With decoupled=True, {output.name!r} cannot be resumable. Drop one of the two.")
         if output.fidelity_range and output.fidelity_range.lower <= SKIP <= output.fidelity_range.upper:
             raise ValueError(f"With decoupled=True, shift the range of {output.name!r} off {SKIP}, which is SKIP.")
         if any(name.strip().casefold() == SKIP_WORD for name in output.levels or ()):

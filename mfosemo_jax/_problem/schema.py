@@ -83,7 +83,7 @@ def _as_json(value: Any) -> Any:
 
 def _describe_output(output: Output) -> dict[str, Any]:
     """A range stands in place of its rungs' costs, so that a file does not depend on how rungs are chosen."""
-    later, fields = {"warp": "auto", "levels": None}, dataclasses.asdict(output)
+    later, fields = {"warp": "auto", "levels": None, "resumable": False}, dataclasses.asdict(output)
     fields["costs"] = fields.pop("fidelity_range") or fields["costs"]
     return {key: value for key, value in fields.items() if (key, value) not in later.items()}
 

@@ -22,6 +22,7 @@ from mfosemo_jax._results import (
     summary,
     verdicts,
 )
+from mfosemo_jax._results.hints import Believed, believed
 from mfosemo_jax._results.limits import ByName, limits_of
 from mfosemo_jax._results.sensitivity import Share, shares
 from mfosemo_jax._results.trend import nearby_model
@@ -109,6 +110,14 @@ class Result:
         `correlation` with the top fidelity is NaN unless both have three designs. `paired` counts those run at both.
         """
         return _frame(self._sources, assessment.Source._fields)
+
+    @property
+    def hints(self) -> "pd.DataFrame":
+        """A row for each hint and each output that it has: how far it is believed, from 0 to 1.
+
+        `agreement` is Kendall's τ between the hint and as many values at the top fidelity as are `compared`.
+        """
+        return _frame(believed(self), Believed._fields)
 
     def validate(self) -> "pd.DataFrame":
         """A row for each value: what was `observed`, and what the other values predict for it, with a 90% interval."""

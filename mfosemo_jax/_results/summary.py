@@ -7,6 +7,7 @@ import numpy as np
 
 from mfosemo_jax._results import answers, assessment, fronts, scatter
 from mfosemo_jax._results.findings import Findings
+from mfosemo_jax._results.hints import hint_lines
 from mfosemo_jax._tables import export
 from mfosemo_jax._trials import wording
 
@@ -51,6 +52,8 @@ def lines(result: Findings, rows: int, full: bool) -> list[str]:
     found += _volumes(result) + _table(result, "Predicted front", rows, predicted=True, full=full)
     if verdicts := assessment.source_lines(result._sources):
         found += ["", "Cheap fidelities:", *verdicts]
+    if beliefs := hint_lines(result):
+        found += ["", "Hints:", *beliefs]
     for warning in assessment.warnings(result.problem, result._checks):
         found += ["", textwrap.fill(warning, 120)]
     return found

@@ -52,9 +52,9 @@ def nearby_model(result: Findings) -> Callable[[Floats], Floats]:
 
 def _terms(axis: Axis, unit: Floats) -> Floats:
     """What the logarithm of an output is taken to be linear in, for one input's coordinates."""
-    if axis.labels:
+    if not axis.ordered:
         return axis.position(unit, np)[:, None] == np.arange(1, axis.count)
-    if axis.log or not 0 < axis.last <= _WIDEST * axis.first:
+    if axis.log or axis.labels or not 0 < axis.last <= _WIDEST * axis.first:
         return unit
     return np.log(np.maximum(axis.start + unit * axis.width, axis.first / _WIDEST))
 

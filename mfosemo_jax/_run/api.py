@@ -1,9 +1,10 @@
 """A whole campaign in one call, for any Python function."""
 
+import dataclasses
 import logging
 import os
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,12 @@ from mfosemo_jax._host.pacing import check_timed
 from mfosemo_jax._host.progress import open_bar, showing_compilation
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.calling import check_signature, keywords
+from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.loop import Loop
 from mfosemo_jax._run.recorder import Recorder
 from mfosemo_jax._run.workers import Workers
+from mfosemo_jax._study import hints as stored_hints
 from mfosemo_jax._study import leases
 from mfosemo_jax._study.api import Study
 from mfosemo_jax._study.changes import Answers
@@ -58,6 +61,7 @@ def run(
     grace: float | None = None,
     old_results: str | None = None,
     was: Mapping[str, Any] | None = None,
+    hints: Sequence[Any] | None = None,
     **options: Any,
 ) -> Result:
     """Optimise `problem.evaluate`, which may be any Python function, without spending more than `budget`.
@@ -85,13 +89,14 @@ def run(
         grace: The seconds that a program has between TERM and KILL, at a time-out or when the run ends. By default, 5.
         old_results: `"keep"` or `"set-aside"`, for the results that a changed program or file had made.
         was: The value that each new input had in the study's trials so far.
+        hints: Earlier studies or tables of like problems, which guide the search and are never taken for its results.
         **options: The optimiser's options, such as `acquisition`.
     """
     problem, settings, _ = problem_file.resolve(problem)
-    answers = Answers(change_space, old_results, was)
+    answers = Answers(change_space, old_results, was, settings.get("hints") if hints is None else hints)
     if problem.evaluate is None:
         raise ValueError("run needs a problem with an evaluate function. Without one, use Study's ask and tell.")
-    check_signature(problem.evaluate, keywords(problem.stochastic, None, args))
+    check_signature(problem.evaluate, keywords(problem.stochastic, None, args, any(resumable(problem))))
     given: dict[str, Any] = {"budget": budget, "seed": seed, "study": study, "workers": workers, "timeout": timeout}
     budget, seed, study, workers, timeout = (
         settings.get(name) if value is None else value for name, value in given.items()
@@ -149,6 +154,9 @@ def _open(
     if isinstance(study, Study):
         study, options = study.path, {**study._functions, **options}
     is_new = study is None or not locate(study).exists()
+    if is_new and answers.hints is not None:  # here, since only here is the study's own path known
+        read = stored_hints.read(answers.hints, problem, None if study is None else locate(study), None)
+        answers = dataclasses.replace(answers, hints=read)
     opened = Study._at(None if is_new else study, problem, seed, options, answers)
     opened._check_functions()
     table = None if data is None else importing.read_table(opened.problem, data)
@@ -156,7 +164,7 @@ def _open(
         logger.info("%r", report.report(opened.problem, table, opened._log.merge(table, charge=False), depth=2))
     opened._set_budget(budget)
     if is_new and study is not None:
-        opened = Study(study, problem, seed, **options)
+        opened = Study(study, problem, seed, hints=answers.hints, **options)
         if table is not None:
             opened._log.merge(table, charge=False)
         opened._set_budget(budget)

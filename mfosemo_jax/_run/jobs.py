@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._external.errors import ChangedError, ProgramError, TransientError
+from mfosemo_jax._problem.resuming import split_passed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Outcome:
     Attributes:
         seconds: How long it took.
         retry, halt: The design is not at fault, and the run should try it again, or stop.
+        gone: It was to continue a trial, and did not find that one's checkpoint.
+        passed: The values on the way, by fidelity.
     """
 
     value: Any = None
@@ -26,13 +29,15 @@ class Outcome:
     seconds: float | None = None
     retry: bool = False
     halt: bool = False
+    gone: bool = False
+    passed: Any = None
 
 
 class Job:
     """The evaluation of one trial. It can be pickled even if the function is a lambda.
 
     A simulator that needs to know which trial it serves has a method `for_trial(id, study_path)`, which returns the
-    function to call. The path is `None` for a run without a file. `named` holds any `key` and `args`.
+    function to call. The path is `None` for a run without a file. `named` holds any `key`, `args` and `earlier`.
     """
 
     def __init__(
@@ -50,8 +55,9 @@ class Job:
             if hasattr(type(function), "for_trial"):
                 function = function.for_trial(trial_id, study)
             value = function(x, fidelity, **with_typed_key(named))
+            value, passed = split_passed(value) if "earlier" in named else (value, None)
             # A JAX array is still being computed when it is returned, and may yet raise.
-            return Outcome(np.asarray(value) if hasattr(value, "block_until_ready") else value)
+            return Outcome(np.asarray(value) if hasattr(value, "block_until_ready") else value, passed=passed)
         except ProgramError as error:  # its message is complete, and other outputs may have been paid for
             return Outcome(error.values or None, str(error))
         except TransientError as error:
@@ -59,7 +65,8 @@ class Job:
         except ChangedError as error:
             return Outcome(error=str(error), halt=True)
         except (Exception, SystemExit) as error:
-            return Outcome(error=explain(error))
+            gone = isinstance(error, FileNotFoundError) and named.get("earlier") is not None
+            return Outcome(error=explain(error), gone=gone)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpack, (pack(self._function), pack(self._arguments))

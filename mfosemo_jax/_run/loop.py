@@ -15,6 +15,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mfosemo_jax._host.progress import show_spent
+from mfosemo_jax._problem.calling import keywords
+from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.jobs import Outcome, explain
 from mfosemo_jax._run.recorder import Recorder
@@ -30,6 +32,10 @@ logger = logging.getLogger("mfosemo_jax")
 
 class RunError(RuntimeError):
     """The evaluations cannot go on."""
+
+
+def _outcome(future: Future[Outcome]) -> Outcome | None:
+    return None if future.cancelled() or future.exception() is not None else future.result()
 
 
 @dataclasses.dataclass
@@ -138,14 +144,18 @@ class Loop:
         return Status.OK
 
     def _start(self, trial: Trial) -> None:
-        key = self.study._engine.simulator_key(trial.id) if self.study.problem.stochastic else None
-        future = self.pool.submit(trial, self.study._log.store.path, key)
+        problem, log = self.study.problem, self.study._log
+        key = self.study._engine.simulator_key(trial.id) if problem.stochastic else None
+        named = keywords(problem.stochastic, key, None, any(resumable(problem)), log.earlier(trial))
+        future = self.pool.submit(trial, log.store.path, named)
         self.in_flight[future] = trial
         future.add_done_callback(functools.partial(self._keep, trial))
         future.add_done_callback(self.ended.put)
 
     def _take(self, future: Future[Outcome]) -> None:
         """Record an evaluation that has ended, or let its trial wait for another attempt."""
+        if (outcome := _outcome(future)) and outcome.gone:
+            return self._start_afresh(self.in_flight.pop(future), outcome.error)
         if not (trial := self._postponed(future)):
             self.retries.succeeded()
             self._after_result(self._record(future))
@@ -161,9 +171,14 @@ class Loop:
             "Trial %d is not charged, and is tried again in %g s: %s", trial.id, wait, wording.headline(cause)
         )
 
+    def _start_afresh(self, trial: Trial, cause: str) -> None:
+        logger.warning("Trial %d cannot continue trial %d: %s", trial.id, trial.earlier, wording.headline(cause))
+        if fresh := self.study._log.start_afresh(trial, self.runner, self.budget):
+            self._start(fresh)
+
     def _postponed(self, future: Future[Outcome]) -> Trial | None:
         """The trial of an evaluation that is to be tried again."""
-        if future.cancelled() or future.exception() is not None or not future.result().retry:
+        if not (outcome := _outcome(future)) or not (outcome.retry or outcome.gone):
             return None
         self.retries.add(trial := self.in_flight.pop(future))
         return trial
@@ -187,7 +202,7 @@ class Loop:
     def _keep(self, trial: Trial, future: Future[Outcome]) -> None:
         """Make values safe as they arrive, since the loop may be busy. A failure may come from Ctrl-C, so it waits."""
         # A program that is being ended may still print the values that it has got to.
-        if not self.pool.closing and not future.cancelled() and future.exception() is None:
+        if not self.pool.closing and _outcome(future):
             with contextlib.suppress(ValueError, RunError):
                 if values.has_values(told := self._read(future, trial)):
                     self.recorder.keep(told)
@@ -195,6 +210,8 @@ class Loop:
     def _record(self, future: Future[Outcome], *, retry: bool = True) -> Trial:
         told = self.recorder.save(self._read(future, self.in_flight.pop(future)), retry=retry)
         self.told.append(told)
+        if (outcome := _outcome(future)) and outcome.passed:
+            self.study._log.add_passed(told, outcome.passed)
         self._show()
         return told
 

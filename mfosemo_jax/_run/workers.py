@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ class Workers:
             function = dataclasses.replace(function, timeout=timeout, grace=grace, mark=self._guard.mark)
             timeout = None
         self.function: Any = function
-        self._timeout, self._args = timeout, args
+        self._timeout, self._args = timeout, keywords(False, None, args)
         self._processes: Processes | None = None
         is_pool = isinstance(executor, futures.ProcessPoolExecutor)
         if is_pool or (executor is None and (self.size > 1 or timeout is not None)):
@@ -62,16 +62,9 @@ class Workers:
         finally:
             self._guard.stop()
 
-    def submit(self, trial: Trial, study: Path | None, key: Any = None) -> "futures.Future[Outcome]":
-        """Start one evaluation. With no executor and one worker, it has ended when this returns."""
-        job = Job(
-            self.function,
-            trial.id,
-            study,
-            trial.x.copy(),
-            trial.fidelity.copy(),
-            keywords(key is not None, key, self._args),
-        )
+    def submit(self, trial: Trial, study: Path | None, named: Mapping[str, Any] = {}) -> "futures.Future[Outcome]":
+        """Start one evaluation, with these keywords too. With no executor and one worker, it has ended on return."""
+        job = Job(self.function, trial.id, study, trial.x.copy(), trial.fidelity.copy(), {**named, **self._args})
         if self._processes is not None:
             return self._processes.submit(job)
         if self._executor is None:
@@ -86,7 +79,7 @@ class Workers:
             if not isinstance(self._executor, futures.ProcessPoolExecutor):
                 raise
             self._replace_pool("lost a worker and cannot be used again")
-            return self.submit(trial, study, key)
+            return self.submit(trial, study, named)
 
     def own_fault(self, error: BaseException) -> str | None:
         """Why an evaluation was lost, if the cause lies with the workers and says nothing about its design."""

@@ -10,7 +10,7 @@ from typing import Any
 from mfosemo_jax._space.axis import Axis
 from mfosemo_jax._space.box import Box, BoxLayout
 from mfosemo_jax._space.candidates import Candidates, TableLayout
-from mfosemo_jax._space.choice import Choice
+from mfosemo_jax._space.choice import Choice, Ordinal
 from mfosemo_jax._space.integer import Integer
 from mfosemo_jax._space.layout import Layout
 from mfosemo_jax._space.linear import Linear
@@ -25,6 +25,7 @@ __all__ = [
     "Integer",
     "Layout",
     "Linear",
+    "Ordinal",
     "Real",
     "Space",
     "layout_of",

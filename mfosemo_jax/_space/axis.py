@@ -32,10 +32,12 @@ class Axis:
         log: The scale is the number's logarithm.
         dtype: The type of a column of values on the host.
         labels: For a choice, distinct text for each value, by its number. `None` for a numeric input.
+        ordered: Near numbers are alike, which those of a plain choice are not.
         scatter: The standard deviation of the number in parts that are made, which users call its tolerance.
     """
 
     log = False
+    ordered = True
     scatter = 0.0
     dtype: type[Any] = np.float64
     labels: Sequence[str] | None = None

@@ -1,9 +1,10 @@
-"""Inputs that take one of several unordered values."""
+"""Inputs that take one of several listed values, which may have an order."""
 
 import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,12 @@ class Choice:
 
     def __init__(self, values: Sequence[Any], *, when: When = None) -> None:
         if isinstance(values, str | set | frozenset) or not hasattr(values, "__len__") or len(values) == 0:
-            raise ValueError(f"Choice needs a non-empty list of values, not {values!r}.")
+            raise ValueError(f"{type(self).__name__} needs a non-empty list of values, not {values!r}.")
         _limits.check("values in a Choice", len(values), _limits.CHOICES)
         plain = tuple(value.item() if isinstance(value, np.generic) else value for value in values)
         for index, value in enumerate(plain):
             if value in plain[:index]:
-                raise ValueError(f"Choice lists {value!r} twice.")
+                raise ValueError(f"{type(self).__name__} lists {value!r} twice.")
         object.__setattr__(self, "values", plain)
         object.__setattr__(self, "when", check_when(when))
 
@@ -49,9 +50,26 @@ class Choice:
         return ChoiceAxis(self.values, self._dropped)
 
 
-def rebuild_choice(values: Sequence[Any], dropped: Sequence[Any] = (), when: When = None) -> Choice:
+class Ordinal(Choice):
+    """A `Choice` whose neighbours in the list are alike, such as standard resistors or "low", "medium" and "high".
+
+    The model spaces the values evenly, in the order given.
+    """
+
+    def __init__(self, values: Sequence[Any], *, when: When = None) -> None:
+        super().__init__(values, when=when)
+        if all(type(value) in (int, float) for value in self.values) and len(set(np.sign(np.diff(self.values)))) > 1:
+            raise ValueError(f"Ordinal needs its numbers in rising or falling order, not {list(self.values)!r:.200}.")
+
+    def _axis(self) -> "ChoiceAxis":
+        return OrdinalAxis(self.values, self._dropped)
+
+
+def rebuild_choice(
+    values: Sequence[Any], dropped: Sequence[Any] = (), when: When = None, ordered: bool = False
+) -> Choice:
     """A choice from its described values."""
-    return remembering(Choice([rebuild_value(value) for value in values], when=when), dropped)
+    return remembering((Ordinal if ordered else Choice)(list(map(rebuild_value, values)), when=when), dropped)
 
 
 def remembering(choice: Choice, dropped: Sequence[Any]) -> Choice:
@@ -65,6 +83,7 @@ class ChoiceAxis(IntegerAxis):
     """Values known by their indices. A dropped value lies outside the cube, like a number beyond its bounds."""
 
     dtype = object
+    ordered = False
     labels: Sequence[str]
 
     def __init__(self, offered: tuple[Any, ...], dropped: tuple[Any, ...]) -> None:
@@ -113,3 +132,16 @@ class ChoiceAxis(IntegerAxis):
         described = describe_values(self._values)
         dropped = {"dropped": described[self.count :]} if described[self.count :] else {}
         return {"kind": "choice", "values": described[: self.count], **dropped}
+
+
+class OrdinalAxis(ChoiceAxis):
+    """Values whose indices are a scale. A dropped value has no place on it, so the model leaves its trials out."""
+
+    ordered = True
+
+    def encode(self, numbers: Any, dtype: Precision, xp: ModuleType) -> Any:
+        unit = super().encode(numbers, dtype, xp)
+        return xp.where(numbers < self.count, unit, xp.inf) if len(self._values) > self.count else unit
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"ordered": True}

@@ -39,7 +39,7 @@ class Encoding:
         self._axes = list(self._layout.axes.values())
         self._column = {name: index for index, name in enumerate(space.names)}
         self._count = self._layout.gather("count")
-        self._choices = [index for index, axis in enumerate(self._axes) if axis.labels is not None]
+        self._choices = [index for index, axis in enumerate(self._axes) if not axis.ordered]
         self._first = np.where(self._count > 0, 0.5 / np.maximum(self._count, 1), 0)
         self.dimension = len(self._axes)
         self.feature_count = self.dimension + sum(int(self._count[index]) - 1 for index in self._choices)

@@ -32,7 +32,9 @@ class Space:
             raise ValueError("Space needs at least one input, such as Space(width=Real(0, 1)).")
         for name, parameter in parameters.items():
             if not isinstance(parameter, Input):
-                raise TypeError(f"Input {name!r} must be a Real, an Integer or a Choice, not {parameter!r}.")
+                raise TypeError(
+                    f"Input {name!r} must be a Real, an Integer, a Choice or an Ordinal, not {parameter!r}."
+                )
         input_names(list(parameters), len(parameters))
         self._parameters = parameters
         self._layout = NamedLayout(parameters)

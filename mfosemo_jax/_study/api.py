@@ -1,10 +1,11 @@
 """A campaign kept in a file."""
 
+import dataclasses
 import functools
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from mfosemo_jax._problem import Problem, check_fidelity
 from mfosemo_jax._problem.levels import shown_fidelity
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Status
+from mfosemo_jax._study import hints as stored_hints
 from mfosemo_jax._study import opening
 from mfosemo_jax._study import options as stored_options
 from mfosemo_jax._study.changes import Answers, recorded_changes
@@ -47,6 +49,8 @@ class Study:
         change_space: Accept a problem whose bounds or choices differ from the study's, and keep every trial.
         old_results: `"keep"` or `"set-aside"`, for the results that a changed program or file had made.
         was: The value that each new input had in the trials so far.
+        hints: Earlier studies or tables of like problems, which guide the search and are never taken for its results.
+            The study keeps a copy. A list takes the place of the hints that it had.
         **options: The optimiser's options, such as `acquisition`. An old study keeps the ones it began with, but
             for `aim` and `confirm`, which may be changed.
     """
@@ -60,9 +64,10 @@ class Study:
         change_space: bool = False,
         old_results: str | None = None,
         was: Mapping[str, Any] | None = None,
+        hints: Sequence[Any] | None = None,
         **options: Any,
     ) -> None:
-        self._open(Store(locate(path)), problem, seed, options, Answers(change_space, old_results, was))
+        self._open(Store(locate(path)), problem, seed, options, Answers(change_space, old_results, was, hints))
 
     @classmethod
     def _at(cls, path: Any, *arguments: Any) -> "Study":
@@ -148,6 +153,7 @@ class Study:
         cost: float | None = None,
         noise: ByOutput | None = None,
         fidelity: Any = None,
+        passed: Mapping[Any, ByOutput] | None = None,
     ) -> Trial:
         """Record a trial's values, in the order of the outputs or by name.
 
@@ -158,8 +164,9 @@ class Study:
             cost: The measured cost, which is charged instead of the nominal one.
             noise: This result's own standard errors, in order or by name. NaN or `None` states none for an output.
             fidelity: The fidelity that was really used, as when training stopped early. A nominal cost follows it.
+            passed: The values that a resumable evaluation had at lower fidelities on its way, by fidelity.
         """
-        return self._tell(trial_id, y, cost, noise, fidelity)
+        return self._tell(trial_id, y, cost, noise, fidelity, passed=passed)
 
     def amend(
         self,
@@ -272,6 +279,8 @@ class Study:
         given = None if problem is None else problem_file.resolve(problem)
         seed = given.settings.get("seed") if given and seed is None else seed
         seed = None if seed is None else _checks.integer("seed", seed, 0)
+        if given and answers.hints is None:
+            answers = dataclasses.replace(answers, hints=given.settings.get("hints"))
         self._header, self._log = opening.open_log(store, given, seed, options, answers)
         self._functions = stored_options.functions(options)
 
@@ -282,15 +291,25 @@ class Study:
                 f"The problem of {self.path} has a feasible(x) predicate, which a file cannot hold. To ask or to "
                 "predict, give the problem too: Study(path, problem), or --problem on the command line."
             )
-        return stored_options.new_engine(self.problem, self.seed, self.options)
+        engine, hints = stored_options.new_engine(self.problem, self.seed, self.options), stored_hints.of(self._log)
+        return engine.with_hints(hints) if hints else engine
 
-    def _tell(self, trial_id: int, y: Any, cost: float | None, noise: Any, fidelity: Any, message: str = "") -> Trial:
+    def _tell(
+        self,
+        trial_id: int,
+        y: Any,
+        cost: float | None,
+        noise: Any,
+        fidelity: Any,
+        message: str = "",
+        passed: Any = None,
+    ) -> Trial:
         charged = None if cost is None else values.check_cost(cost)
         used = None if fidelity is None else self._check_fidelity(fidelity)
         levels = self._log.trial(trial_id).fidelity if used is None and self.problem.decoupled else used
         measured = values.check_values(self.problem, y, levels)
         errors = outcomes.check_noise(self.problem, noise, levels)
-        return self._log.tell(trial_id, measured, charged, message, errors, used)
+        return self._log.tell(trial_id, measured, charged, message, errors, used, passed)
 
     def _set_budget(self, budget: float) -> None:
         self._check_functions()

@@ -13,6 +13,7 @@ from mfosemo_jax._external import recipe as recipes
 from mfosemo_jax._external.problem_file import ProblemFile
 from mfosemo_jax._external.recipe import Recipe
 from mfosemo_jax._problem import SKIP, Problem, levels, revision, schema
+from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._problem.revision import Revision
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._study import leases
@@ -22,10 +23,12 @@ from mfosemo_jax._study.store import Store, logger
 from mfosemo_jax._trials.carrying import SET_ASIDE, converted, without
 from mfosemo_jax._trials.trial import Change, Trial
 
+_NOT_CONTINUED = "The trial that it was to continue can no longer be continued."
+
 
 @dataclasses.dataclass(frozen=True)
 class Answers:
-    """The arguments of `Study` that settle a change.
+    """The arguments of `Study` that settle a change, or that make one.
 
     Attributes:
         rereading: The rules of reading are left to `reread`.
@@ -35,6 +38,7 @@ class Answers:
     change_space: bool = False
     old_results: Any = None
     was: Mapping[str, Any] | None = None
+    hints: Any = None
     rereading: bool = False
     dry_run: bool = False
 
@@ -175,6 +179,7 @@ def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change
     check_idle(store.path, f"it cannot take over this change: {'; '.join(todo.differences)}")
     aside = todo.doubtful if answers.old_results == "set-aside" else {}
     trials, interrupted = tables.trials(old), tables.runners()
+    resumes = any(resumable(new))
     amendments = [(each, *converted(old, todo.revision, each.before)) for each in tables.amendments(old)]
     loses = aside or todo.lost or any(lost for _, _, lost in amendments)
     copy = _copy(store, store.path) if store.path and loses else None
@@ -186,6 +191,8 @@ def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change
             tables.replace(new, trial, without(new, trial, aside[trial.id]), SET_ASIDE)
         elif trial.id in interrupted and todo.revision.moves_bounds:  # the new space may exclude it
             tables.save(new, dataclasses.replace(trial, status="cancelled", cost=0.0, message="The space was changed."))
+        elif trial.status == "pending" and trial.earlier is not None and (trial.earlier in aside or not resumes):
+            tables.save(new, dataclasses.replace(trial, status="cancelled", cost=0.0, message=_NOT_CONTINUED))
         elif trial.status == "pending" and stored.cost == old.cost(stored.fidelity):
             tables.save(new, dataclasses.replace(trial, cost=new.cost(trial.fidelity)), interrupted.get(trial.id))
         else:

@@ -101,8 +101,8 @@ class Tables:
 
     def trials(self, problem: Problem) -> list[Trial]:
         """Every trial, in the order of their ids."""
-        reasons = self._reasons()
-        return [decode(problem, row[:-1], reasons) for row in self._numbered("trials")]
+        reasons, earlier = self._reasons(), self._earlier()
+        return [decode(problem, row[:-1], reasons, earlier) for row in self._numbered("trials")]
 
     def trial(self, problem: Problem, trial_id: int) -> Trial:
         """One trial."""
@@ -111,7 +111,7 @@ class Tables:
         if not rows:
             known = f"Its ids run from 0 to {count - 1}." if count else "It has no trials yet."
             raise ValueError(f"Unknown trial id {trial_id} in the study {self.path}. {known}")
-        return decode(problem, rows[0][:-1], self._reasons())
+        return decode(problem, rows[0][:-1], self._reasons(), self._earlier())
 
     def runners(self) -> dict[int, str]:
         """The run that took each pending trial. Trials asked for by hand are left out."""
@@ -121,6 +121,8 @@ class Tables:
         """Add a trial, or replace the one with its id."""
         if trial.reason and trial.id >= len(reasons := self._reasons()):
             self.update(reasons=reasons.ljust(trial.id, "0") + f"{trial.reason:x}")
+        if trial.earlier is not None and str(trial.id) not in (earlier := self._earlier()):
+            self.update(earlier=earlier | {str(trial.id): trial.earlier})
         self._write("trials", *encode(problem, trial), runner)
 
     def amendments(self, problem: Problem) -> list[Amendment]:
@@ -157,6 +159,10 @@ class Tables:
     def _reasons(self) -> str:
         """A hexadecimal digit for each trial, up to the last that has a reason."""
         return self.setting("reasons") or ""
+
+    def _earlier(self) -> dict[str, int]:
+        """By the id of each trial that continues another, that one's."""
+        return self.setting("earlier") or {}
 
     def _create_tables(self) -> None:
         for table, columns in _COLUMNS.items():
@@ -221,13 +227,14 @@ def encode(problem: Problem, trial: Trial) -> Row:
     return trial.id, trial.status, x, fidelity, trial.cost, _encode_floats(trial.y), trial.message, noise
 
 
-def decode(problem: Problem, row: Row, reasons: str = "") -> Trial:
+def decode(problem: Problem, row: Row, reasons: str = "", earlier: Mapping[str, int] | None = None) -> Trial:
     """The inverse of `encode`."""
     trial_id, status, x, fidelity, cost, y, message, noise = row
     design, shown = values.unflatten(problem, json.loads(x)), levels.shown_fidelity(problem, json.loads(fidelity))
     reason = Reason(int(reasons[trial_id : trial_id + 1] or "0", 16))
     errors = None if noise is None else _decode_floats(noise)
-    return Trial(trial_id, design, shown, cost, status, _decode_floats(y), message, errors, reason)
+    continues = (earlier or {}).get(str(trial_id))
+    return Trial(trial_id, design, shown, cost, status, _decode_floats(y), message, errors, reason, continues)
 
 
 def now() -> str:

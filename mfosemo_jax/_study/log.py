@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax import _checks
+from mfosemo_jax import _checks, _limits
 from mfosemo_jax._external import rounding
 from mfosemo_jax._external.recipe import Recipe
 from mfosemo_jax._problem import Problem, levels
@@ -19,7 +19,7 @@ from mfosemo_jax._study.layout import Tables, encode
 from mfosemo_jax._study.store import Store
 from mfosemo_jax._tables import matching
 from mfosemo_jax._tables.importing import Table
-from mfosemo_jax._trials import capacity, outcomes, values
+from mfosemo_jax._trials import capacity, outcomes, runs, values
 from mfosemo_jax._trials.trial import Amendment, Trial, WarmArrays
 
 if TYPE_CHECKING:
@@ -96,11 +96,8 @@ class TrialLog:
                     return None, Status(proposal.status)
             fidelity = levels.shown_fidelity(self.problem, proposal.fidelity)
             x, y = self._as_simulated(proposal.x), values.no_values(self.problem)
-            tables.save(
-                self.problem,
-                Trial(len(trials), x, fidelity, float(proposal.cost), "pending", y, reason=proposal.reason),
-                runner,
-            )
+            trial = Trial(len(trials), x, fidelity, float(proposal.cost), "pending", y, reason=proposal.reason)
+            tables.save(self.problem, dataclasses.replace(trial, earlier=proposal.earlier), runner)
             tables.save_warm_start(proposal.warm_start)
             return tables.trial(self.problem, len(trials)), Status(proposal.status)
 
@@ -127,6 +124,27 @@ class TrialLog:
                     tables.save(self.problem, trial, runner)
                     return trial
         return None
+
+    def earlier(self, trial: Trial) -> Trial | None:
+        """The trial that one continues."""
+        return None if trial.earlier is None else self.trial(trial.earlier)
+
+    def start_afresh(self, trial: Trial, runner: str | None, budget: float) -> Trial | None:
+        """Cancel a continuation whose checkpoint is gone. Add a trial from the start if the budget covers that."""
+        with self.transaction(write=True) as tables:
+            if tables.trial(self.problem, trial.id).status != "pending":
+                return None
+            tables.save(self.problem, dataclasses.replace(trial, status="cancelled", cost=0.0, message=runs.GONE))
+            fresh = dataclasses.replace(trial, id=tables.count(), cost=self.problem.cost(trial.fidelity), earlier=None)
+            if values.total_cost([*tables.trials(self.problem), fresh], "pending", "complete", "failed") > budget:
+                return None
+            tables.save(self.problem, fresh, runner)
+        return fresh
+
+    def add_passed(self, told: Trial, passed: Mapping[Any, Any]) -> None:
+        """Add the values that a trial passed on its way, as far as there is room."""
+        with self.transaction(write=True) as tables:
+            self._add_passed(tables, told, passed)
 
     def recover(self) -> None:
         """Take in the results that runs received but ended without recording. It writes only if there are any."""
@@ -172,14 +190,18 @@ class TrialLog:
         message: str = "",
         noise: NDArray[np.float64] | None = None,
         fidelity: NDArray[Any] | None = None,
+        passed: Mapping[Any, Any] | None = None,
     ) -> Trial:
         """Settle a pending trial. Telling the same again changes nothing."""
         with self.transaction(write=True) as tables:
             trial = self._find(tables, trial_id)
             if trial.status == "pending":
-                trial = trial if fidelity is None else outcomes.at_fidelity(self.problem, trial, fidelity)
+                if fidelity is not None:
+                    trial = outcomes.at_fidelity(self.problem, trial, fidelity, self._earlier(tables, trial))
                 trial = outcomes.told(self.problem, trial, y, cost, message, noise)
                 tables.save(self.problem, trial)
+                if passed is not None:
+                    self._add_passed(tables, trial, passed)
             elif trial.status == "cancelled":
                 raise ConflictError(
                     f"Trial {trial.id} was cancelled, so {y.tolist()} was not recorded. "
@@ -200,14 +222,14 @@ class TrialLog:
                 )
         return trial
 
-    def amend(self, trial_id: int, correct: Callable[[Trial], Trial], reason: str) -> Trial:
-        """Replace a told trial by its correction, and keep the old one on record."""
+    def amend(self, trial_id: int, correct: Callable[[Trial, Trial | None], Trial], reason: str) -> Trial:
+        """Replace a told trial by its correction, given any that it continues, and keep the old one on record."""
         with self.transaction(write=True) as tables:
             old = self._find(tables, trial_id)
             if old.status in ("pending", "cancelled"):
                 way = "Give its values with tell." if old.status == "pending" else "Add its values with observe."
                 raise ValueError(f"Trial {old.id} is {old.status}, so it has no result to amend. {way}")
-            new = correct(old)
+            new = correct(old, self._earlier(tables, old))
             if encode(self.problem, new) != encode(self.problem, old):
                 tables.replace(self.problem, old, new, reason)
                 tables.save_warm_start(None)  # it was fitted to the wrong value
@@ -249,6 +271,14 @@ class TrialLog:
                 else:
                     tables.save(self.problem, trial)
         return decisions
+
+    def _earlier(self, tables: Tables, trial: Trial) -> Trial | None:
+        return None if trial.earlier is None else tables.trial(self.problem, trial.earlier)
+
+    def _add_passed(self, tables: Tables, told: Trial, passed: Mapping[Any, Any]) -> None:
+        free = runs.passed_trials(self.problem, told, self._earlier(tables, told), passed)
+        for trial in free[: max(_limits.CAPACITY - tables.evaluations(), 0)]:
+            tables.save(self.problem, dataclasses.replace(trial, id=tables.count()))
 
     def _as_simulated(self, x: Any) -> Any:
         return rounding.as_simulated(self.problem, self.recipe["formats"], x) if self.recipe else x

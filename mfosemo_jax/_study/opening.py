@@ -6,7 +6,7 @@ from typing import Any
 from mfosemo_jax._external import recipe
 from mfosemo_jax._external.problem_file import ProblemFile
 from mfosemo_jax._problem import revision, schema
-from mfosemo_jax._study import changes
+from mfosemo_jax._study import changes, hints
 from mfosemo_jax._study import options as stored_options
 from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._study.store import Store, logger
@@ -18,7 +18,11 @@ def open_log(
     store: Store, given: ProblemFile | None, seed: int | None, options: Mapping[str, Any], answers: changes.Answers
 ) -> tuple[Header, TrialLog]:
     """The header and the trials of a study. Nothing is written to an old one unless every check has passed."""
-    header, stamp = _read(store) or _create(store, given, seed or 0, options)
+    found, wanted = _read(store), None
+    if answers.hints is not None and (found or given):
+        guided = given.problem if given else schema.rebuild(found[0]["problem"])  # type: ignore[index]
+        wanted = hints.read(answers.hints, guided, store.path, found[0].get("hints") if found else None)
+    header, stamp = found or _create(store, given, seed or 0, options)
     with store.transaction() as tables:
         plan = None if given is None else changes.plan(tables, given, answers)
     if seed not in (None, header["seed"]):
@@ -43,7 +47,10 @@ def open_log(
         if plan and plan.differences:
             raise
         logger.warning("A run left results that the study cannot take in yet, so their trials are pending. %s", error)
-    return {**header, "options": resumed}, changes.carry_out(log, given, answers, plan) if given and plan else log
+    log = changes.carry_out(log, given, answers, plan) if given and plan else log
+    if wanted is not None and not answers.dry_run:
+        hints.keep(log, wanted)
+    return {**header, "options": resumed}, log
 
 
 def _read(store: Store) -> tuple[Header, int] | None:

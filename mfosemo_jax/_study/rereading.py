@@ -18,7 +18,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._study import changes
 from mfosemo_jax._study.layout import encode, now
 from mfosemo_jax._study.log import TrialLog
-from mfosemo_jax._trials import capacity, carrying, outcomes, values
+from mfosemo_jax._trials import capacity, carrying, outcomes, runs, values
 from mfosemo_jax._trials.trial import Amendment, Change, Trial
 
 REREAD = "Its output was read again."
@@ -66,7 +66,7 @@ def reread(log: TrialLog, simulator: Simulator, old_results: str | None) -> Repo
                 report.corrected.append(trial.id)
             elif trial.id not in report.unread:
                 report.unchanged.append(trial.id)
-        for trial in _only_in_folders(problem, simulator, home, len(trials), old_results, report):
+        for trial in _only_in_folders(problem, simulator, home, trials, old_results, report):
             tables.save(problem, trial)
         capacity.check_room(0, tables.evaluations())
         if rules:
@@ -137,11 +137,12 @@ def _corrected(
 
 
 def _only_in_folders(
-    problem: Problem, simulator: Simulator, home: Path, first: int, old_results: str | None, report: Report
+    problem: Problem, simulator: Simulator, home: Path, trials: Sequence[Trial], old_results: str | None, report: Report
 ) -> list[Trial]:
-    """The trials from `first` on. One that has no folder, or no result, keeps its id as a cancelled trial."""
+    """The trials after these. One that has no folder, or no result, keeps its id as a cancelled trial."""
     layout, found, nothing = layout_of(problem.space), {}, values.no_values(problem)
     doubts: dict[int, Any] = {}
+    first, known = len(trials), dict[Any, Trial](enumerate(trials))
     for trial_id in (each for each in kept.ids(home) if each >= first):
         try:
             x, fidelity, differences = kept.asked(simulator, home / str(trial_id))
@@ -149,7 +150,11 @@ def _only_in_folders(
         except ValueError as error:
             report.unread[trial_id] = str(error)
             continue
-        trial = Trial(trial_id, x, levels.shown_fidelity(problem, fidelity), problem.cost(fidelity), "pending", nothing)
+        earlier = known.get(folders.records(home / str(trial_id))[0][1].get("earlier"))
+        cost, continues = runs.price(problem, fidelity, earlier), earlier.id if earlier else None
+        trial = Trial(
+            trial_id, x, levels.shown_fidelity(problem, fidelity), cost, "pending", nothing, earlier=continues
+        )
         if differences:
             doubts[trial_id] = differences
         if differences and old_results == "set-aside":
@@ -159,7 +164,7 @@ def _only_in_folders(
             report.added.append(trial_id)
         elif not (home / str(trial_id) / folders.SCRIPT).exists():  # otherwise it may be in a queue
             trial = dataclasses.replace(trial, status="cancelled", cost=0.0, message="It was interrupted.")
-        found[trial_id] = trial
+        found[trial_id] = known[trial_id] = trial
     if doubts and old_results is None:
         raise ValueError(changes.question(home, dict.fromkeys(itertools.chain(*doubts.values())), len(doubts)))
     x, top = layout.unflatten([axis.first for axis in layout.axes.values()]), problem.top_fidelity

@@ -18,12 +18,12 @@ from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.api import Optimizer
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import traced
-from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Status
-from mfosemo_jax._trials import values
+from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.trial import Trial
 
 
@@ -90,7 +90,11 @@ def take(batch: Any, index: Any) -> Any:
 
 def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
     """Each seed's cost, in float64."""
-    return np.asarray(np.sum(setup.spec.buying.declared(rows.fidelity) * rows.used, axis=-1))
+    costs = setup.spec.buying.declared(rows.fidelity)
+    if rows.runs is not None:  # a row that is continued is paid for by the one that continues it
+        continued = ~rows.runs.open[..., None] & np.array(setup.spec.resumable)
+        costs = setup.spec.buying.declared(np.where(continued, SKIP, rows.fidelity))
+    return np.asarray(np.sum(costs * rows.evaluated, axis=-1))
 
 
 def failures(rows: Evaluations) -> NDArray[np.int64]:
@@ -120,11 +124,14 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
         xs = conversion.with_values(setup, exact)
     results = np.where(rows.told[:, None] & ~rows.skipped, scale * rows.y + scale * rows.remainder, np.nan)
-    errors, trials = np.where(rows.noise < 0, np.nan, scale * rows.noise), []
+    errors, trials = np.where(rows.noise < 0, np.nan, scale * rows.noise), list[Trial]()
+    ids = {given: number for number, given in enumerate(rows.id.tolist())}
     for number, y in enumerate(results):
         x = values.check_design(problem, conversion.first(take(xs, slice(number, number + 1))))
         levels, cost = _fidelity(problem, rows, number), float(rows.cost[number])
-        cost = problem.cost(levels) if math.isclose(problem.cost(levels), cost, rel_tol=1e-6) else cost
+        earlier = None if rows.runs is None or rows.runs.earlier[number] < 0 else trials[ids[rows.runs.earlier[number]]]
+        nominal = runs.price(problem, levels, earlier)
+        cost = nominal if math.isclose(nominal, cost, rel_tol=1e-6 if earlier is None else 1e-4) else cost
         message = values.not_finite_message(problem, np.where(rows.skipped[number], 0, y), levels)
         status: Any = "pending" if not rows.told[number] else "failed" if message else "complete"
         noise = None if np.isnan(errors[number]).all() else errors[number]
@@ -139,6 +146,7 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
                 message * (status == "failed"),
                 noise,
                 Reason(rows.reason[number]),
+                None if earlier is None else earlier.id,
             )
         )
     return trials

@@ -35,6 +35,7 @@ class Columns:
         self._problem, self._sheet = problem, sheet
         self.names = export.trial_names(problem)
         self._reason = self.names.pop("reason")  # ours is never read, and other programs mean a message by it
+        self._earlier = self.names.pop("earlier")  # nor is this, since a table brings no checkpoints
         self._outputs = [output.name for output in problem.outputs]
         self._known = [*problem.space.names, *self._outputs, *self.names.values()]
         self.positions: dict[str, int] = {}
@@ -56,7 +57,7 @@ class Columns:
     @property
     def unknown(self) -> list[str]:
         """The headers that mean nothing here, and are not the bookkeeping of another optimiser."""
-        free = [text for text in self._free.values() if text != self._reason]
+        free = [text for text in self._free.values() if text not in (self._reason, self._earlier)]
         return [text for text in free if not vocabulary.BOOKKEEPING.fullmatch(fold(text))]
 
     def header(self, name: str) -> str:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfosemo_jax._problem import Output, Problem, levels
+from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._sheets import cells, workbooks
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.axis import Axis
@@ -50,7 +51,7 @@ class ObjectColumn(list[Any]):
 def trial_names(problem: Problem) -> dict[str, str]:
     """The name of each column that is not an input or output. Users' names come first: `cost` may be an objective."""
     own = [f"{kind}_{output.name}" for kind in ("fidelity", "noise") for output in problem.outputs]
-    return _free_names(problem, ["id", "status", "cost", "message", "reason", "fidelity", *own], "trial")
+    return _free_names(problem, ["id", "status", "cost", "message", "reason", "earlier", "fidelity", *own], "trial")
 
 
 def front_namer(problem: Problem) -> Callable[[str], str]:
@@ -85,6 +86,7 @@ def trial_columns(problem: Problem, trials: Sequence[Trial]) -> Columns:
         names["cost"]: np.array([trial.cost for trial in trials], dtype=np.float64),
         names["message"]: [trial.message for trial in trials],
         names["reason"]: [trial.reason.name.lower() if trial.reason else "" for trial in trials],
+        **({names["earlier"]: MixedColumn(trial.earlier for trial in trials)} if any(resumable(problem)) else {}),
     }
 
 

@@ -12,7 +12,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._tables import agreement, columns
 from mfosemo_jax._tables.importing import Table, refusing
 from mfosemo_jax._tables.rows import Row, Unfinished, Written
-from mfosemo_jax._trials import capacity, outcomes, values
+from mfosemo_jax._trials import capacity, outcomes, runs, values
 from mfosemo_jax._trials.trial import Amendment, Trial
 
 # Rounded numbers identify a trial only if unrelated ones would agree so well less often than this.
@@ -222,7 +222,9 @@ class _Matcher:
         given = ~np.isnan(row.y[:, 0])
         fidelity = stored if row.fidelity is None or (np.equal(stored, row.fidelity) | ~given).all() else row.fidelity
         measured = self._charge and row.cost.number > 0 and not agreement.agree(*row.cost, trial.cost)
-        cost = row.cost.number if measured else trial.cost if fidelity == stored else self._problem.cost(fidelity)
+        earlier = runs.earlier_of(trial, self._trials)
+        nominal = trial.cost if fidelity == stored else runs.price(self._problem, fidelity, earlier)
+        cost = row.cost.number if measured else nominal
         self._unused[trial.id] = False
         self._trials[trial.id] = self._trial(row, trial.id, trial.x, fidelity, cost)
         return Decision(row.where, "settled", self._trials[trial.id])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._trials import values
+from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.trial import Trial
 
 WITHDRAWN = "Its values were withdrawn."
@@ -56,17 +56,19 @@ def observed(problem: Problem, trial: Trial) -> Trial:
     return dataclasses.replace(trial, status="failed", message=message)
 
 
-def at_fidelity(problem: Problem, trial: Trial, fidelity: Any) -> Trial:
-    """A trial that was really run at another fidelity. A nominal cost follows it."""
-    nominal = trial.cost == problem.cost(trial.fidelity)
+def at_fidelity(problem: Problem, trial: Trial, fidelity: Any, earlier: Trial | None) -> Trial:
+    """A trial, which may continue an `earlier` one, that really ran to another fidelity. A nominal cost follows it."""
+    before, after = (runs.price(problem, vector, earlier) for vector in (trial.fidelity, fidelity))
     y = np.where(levels.skipped(problem, fidelity), np.nan, trial.y)
-    return dataclasses.replace(trial, fidelity=fidelity, y=y, cost=problem.cost(fidelity) if nominal else trial.cost)
+    return dataclasses.replace(trial, fidelity=fidelity, y=y, cost=after if trial.cost == before else trial.cost)
 
 
-def amended(problem: Problem, trial: Trial, y: Any, fidelity: Any, cost: float | None, noise: Any) -> Trial:
+def amended(
+    problem: Problem, trial: Trial, earlier: Trial | None, y: Any, fidelity: Any, cost: float | None, noise: Any
+) -> Trial:
     """A told trial with corrections, as `Study.amend` describes them. `fidelity` and `cost` have been checked."""
     if fidelity is not None:
-        trial = at_fidelity(problem, trial, fidelity)
+        trial = at_fidelity(problem, trial, fidelity, earlier)
     if cost is not None:
         trial = dataclasses.replace(trial, cost=cost)
     if noise is not None:

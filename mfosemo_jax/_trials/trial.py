@@ -25,6 +25,7 @@ class Trial:
         message: Why the trial failed.
         noise: This result's own standard error of each output, with NaN where none was stated, or `None` if none was.
         reason: Why the optimiser asked for it.
+        earlier: The id of the trial that it continues, if its problem is resumable.
     """
 
     id: int
@@ -36,6 +37,7 @@ class Trial:
     message: str = ""
     noise: NDArray[np.float64] | None = None
     reason: Reason = Reason.NONE
+    earlier: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -69,6 +69,8 @@ def add_optimizer(parser: ArgumentParser) -> None:
         "--aim", choices=["measured", "predicted"], help="the front to spend for (default: measured, or the study's)"
     )
     parser.add_argument("--confirm", type=float, metavar="SHARE", help="of the budget, kept to confirm the front")
+    text = "an earlier study or a table of a like problem, which guides the search; may be repeated"
+    parser.add_argument("--hint", dest="hints", metavar="FILE", action="append", help=text)
 
 
 def optimizer_options(arguments: Namespace) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from mfosemo_jax._external.simulator import Execution, Simulator
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.calling import keywords
 from mfosemo_jax._problem.document import suggest
+from mfosemo_jax._problem.resuming import resumable, split_passed
 from mfosemo_jax._run.jobs import explain, with_typed_key
 from mfosemo_jax._run.workers import Workers
 from mfosemo_jax._space import layout_of
@@ -117,8 +118,8 @@ def _check_time(seconds: float, timeout: float | None) -> None:
 
 def _call_function(problem: Problem, x: Any, shown: Any) -> list[str]:
     try:
-        named = with_typed_key(keywords(problem.stochastic, np.zeros(2, np.uint32), None))
-        y = values.check_values(problem, problem.evaluate(x, shown, **named))  # type: ignore[misc]
+        named = with_typed_key(keywords(problem.stochastic, np.zeros(2, np.uint32), None, any(resumable(problem))))
+        y = values.check_values(problem, split_passed(problem.evaluate(x, shown, **named))[0])  # type: ignore[misc]
     except Exception as error:
         return [explain(error)]
     print("\nevaluate returned")

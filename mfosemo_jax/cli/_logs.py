@@ -31,21 +31,26 @@ def read_piped(study: Study, fidelity: Any, *, whole: bool = True) -> Any:
     raise ValueError(f"Nothing was changed, because standard input has {lacking[0]}\nIts last lines:{last}")
 
 
-def write_folder(study: Study, simulator: Simulator, trial: Trial) -> Path:
-    """Write a pending trial's folder, as a run would, and a script that runs it."""
+def write_folder(study: Study, simulator: Simulator, trial: Trial) -> tuple[Trial, Path] | None:
+    """Write a pending trial's folder, as a run would, and a script that runs it.
+
+    If it continues one whose folder is gone, a trial from the start takes its place, or none if that costs too much.
+    """
     try:
         folder = folders.empty_folder(folders.trials_folder(study.path) / str(trial.id))
-        folders.write_script(
-            folder, simulator.prepare(trial.x, trial.fidelity, folder, trial.id), simulator.file.parent
-        )
-    except BaseException:
+        steps = simulator.prepare(trial.x, trial.fidelity, folder, trial.id, trial.earlier)
+        folders.write_script(folder, steps, simulator.file.parent)
+    except BaseException as error:
+        if isinstance(error, FileNotFoundError) and trial.earlier is not None:
+            fresh = study._log.start_afresh(trial, None, study.budget or math.inf)
+            return fresh and write_folder(study, simulator, fresh)
         study.cancel(trial.id)  # nobody has heard of it
         raise
-    return folder
+    return trial, folder
 
 
-def read_folder(study: Study, simulator: Simulator, trial: Trial, name: str) -> tuple[list[float], str]:
-    """The values in a trial's folder, and why any lack. A job that has not ended is an error, and changes nothing."""
+def read_folder(study: Study, simulator: Simulator, trial: Trial, name: str) -> tuple[list[float], str, Any]:
+    """The values in a trial's folder, why any lack, and those passed on the way. An unfinished job is an error."""
     trials = folders.trials_folder(study.path)
     folder = Path(name).expanduser() if name else trials / str(trial.id)
     executions = kept.executions(simulator, folder, trials, trial.x, trial.fidelity)
@@ -58,7 +63,7 @@ def read_folder(study: Study, simulator: Simulator, trial: Trial, name: str) -> 
                 f"{stays}: its job has not ended, since {step.folder} holds no exit code or no results. If it never "
                 "will, tell --failed or --cancel."
             )
-    return simulator.outcome(executions)
+    return *simulator.outcome(executions), simulator.passed([each.step for each in executions]) or None
 
 
 def _program(study: Study, fidelity: Any) -> tuple[list[str], str]:

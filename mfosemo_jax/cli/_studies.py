@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mfosemo_jax._external.problem_file import ProblemFile
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import Problem, levels
+from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._problem.schema import label
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._study.api import Study
@@ -36,7 +37,7 @@ def given_problem(arguments: Namespace) -> ProblemFile | None:
 
 def open_or_create(arguments: Namespace, given: ProblemFile | None, **how: Any) -> Study:
     """The study, which a given problem creates if there is none. `how` holds further fields of `Answers`."""
-    settled = Answers(**answers(arguments), **how)
+    settled = Answers(**answers(arguments), **how, hints=arguments.hints)
     return Study._at(arguments.study, given, arguments.seed, optimizer_options(arguments), settled)
 
 
@@ -79,6 +80,8 @@ def print_trial(problem: Problem, trial: Trial, **more: Any) -> None:
         "fidelity": {output.name: levels.written(output, number, problem.decoupled) for output, number in each},
         "cost": trial.cost,
     }
+    if any(resumable(problem)):
+        record["earlier"] = trial.earlier
     if trial.status != "pending":
         y = [value if math.isfinite(value) else None for value in trial.y.tolist()]
         record |= {"y": dict(zip(names, y, strict=True)), "message": trial.message}

@@ -40,6 +40,7 @@ def _spend(situation: Situation) -> _Spend:
     values = (situation.fidelity[:, :, None] == np.arange(levels, dtype=np.int32)[None, None]) & bought[:, :, None]
     partial = jnp.any(values & ~situation.is_top[None], axis=(1, 2))
     paid = jnp.tensordot(values.astype(dtype), jnp.asarray(situation.costs / situation.full_cost, dtype))
+    paid = paid if situation.saved is None else paid - situation.saved / situation.full_cost
     paid, place = where(situation.asked, paid, 0), jnp.arange(len(paid), dtype=dtype)
     total, cheap, last = reduced(
         0, sums=[paid, where(partial, paid, 0)], maxima=[where(partial | (paid == 0), -1, place)]
@@ -62,6 +63,18 @@ def _catching_up(situation: Situation, belief: Array) -> Bool[Array, ""]:
         & (situation.remaining >= situation.full_cost * count.astype(explained.dtype) / 2)
     )
     return due & ~jnp.any(is_cheap & (explained >= 0.5)) & jnp.logical_not(situation.unfinished)
+
+
+def _X(cheap, earning, spend, allowance, left):
+    import os
+
+    v = os.environ.get("V", "none")
+    if v == "none":
+        return None
+    if v == "always":
+        return earning & (left >= 2)
+    if v == "allow":
+        return earning & (left >= 2) & (spend.cheap < allowance)
 
 
 @part()
@@ -161,6 +174,7 @@ class Measure:
             allowed=where(learn, cheap, is_top),
             limit=jnp.minimum(decision.limit, full * where(learn, left - where(paying | pairing, 1, whole), jnp.inf)),
             hedge=self.hedge,
+            stops=_X(cheap, earning, spend, allowance, left) if situation.resumable else None,
         )
 
     def _compare(self, situation: Situation, cheap: Array, final: Array) -> tuple[Bool[Array, ""], Float[Array, ""]]:

@@ -42,8 +42,12 @@ def _ask(arguments: Namespace) -> int:
             after = f" after these {len(trials)}" if trials else ""
             _wording.note(f"nothing more to ask{after}; {study.cost:g} spent, {len(study.pending)} pending.{limit}")
             break
+        folder = {}
+        if simulator:
+            if (written := _logs.write_folder(study, simulator, trial)) is None:
+                continue
+            trial, folder = written[0], {"folder": str(written[1])}
         trials.append(trial)
-        folder = {"folder": str(_logs.write_folder(study, simulator, trial))} if simulator else {}
         if arguments.sheet is None:
             print_trial(study.problem, trial, **folder)
             sys.stdout.flush()

@@ -59,9 +59,9 @@ def _run(arguments: Namespace) -> int:
     if arguments.seeds is not None and is_toml(arguments.problem):
         raise ValueError("--seeds compiles the simulator with JAX, so it cannot run a problem file's command.")
     settings = given(arguments, "seed", "study", "workers", "timeout", "max_failures", "data", "stop", "measure_time")
-    settings |= given(arguments, "grace") | answers(arguments)
+    settings |= given(arguments, "grace", "hints") | answers(arguments)
     if arguments.seeds is not None and settings:
-        flag = next(iter(settings)).replace("_", "-")
+        flag = next(iter(settings)).replace("_", "-").replace("hints", "hint")
         raise ValueError(f"--seeds runs all seeds in one compiled program and cannot be combined with --{flag}.")
     if arguments.plot is not None and Path(arguments.plot).is_file():
         raise NotADirectoryError(f"--plot takes a directory, but {arguments.plot} is a file.")

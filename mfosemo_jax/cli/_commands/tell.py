@@ -42,15 +42,15 @@ def _tell(arguments: Namespace) -> int:
         trial = study.fail(arguments.id, arguments.failed, cost=arguments.cost)
     else:
         used = parse_fidelity(study.problem, arguments.fidelity) if arguments.fidelity else None
-        asked, message = study._log.trial(arguments.id), ""
+        asked, message, passed = study._log.trial(arguments.id), "", None
         if arguments.folder is not None:
             simulator = simulator_of(given_problem(arguments), "--folder")
-            y, message = _logs.read_folder(study, simulator, asked, arguments.folder)
+            y, message, passed = _logs.read_folder(study, simulator, asked, arguments.folder)
         elif arguments.values == ["-"]:
             y = _logs.read_piped(study, used or asked.fidelity)
         else:
             y = parse_values(arguments.values)
         noise = parse_values(arguments.noise) if arguments.noise else None
-        trial = study._tell(arguments.id, y, arguments.cost, noise, used, message)
+        trial = study._tell(arguments.id, y, arguments.cost, noise, used, message, passed)
     print_trial(study.problem, trial)
     return 0
