@@ -106,7 +106,7 @@ def _checked(hint: Hint, problem: Problem) -> Hint:
 def _from_table(name: str, source: Any, problem: Problem) -> Hint:
     """Read a table as one of the problem, less the inputs that it lacks and with any other choices that it has."""
     search = sheets.Search(columns.expected(problem, {}), columns.key, _limits.TABLE_ROWS)
-    sheet, layout, inputs = sheets.read(source, search)[0], layout_of(problem.space), {}
+    sheet, layout, inputs = sheets.read(source, search)[0], layout_of(problem.space), dict[str, Any]()
     header = list(map(columns.key, sheet.header))
     for key, axis in layout.axes.items():
         if columns.key(key) not in header or not inputs.keys() >= set(layout.conditions.get(key, ())):

@@ -43,7 +43,7 @@ def write_folder(study: Study, simulator: Simulator, trial: Trial) -> tuple[Tria
     except BaseException as error:
         if isinstance(error, FileNotFoundError) and trial.earlier is not None:
             fresh = study._log.start_afresh(trial, None, study.budget or math.inf)
-            return fresh and write_folder(study, simulator, fresh)
+            return write_folder(study, simulator, fresh) if fresh else None
         study.cancel(trial.id)  # nobody has heard of it
         raise
     return trial, folder
