@@ -1,1 +1,1 @@
-"""Benchmarks of regret and speed. They are not part of the installed package."""
+"""The benchmark: `python -m benchmarks --help`. docs/benchmarks.md describes it."""

@@ -112,16 +112,19 @@ def lcbench(path: str | os.PathLike[str], task: int | str) -> Problem:
 
     Args:
         path: The folder of YAHPO Gym's LCBench, with `model.onnx` and `encoding.json`.
-        task: An OpenML task's id, such as 168330.
+        task: An OpenML task's id, such as 168330. `evaluate` takes another one as `args=`, which may be traced, so
+            that `vmap` sweeps tasks. One that LCBench lacks gives NaN.
     """
     codes = _codes(Path(path) / "encoding.json")
     code, network = codes[_checks.option("task", str(task), codes)], _network((Path(path) / "model.onnx").read_bytes())
+    tasks, task_codes = np.array([[int(name), number] for name, number in codes.items()]).T
 
-    def evaluate(x: dict[str, Any], fidelity: Any) -> Array:
+    def evaluate(x: dict[str, Any], fidelity: Any, *, args: Any = None) -> Array:
+        chosen = task_codes == code if args is None else jnp.asarray(args) == tasks
         numbers = jnp.stack([jnp.asarray(each, float) for each in (fidelity[0], *(x[name] for name in _INPUTS))])
         numbers = jnp.where(np.isin(["epoch", *_INPUTS], ["batch_size", "max_units"]), jnp.round(numbers), numbers)
-        time, accuracy = network(jnp.full((1, 1), code), numbers[None])[0, :2]
-        return jnp.stack([100 - accuracy, time])
+        time, accuracy = network(jnp.full((1, 1), jnp.sum(chosen * task_codes)), numbers[None])[0, :2]
+        return jnp.where(chosen.any(), jnp.stack([100 - accuracy, time]), jnp.nan)
 
     space = Space(**_INPUTS)
     designs = encoding_of(space).decode((0.5 + np.outer(np.arange(_SURVEYED), even_steps(len(_INPUTS)))) % 1, np)

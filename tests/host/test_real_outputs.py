@@ -8,7 +8,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, with_evaluate
 
 import mfosemo_jax as mf
-from benchmarks.real import problems as real_problems
+from benchmarks import problems as real_problems
 
 # A run is chaotic: another CPU rounds differently and takes another path. So quality is judged over seeds.
 SEEDS = range(5)
@@ -135,7 +135,7 @@ def test_a_useless_source_is_given_up_and_the_summary_says_so(tmp_path):
 
 
 def test_a_source_that_is_wrong_on_the_front_alone_does_not_hide_it():
-    problem = with_evaluate(real_problems.load("branin-currin-misleading").evaluate)
+    problem = with_evaluate(real_problems.load("branin-currin-misleading").problem.evaluate)
     volumes = [mf.run(problem, 40, seed).hypervolume for seed in range(3)]
     assert np.median(volumes) > 0.75 * 59.36  # the true front's, as published with BoTorch
 

@@ -1,16 +1,15 @@
 """True fronts, against formulas and against the benchmark's own search."""
 
-import json
 import math
 
 import moocore
 import numpy as np
 import pytest
-from campaign_problems import ROOT
 
 import mfosemo_jax as mf
+from benchmarks import store
 
-TRUTH = json.loads((ROOT / "benchmarks/results/regret/truth.json").read_text())
+TRUTH = store.truths()
 
 
 @pytest.mark.parametrize("name", ["branin-currin-constrained", "branin-currin-failing", "shekel-park-park", "zdt3"])

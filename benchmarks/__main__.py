@@ -1,0 +1,77 @@
+"""Run the benchmark's suites, time the library, and report on what is stored. docs/benchmarks.md has examples."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+# Threads that spin slow small solves down, and the work is shared between processes instead.
+for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(_variable, "1")
+# PyTorch looks on the path for ninja, to build BoTorch's faster kernels.
+os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+
+
+def _positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="make the runs that are missing or out of date, and print their tables")
+    report = commands.add_parser("report", help="print suites' tables, or with no suite rewrite the docs' tables")
+    timing = commands.add_parser("time", help="measure the speed cases that are missing or out of date")
+    for command, count in ((run, "+"), (report, "*")):
+        command.add_argument("suites", nargs=count, metavar="SUITE", help="a name in suites.py, or sealed, or tuning")
+        command.add_argument("--methods", nargs="+", help="in place of the suite's; FILE.py:NAME is a Method of yours")
+        command.add_argument("--seeds", type=_positive, help="of each method, in place of the suite's numbers")
+        command.add_argument("--costs", nargs="+", type=_positive, help="in place of the suite's")
+    run.add_argument("--data", type=Path, help="the folder that holds lcbench/, nmt/, hls/ and noc/")
+    run.add_argument("--workers", type=_positive, default=1, help="processes (default: 1)")
+    run.add_argument("--quiet", action="store_true", help="print no table, so that sealed results stay unseen")
+    timing.add_argument("cases", nargs="*", metavar="TEXT", help="only the cases whose names begin so")
+    for command in (run, timing):
+        command.add_argument("--again", action="store_true", help="also repeat what is stored, but for rivals' runs")
+    for command in (run, report, timing):
+        command.add_argument("--results", type=Path, help="another store than benchmarks/results")
+    return parser
+
+
+def _work(options: argparse.Namespace) -> None:
+    from benchmarks import store
+
+    kept = store.Store(options.results or store.RESULTS)
+    if options.command == "time":  # before JAX is imported, which would claim an accelerator
+        from benchmarks.speed import cases
+
+        return cases.measure(kept, options.cases, options.again)
+    from benchmarks import report, runner, suites
+
+    chosen = {}
+    for name, suite in suites.named(options.suites).items():
+        usual = next(iter(suite.seeds.values()))
+        seeds = {method: options.seeds or suite.seeds.get(method, usual) for method in options.methods or suite.seeds}
+        chosen[name] = suite._replace(seeds=seeds, costs=options.costs or suite.costs)
+    if options.command == "run":
+        batches = runner.missing(chosen.values(), kept, options.again)
+        for line in runner.run(batches, options.data, kept.folder, options.workers):
+            print(line, file=sys.stderr, flush=True)
+        if options.quiet:
+            return None
+    kept = store.Store(kept.folder)
+    return print(report.of_suites(kept, chosen) if chosen else report.rewrite_docs(kept))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    try:
+        _work(parser.parse_args(arguments))
+    except (ValueError, FileNotFoundError) as error:
+        parser.exit(1, f"{parser.prog}: {error}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,1 +1,0 @@
-"""What a range of fidelities, and skipping outputs, are worth."""

@@ -1,0 +1,1 @@
+"""Ways to spend a budget: this library's, and its rivals'."""

@@ -1,0 +1,116 @@
+"""This library's runs: the compiled step under `vmap`, over seeds, budgets and the problems of a family."""
+
+import dataclasses
+import functools
+import runpy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import mfosemo_jax as mf
+from benchmarks import scoring
+from benchmarks.ledger import Ledger
+from benchmarks.problems.case import Case
+from benchmarks.store import Record
+from mfosemo_jax._host import compiling
+
+# The costs at which a predicted front is scored.
+CHECKPOINTS = (1.25, 2, 4, 8, 12, 20, 30)
+# Each capacity compiles once. A chunk's width depends on nothing else, so no run depends on which others are made.
+_WIDTHS = {64: 4, 128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
+_ROUND = 4  # steps
+
+
+def method_of(name: str) -> mf.Method:
+    """`default`, a baseline, `paper-RULE`, `paper-RULE-SAMPLES`, or `FILE.py:NAME` for a `Method` of your own."""
+    if ":" in name:
+        path, _, variable = name.rpartition(":")
+        if not isinstance(method := runpy.run_path(path).get(variable), mf.Method):
+            raise ValueError(f"{path} has no Method called {variable!r}.")
+        return method
+    if name.startswith("paper-"):
+        _, rule, *samples = name.split("-")
+        return mf.Method.paper(rule, *map(int, samples))
+    return mf.Method() if name == "default" else mf.Method.baseline(name)
+
+
+def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With the options that `mf.sweep` compiles with."""
+    return jax.jit(function, compiler_options=compiling.options(compiling.device(), small=False))
+
+
+class _Run(NamedTuple):
+    state: Any
+    seed: Any
+    count: Any
+    reference: Any
+    args: Any
+
+
+def _advance(problem: mf.Problem, method: mf.Method, run: _Run) -> tuple[Any, Any]:
+    optimizer = mf.optimizer(dataclasses.replace(problem, reference=tuple(run.reference)), method=method)
+
+    def step(state: Any, number: jax.Array) -> tuple[Any, Any]:
+        return optimizer.step(state, jax.random.fold_in(jax.random.key(run.seed), 1 + run.count + number), run.args)
+
+    return jax.lax.scan(step, run.state, np.arange(_ROUND))
+
+
+def _row(batch: Any, index: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def _enter(ledger: Ledger, info: Any) -> None:
+    case = ledger.case
+    x = np.array([info.x[name] for name in case.problem.space.names] if isinstance(info.x, dict) else info.x, float)
+    ledger.add(x if case.rows is None else case.rows[np.abs(case.rows - x).sum(axis=1).argmin()], info.fidelity, info.y)
+
+
+def sweep(method: mf.Method, jobs: Sequence[tuple[Case, int, float]]) -> Iterator[tuple[int, Ledger]]:
+    """Run each case with its seed and its budget. As a run ends, yield its position and what it bought."""
+    advance = _jit(jax.vmap(functools.partial(_advance, jobs[0][0].problem, method)))
+    live, ledgers = {}, [Ledger(case) for case, _, _ in jobs]
+    for position, (case, seed, budget) in enumerate(jobs):
+        optimizer = mf.optimizer(case.problem, method=method, capacity=min(_WIDTHS))
+        state = optimizer.init(jax.random.fold_in(jax.random.key(seed), 0), budget * case.problem.full_cost)
+        live[position] = _Run(state, np.uint32(seed), 0, np.array(case.problem.reference), case.args)
+    count = 0
+    while live:
+        capacity = next(size for size in _WIDTHS if size >= count + _ROUND)
+        if count in _WIDTHS:
+            live = {at: run._replace(state=optimizer.grow(run.state, capacity)) for at, run in live.items()}
+        waiting, width = list(live), _WIDTHS[capacity]
+        for chunk in (waiting[first : first + width] for first in range(0, len(waiting), width)):
+            runs = [live[position]._replace(count=count) for position in chunk]
+            idle = runs[0]._replace(state=runs[0].state._replace(budget=np.negative(runs[0].state.budget)))
+            batch = jax.tree.map(lambda *leaves: np.stack(leaves), *runs, *[idle] * (width - len(runs)))
+            states, infos = jax.device_get(advance(batch))
+            for place, position in enumerate(chunk):
+                live[position], own = live[position]._replace(state=_row(states, place)), _row(infos, place)
+                for step in np.flatnonzero(own.status < mf.Status.FULL):
+                    _enter(ledgers[position], _row(own, step))
+                if own.status[-1] >= mf.Status.FULL:
+                    del live[position]
+                    yield position, ledgers[position]
+        count += _ROUND
+
+
+@functools.cache
+def _reader(case: Case, method: mf.Method, capacity: int) -> tuple[mf.Optimizer, Callable[..., Any]]:
+    optimizer = mf.optimizer(case.problem, method=method, capacity=capacity)
+    return optimizer, _jit(lambda state: optimizer.recommend(state, jax.random.key(0)))
+
+
+def predicted(ledger: Ledger, method: mf.Method, budget: float) -> Record:
+    """At each checkpoint, the true hypervolume of what the method's model recommends from the evaluations so far."""
+    case, costs, volumes = ledger.case, [cost for cost in CHECKPOINTS if cost <= budget], []
+    for count in map(ledger.count, costs):
+        optimizer, recommend = _reader(case, method, next(size for size in _WIDTHS if size >= count))
+        state = optimizer.init(jax.random.key(0))
+        for row in zip(ledger.x[:count], ledger.fidelity, ledger.y, strict=False):  # each size of batch would compile
+            state = optimizer.observe(state, *row)
+        front = jax.device_get(recommend(state))
+        volumes.append(scoring.hypervolume(case, case.values(front.x[front.valid].astype(float))))
+    return scoring.curve(costs, volumes)

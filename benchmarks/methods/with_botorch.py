@@ -1,0 +1,152 @@
+"""BoTorch's rivals, at the settings of its tutorials, in float64. BoTorch maximises, in the unit cube."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.multi_fidelity import MOMF
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
+from botorch.acquisition.multi_objective.predictive_entropy_search import qMultiObjectivePredictiveEntropySearch
+from botorch.acquisition.multi_objective.utils import get_default_partitioning_alpha, sample_optimal_points
+from botorch.exceptions import ModelFittingError
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.priors import GammaPrior
+
+from benchmarks.ledger import Ledger
+from benchmarks.methods import plain
+from benchmarks.problems.case import Case
+
+_SEARCH = {"q": 1, "num_restarts": 10, "raw_samples": 512}
+_EXACT = 1e-6  # the noise of an exact function, as a share of its variance: the least that GPyTorch accepts
+
+
+def _tensor(values: object) -> torch.Tensor:
+    return torch.tensor(np.asarray(values), dtype=torch.float64)
+
+
+def _cube(inputs: int) -> torch.Tensor:
+    return _tensor([[0] * inputs, [1] * inputs])
+
+
+def _sampler() -> SobolQMCNormalSampler:
+    return SobolQMCNormalSampler(torch.Size([128]))
+
+
+def fitted(x: np.ndarray, y: np.ndarray, exact: bool, kernel: Kernel | None = None) -> SingleTaskGP:
+    """BoTorch's default GP, which is told that the values are exact or else infers their noise."""
+    noise = _tensor(np.broadcast_to(_EXACT * np.maximum(y.var(axis=0), 1e-12), y.shape)) if exact else None
+    model = SingleTaskGP(_tensor(x), _tensor(y), noise, covar_module=kernel)
+    with contextlib.suppress(ModelFittingError):  # BoTorch has by then retried, and restored the initial values
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model.eval()
+
+
+def _observed(ledger: Ledger) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
+    """The designs that gave values, their objectives and then their violations, and the reference.
+
+    Violations count in their own standard deviations, since BoTorch softens a bound by a fixed width.
+    """
+    case, sound = ledger.case, np.isfinite(ledger.y).all(axis=1)
+    violations = [column / (column.std() or 1) for column in case.violations(ledger.y[sound]).T]
+    y = np.column_stack([-case.signs * ledger.y[sound, : len(case.signs)], *violations])
+    return case.to_unit(ledger.x[sound]), y, _tensor(-case.signs * case.problem.reference)
+
+
+def qlognehvi_step(ledger: Ledger) -> np.ndarray:
+    """The next point by qLogNEHVI, model fit included. On a table it rates every unused row."""
+    case, (x, y, reference) = ledger.case, _observed(ledger)
+    count, fit = len(reference), functools.partial(fitted, x, exact=case.exact)
+    constraints = [lambda samples, column=column: samples[..., column] for column in range(count, y.shape[1])]
+    acquisition = qLogNoisyExpectedHypervolumeImprovement(
+        ModelListGP(*(fit(column[:, None]) for column in y.T)) if constraints else fit(y),
+        reference,
+        _tensor(x),
+        sampler=_sampler(),
+        objective=IdentityMCMultiOutputObjective(list(range(count))) if constraints else None,
+        constraints=constraints or None,
+        prune_baseline=True,
+        alpha=get_default_partitioning_alpha(count),
+    )
+    if case.rows is None:
+        best, _ = optimize_acqf(acquisition, _cube(case.inputs), **_SEARCH, options={"maxiter": 200})
+    else:
+        best, _ = optimize_acqf_discrete(acquisition, 1, _tensor(case.to_unit(ledger.unused(case.ladder[-1]))))
+    return best[0].detach().numpy()
+
+
+def _pesmo_step(ledger: Ledger) -> np.ndarray:
+    """From 8 sampled Pareto sets of 8 points, or fewer if a sample has no more. It infers the noise."""
+    model, cube = fitted(*_observed(ledger)[:2], exact=False), _cube(ledger.case.inputs)
+    for points in (8, 4, 2, 1):
+        try:
+            sets, _ = sample_optimal_points(model, cube, 8, points, optimizer_kwargs={"pop_size": 500, "max_tries": 10})
+            break
+        except RuntimeError as error:
+            if "optimal points instead of" not in str(error):
+                raise
+    # Expectation propagation is not differentiable, so the tutorial takes finite differences, from 4 starts.
+    acquisition = qMultiObjectivePredictiveEntropySearch(model, sets)
+    best, _ = optimize_acqf(acquisition, cube, **_SEARCH | {"num_restarts": 4}, options={"with_grad": False})
+    return best[0].detach().numpy()
+
+
+def _seeded(step: Callable[[Ledger], np.ndarray], case: Case, seed: int, budget: float) -> Ledger:
+    torch.manual_seed(seed)
+    return plain.at_top(step, case, seed, budget)
+
+
+qlognehvi = functools.partial(_seeded, qlognehvi_step)
+pesmo = functools.partial(_seeded, _pesmo_step)
+
+
+def _momf_step(ledger: Ledger, prices: np.ndarray) -> tuple[np.ndarray, int]:
+    """The next point and rung. The fidelity is one more input and one more objective: (rung + 1) / rungs.
+
+    For costs of 1 : 10 that is near where the tutorial's cost curve has this ratio. At 0 it would never be bought.
+    """
+    case, (x, y, reference) = ledger.case, _observed(ledger)
+    levels = np.arange(1, 1 + len(prices)) / len(prices)
+    x = np.column_stack([x, levels[np.searchsorted(case.ladder[:, 0], ledger.fidelity[:, 0])]])
+    y, reference, models = np.column_stack([y, x[:, -1]]), _tensor([*reference, 0]), []
+    for column in y.T:
+        matern = MaternKernel(nu=2.5, ard_num_dims=x.shape[1], lengthscale_prior=GammaPrior(2.0, 2.0))
+        kernel = ScaleKernel(matern, outputscale_prior=GammaPrior(2.0, 0.15))
+        models.append(fitted(x, column[:, None], case.exact or len(models) == len(case.signs), kernel))
+
+    def cost(points: torch.Tensor) -> torch.Tensor:
+        return _tensor(prices)[(points[..., -1:] - _tensor(levels)).abs().argmin(dim=-1, keepdim=True)]
+
+    partitioning = FastNondominatedPartitioning(reference, _tensor(y))
+    best, _ = optimize_acqf_mixed(
+        MOMF(ModelListGP(*models), reference, partitioning, _sampler(), cost_call=cost),
+        _cube(x.shape[1]),
+        **_SEARCH,
+        fixed_features_list=[{case.inputs: level} for level in levels],  # a tie goes to the cheapest
+        options={"maxiter": 200, "nonnegative": True},
+    )
+    return best[0, :-1].detach().numpy(), int(np.abs(levels - float(best[0, -1])).argmin())
+
+
+def momf(case: Case, seed: int, budget: float) -> Ledger:
+    """The tutorial's start, which costs 2 and has fidelities drawn in proportion to 1 / cost, and then steps."""
+    if case.problem.constraints or case.rows is not None or len(set(case.problem.top_fidelity)) > 1:
+        raise ValueError("MOMF needs a box without constraints, and the same fidelities for all objectives.")
+    torch.manual_seed(seed)
+    ledger, rng, prices = Ledger(case, seed), np.random.default_rng(seed), np.array([*map(case.price, case.ladder)])
+    while ledger.affords(fidelity := rng.choice(case.ladder, p=1 / prices / np.sum(1 / prices)), 2):
+        ledger.buy(ledger.design_at(rng.random(case.inputs), fidelity), fidelity)
+    while ledger.affords(case.ladder[0], budget):
+        unit, rung = _momf_step(ledger, prices)
+        if not ledger.affords(case.ladder[rung], budget):
+            break
+        ledger.buy(ledger.design_at(unit, case.ladder[rung]), case.ladder[rung])
+    return ledger

@@ -1,0 +1,62 @@
+"""The tabulated simulators, and problems whose cheap source is spoilt or taken away."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import mfosemo_jax as mf
+from benchmarks.problems.tabulate import SIMULATORS, TABLES
+
+KINDS = ("useless", "misleading", "dear", "top-only")
+_COSTS = {"battery": (1, 8), "cantilever": (1, 10), "forest": (1, 3, 9)}
+
+
+def base(name: str) -> str:
+    """The problem with the same top fidelity, and so the same front, whose cheap source is sound."""
+    return next((name.removesuffix(f"-{kind}") for kind in KINDS if name.endswith(f"-{kind}")), name)
+
+
+def read_table(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A simulator's designs `[rows, inputs]` and values `[outputs, rows, fidelities]`."""
+    simulator, table = SIMULATORS[name], np.loadtxt(TABLES / f"{name}.csv", delimiter=",", skiprows=1)
+    designs, values = np.split(table, [len(simulator.inputs)], axis=1)
+    return designs, values.reshape(len(table), len(simulator.outputs), -1).swapaxes(0, 1)
+
+
+def _tabulated(name: str, kind: str) -> mf.Problem:
+    simulator, (designs, values) = SIMULATORS[name], read_table(name)
+    if kind == "useless":
+        values[:, :, 0] = values[:, np.random.default_rng(0).permutation(len(designs)), 0]
+    if kind == "misleading":
+        # Scaling a cantilever leaves mass³ × deflection as it is, so that rates its shape. The best fifth is mirrored.
+        rating = values[0, :, -1] ** 3 * values[1, :, -1]
+        values[1, :, 0] *= np.maximum(np.quantile(rating, 0.2) / rating, 1) ** 2
+    objectives = [mf.Objective(output, _COSTS[name], maximize=name == "battery") for output in simulator.outputs]
+    return mf.problems.from_table(designs, objectives, list(values), input_names=simulator.inputs, coupled=True)
+
+
+def _branin_currin(kind: str) -> mf.Problem:
+    """If it is misleading, the cheap values of a design inside the reference point are worse by twice its margin."""
+    sound = mf.problems.branin_currin()
+
+    def evaluate(x: Array, fidelity: Array) -> Array:
+        truth = sound.evaluate(x, jnp.asarray(sound.top_fidelity))
+        reference = jnp.asarray(sound.reference, truth.dtype)
+        margin = jnp.maximum(jnp.min(1 - truth / reference), 0)
+        return sound.evaluate(x, fidelity) + jnp.where(jnp.asarray(fidelity) == 0, 2 * margin * reference, 0)
+
+    return dataclasses.replace(sound, evaluate=evaluate) if kind == "misleading" else sound
+
+
+def problem(name: str) -> mf.Problem:
+    """A tabulated simulator, or `cantilever` or `branin-currin` with one of `KINDS` as a suffix."""
+    kind = name.removeprefix(base(name)).lstrip("-")
+    made = _branin_currin(kind) if base(name) == "branin-currin" else _tabulated(base(name), kind)
+    changes: dict[str, object] = {"name": name}
+    if costs := {"dear": (8, 10), "top-only": (10,)}.get(kind):
+        changes["objectives"] = [mf.Objective(objective.name, costs) for objective in made.objectives]
+    if kind == "top-only":
+        changes["evaluate"] = lambda x, _: made.evaluate(x, jnp.asarray(made.top_fidelity))
+    return dataclasses.replace(made, **changes)

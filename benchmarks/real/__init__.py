@@ -1,1 +1,0 @@
-"""Regret on simulators, engineering design problems and measured tables."""

@@ -1,1 +1,0 @@
-"""Regret against cost, for our rules and their peers, with one scorer. Run `python -m benchmarks.regret --help`."""

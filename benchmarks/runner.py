@@ -1,0 +1,119 @@
+"""The one runner: it finds the runs that some suites lack, makes them, scores them and stores them."""
+
+import importlib
+import itertools
+import multiprocessing
+import time
+import warnings
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+
+from benchmarks import problems, scoring, store
+from benchmarks.ledger import Ledger
+from benchmarks.methods import ours
+from benchmarks.problems import variants
+from benchmarks.store import Job, Record, Store
+from benchmarks.suites import Suite
+
+# Each rival is the function of that name in a module of `methods`, from a case, a seed and a budget to a ledger.
+RIVALS = {
+    **dict.fromkeys(["sobol", "smsego", "sur"], "plain"),
+    **dict.fromkeys(["qlognehvi", "momf", "pesmo"], "with_botorch"),
+    **dict.fromkeys(["optuna", "two-stage"], "with_optuna"),
+}
+
+
+def label(method: str) -> str:
+    """The name that a method's runs are stored under. That of `FILE.py:NAME` is NAME, with a digest of the file."""
+    path, _, name = method.rpartition(":")
+    return f"{name}-{store.digest(Path(path))[:6]}" if path else method
+
+
+def _is_anytime(method: str) -> bool:
+    return (method in RIVALS and method != "two-stage") or method.partition("-")[0] in ("paper", "ehvi", "parego")
+
+
+def seed_of(job: Job) -> int:
+    """Seeds differ between problems, or else the tasks of a family would all have the luck of one initial design."""
+    return zlib.crc32(f"{job.problem} {job.seed}".encode()) // 2
+
+
+def missing(suites: Iterable[Suite], kept: Store, again: bool = False) -> list[list[Job]]:
+    """The runs that are not stored, or are of another search, in batches that share their work. Low seeds come first.
+
+    With `again`, this library's runs count as missing.
+    """
+    batches: dict[tuple[object, ...], set[Job]] = defaultdict(set)
+    for suite in suites:
+        for problem, (method, seeds) in itertools.product(suite.problems, suite.seeds.items()):
+            for seed, budget in itertools.product(
+                range(seeds), [max(suite.costs)] if _is_anytime(method) else suite.costs
+            ):
+                job = Job(problem, method, seed, budget, suite.score)
+                record = kept.find(job._replace(method=label(method)))
+                if record is None or store.is_stale(record) or (again and method not in RIVALS):
+                    shared = (problem, seed) if method in RIVALS else problems.family(problem)
+                    batches[method, shared, suite.score].add(job)
+    return sorted(map(sorted, batches.values()), key=lambda batch: min(job.seed for job in batch))
+
+
+def _bought(batch: Sequence[Job], data: Path | None, kept: Store) -> Iterator[tuple[Job, Ledger, Record]]:
+    """Each job's purchases, with what is known of their origin."""
+    cases, method = [problems.load(job.problem, data) for job in batch], batch[0].method
+    if method not in RIVALS:
+        runs = [(case, seed_of(job), job.budget) for case, job in zip(cases, batch, strict=True)]
+        yield from ((batch[position], ledger, {}) for position, ledger in ours.sweep(ours.method_of(method), runs))
+        return
+    for case, job in zip(cases, batch, strict=True):
+        if record := kept.find(job):  # only its score is out of date
+            yield job, scoring.decode(case, record), {name: record[name] for name in ("commit", "seconds")}
+        else:
+            rival = getattr(importlib.import_module(f"benchmarks.methods.{RIVALS[method]}"), method.replace("-", "_"))
+            yield job, rival(case, seed_of(job), job.budget), {}
+
+
+def record_of(job: Job, ledger: Ledger) -> Record:
+    """A run's scores. The library's model gives a rival's predicted front, so that score depends on the search too."""
+    rival = job.method in RIVALS
+    record = job._replace(method=label(job.method))._asdict()
+    record |= {"anytime": _is_anytime(job.method), "commit": store.commit(), "evaluations": len(ledger)}
+    record |= {"spent": round(ledger.cost, 3)} | (scoring.encode(ledger) if rival else {})
+    if job.score == "measured":
+        return record | scoring.measured(ledger) | ({} if rival else {"search": store.search()})
+    model = ours.method_of("default" if rival or job.method in ("ehvi", "parego") else job.method)
+    return record | ours.predicted(ledger, model, job.budget) | {"search": store.search()}
+
+
+def _make(batch: Sequence[Job], data: Path | None, folder: Path) -> str:
+    """A record's `seconds` are the CPU time since the record before it, so only their sum over a batch has a meaning."""
+    kept, start = Store(folder), time.process_time()
+    with warnings.catch_warnings(action="ignore"):  # BoTorch warns at nearly every step
+        last = start
+        for job, ledger, origin in _bought(batch, data, kept):
+            kept.add(record_of(job, ledger) | {"seconds": round(time.process_time() - last, 1)} | origin)
+            last = time.process_time()
+    if batch[0].method not in RIVALS and batch[0].score == "measured":
+        jax.clear_caches()  # or the programs of many problems would use up the process's memory maps
+    return f"{batch[0].method} on {problems.family(batch[0].problem)}: {len(batch)} in {last - start:.0f} CPU s"
+
+
+def run(batches: Sequence[Sequence[Job]], data: Path | None, folder: Path, workers: int = 1) -> Iterator[str]:
+    """Make the batches, and yield a line on each. It tells no score, so that sealed ones stay unseen."""
+    yield f"{sum(map(len, batches))} runs to make, at commit {store.commit()} with the search {store.search()}"
+    for name in dict.fromkeys(variants.base(job.problem) for batch in batches for job in batch):
+        if name not in store.truths():
+            found = importlib.import_module("benchmarks.truth").find(problems.load(name, data))
+            store.add_truth({"problem": name} | found)
+            problems.load.cache_clear()  # it may have had no reference point
+            yield f"found the front of {name}"
+    arguments = batches, itertools.repeat(data), itertools.repeat(folder)
+    if workers == 1:
+        yield from map(_make, *arguments)
+    else:
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+            yield from pool.map(_make, *arguments)

@@ -1,0 +1,58 @@
+"""What is run: each suite's problems, its methods with their numbers of seeds, and its costs."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from benchmarks import split
+
+
+class Suite(NamedTuple):
+    """The first method is judged against the others. Seeds count from 0, and costs are in full evaluations."""
+
+    problems: Sequence[str]
+    seeds: Mapping[str, int]
+    costs: Sequence[float] = (10, 20, 50)
+    score: str = "measured"
+
+
+def _rivals(ours: int, theirs: int) -> dict[str, int]:
+    return {"default": ours, "qlognehvi": theirs, "optuna": theirs, "two-stage": theirs, "sobol": ours}
+
+
+_CLASSIC = (
+    *("battery", "cantilever", "forest", "disc-brake", "two-bar-truss", "vehicle-crash", "welded-beam"),
+    *("hls-aes", "hls-gemm", "nmt-so-en", "nmt-sw-en", "noc"),
+    *("branin-currin", "branin-currin-constrained", "dtlz2", "shekel-park-park", "zdt3"),
+)
+_SOURCES = [
+    f"{name}{kind}"
+    for name in ("branin-currin", "cantilever")
+    for kind in ("", "-useless", "-misleading", "-dear", "-top-only")
+]
+_PAPER = ("paper-ni", "paper-tg", "ehvi", "parego", "smsego", "sur")
+_SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-1", "", "-100")]
+
+SUITES = {
+    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(2, 1)),
+    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(10, 3)),
+    "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
+    "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(5, 2)),
+    "tuning-classic": Suite(_CLASSIC, _rivals(4, 1)),
+    "sources": Suite(_SOURCES, {"default": 8}, (10, 20)),
+    "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 8, "momf": 5}, (8,)),
+    "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 8, "parego": 8, "qlognehvi": 8}, (10, 20)),
+    "paper": Suite(("branin-currin", "shekel-park-park", "zdt3"), dict.fromkeys(_PAPER, 5), (8, 30), "predicted"),
+    "paper-pesmo": Suite(("branin-currin",), {"pesmo": 5}, (8, 30), "predicted"),
+    "paper-samples": Suite(("branin-currin",), dict.fromkeys(_SAMPLES, 5), (8,), "predicted"),
+}
+
+
+def named(names: Sequence[str]) -> dict[str, Suite]:
+    """The suites of these names. `sealed` and `tuning` stand for all whose names begin so."""
+    chosen = {}
+    for name in names:
+        found = [name] if name in SUITES else [own for own in SUITES if own.startswith(f"{name}-")]
+        if not found:
+            raise ValueError(f"There is no suite {name!r}. Choose from sealed, tuning, {', '.join(SUITES)}.")
+        chosen |= {own: SUITES[own] for own in found}
+    return chosen

@@ -1,0 +1,44 @@
+"""A problem's true hypervolume, which is found once and then stored."""
+
+import dataclasses
+
+import moocore
+import numpy as np
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.core.problem import Problem
+from pymoo.optimize import minimize
+
+from benchmarks import scoring
+from benchmarks.problems.case import Case
+from benchmarks.store import Record
+
+
+def _searched(case: Case, members: int, generations: int) -> np.ndarray:
+    """The outputs of every design that NSGA-II tries."""
+    seen = []
+
+    class Search(Problem):
+        def _evaluate(self, unit: np.ndarray, out: dict[str, np.ndarray], *_: object, **__: object) -> None:
+            seen.append(y := case.values(case.from_unit(unit)))
+            out["F"] = np.nan_to_num(y[:, : len(case.signs)] * case.signs, nan=1e30)
+            out["G"] = np.nan_to_num(np.maximum(case.violations(y), 0).sum(axis=1) + 0 * y.sum(axis=1), nan=1e30)
+
+    search = Search(n_var=case.inputs, n_obj=len(case.signs), n_ieq_constr=1, xl=0, xu=1)
+    minimize(search, NSGA2(members), ("n_gen", generations), seed=0)
+    return np.concatenate(seen)
+
+
+def find(case: Case) -> Record:
+    """The hypervolume of a table's front, or else of the best front that a long search finds.
+
+    Where the problem has no reference point, that is the front's worst point, moved out by a tenth of its extent.
+    """
+    slow = case.simulate is not None and case.exact
+    y = case.values(case.rows) if case.rows is not None else _searched(case, *((80, 50) if slow else (256, 64)))
+    if case.problem.reference is None:
+        losses = case.losses(y)
+        front = moocore.filter_dominated(losses[np.isfinite(losses).all(axis=1)])
+        corner = [float(f"{value:.4g}") for value in case.signs * (front.max(axis=0) + 0.1 * np.ptp(front, axis=0))]
+        case = dataclasses.replace(case, problem=dataclasses.replace(case.problem, reference=corner))
+    source = "every row" if case.rows is not None else f"NSGA-II with {len(y)} evaluations"
+    return {"reference": case.problem.reference, "hypervolume": scoring.hypervolume(case, y), "source": source}
