@@ -117,7 +117,7 @@ def lcbench(path: str | os.PathLike[str], task: int | str) -> Problem:
     """
     codes = _codes(Path(path) / "encoding.json")
     code, network = codes[_checks.option("task", str(task), codes)], _network((Path(path) / "model.onnx").read_bytes())
-    tasks, task_codes = np.array([[int(name), number] for name, number in codes.items()]).T
+    tasks, task_codes = np.array([[int(name), number] for name, number in codes.items()], np.int32).T
 
     def evaluate(x: dict[str, Any], fidelity: Any, *, args: Any = None) -> Array:
         chosen = task_codes == code if args is None else jnp.asarray(args) == tasks
