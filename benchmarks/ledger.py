@@ -8,7 +8,7 @@ _ROUNDING = 1e-5  # of a cost that was summed in float32
 
 
 class Ledger:
-    """Evaluations in their order: designs `x`, fidelity vectors, values `y`, and the cost that was `spent` after each."""
+    """Evaluations in their order: designs `x`, fidelity vectors, values `y`, and the cost `spent` after each."""
 
     def __init__(self, case: Case, seed: int = 0) -> None:
         self.case, self._rng = case, np.random.default_rng([seed, 1])

@@ -90,7 +90,7 @@ def record_of(job: Job, ledger: Ledger) -> Record:
 
 
 def _make(batch: Sequence[Job], data: Path | None, folder: Path) -> str:
-    """A record's `seconds` are the CPU time since the record before it, so only their sum over a batch has a meaning."""
+    """A record's `seconds` are the CPU time since the record before it, so only a batch's sum has a meaning."""
     kept, start = Store(folder), time.process_time()
     with warnings.catch_warnings(action="ignore"):  # BoTorch warns at nearly every step
         last = start

@@ -31,14 +31,16 @@ def _searched(case: Case, members: int, generations: int) -> np.ndarray:
 def find(case: Case) -> Record:
     """The hypervolume of a table's front, or else of the best front that a long search finds.
 
-    Where the problem has no reference point, that is the front's worst point, moved out by a tenth of its extent.
+    Where the problem has no reference point, that is the front's worst point, moved out by a tenth of its extent. It
+    is no nearer than the median of the search's random start, or else a small front would let every method miss all.
     """
-    slow = case.simulate is not None and case.exact
-    y = case.values(case.rows) if case.rows is not None else _searched(case, *((80, 50) if slow else (256, 64)))
+    members, generations = (80, 50) if case.simulate and case.exact else (256, 64)  # a live simulator is slow
+    y = case.values(case.rows) if case.rows is not None else _searched(case, members, generations)
     if case.problem.reference is None:
-        losses = case.losses(y)
+        losses, start = case.losses(y), y[:members, : len(case.signs)] * case.signs
         front = moocore.filter_dominated(losses[np.isfinite(losses).all(axis=1)])
-        corner = [float(f"{value:.4g}") for value in case.signs * (front.max(axis=0) + 0.1 * np.ptp(front, axis=0))]
+        worst = np.maximum(front.max(axis=0) + 0.1 * np.ptp(front, axis=0), np.nanmedian(start, axis=0))
+        corner = [float(f"{value:.4g}") for value in case.signs * worst]
         case = dataclasses.replace(case, problem=dataclasses.replace(case.problem, reference=corner))
     source = "every row" if case.rows is not None else f"NSGA-II with {len(y)} evaluations"
     return {"reference": case.problem.reference, "hypervolume": scoring.hypervolume(case, y), "source": source}

@@ -1,4 +1,4 @@
-"""Optuna's GPSampler at its defaults: at the top fidelity alone, and in the two stages that a practitioner would run."""
+"""Optuna's GPSampler at its defaults: at the top fidelity alone, and in the two stages of a practitioner."""
 
 import copy
 import functools

@@ -1,1 +1,1 @@
-"""Time and memory of the step and the sweep, beside BoTorch on the same cores."""
+"""Timings: `python -m benchmarks time`. docs/speed.md describes them."""

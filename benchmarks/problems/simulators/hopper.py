@@ -25,7 +25,9 @@ _ROBOT = """<mujoco>
       </body>
     </body>
   </worldbody>
-  <actuator><position name="hip" joint="hip" kp="40" kv="1"/><position name="knee" joint="knee" kp="40" kv="1"/></actuator>
+  <actuator>
+    <position name="hip" joint="hip" kp="40" kv="1"/><position name="knee" joint="knee" kp="40" kv="1"/>
+  </actuator>
   <sensor><actuatorfrc actuator="hip"/><actuatorfrc actuator="knee"/></sensor>
 </mujoco>"""
 

@@ -1,0 +1,78 @@
+"""What is timed. Each case gets a new process, so that its compilation and its peak memory are its own."""
+
+import json
+import os
+import platform
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks import store
+from benchmarks.store import Record, Store
+
+COMPARED = ("branin-currin", "dtlz2")
+STEPS = {
+    **{problem: {"problem": problem, "batch": problem == COMPARED[0]} for problem in COMPARED},
+    "dtlz2, 50 inputs": {"problem": "dtlz2", "objectives": 2, "inputs": 50},
+    "dtlz2, 10 objectives, 3 fidelities": {"problem": "dtlz2", "objectives": 10, "fidelities": 3},
+    **{f"branin-currin, {rule.upper()}": {"problem": "branin-currin", "paper": rule} for rule in ("ni", "tg")},
+}
+STUDIES = ((1000, "exact"), (1000, "default"), (4000, "default"), (10_000, "default"))
+# Each case is a function of this package, and its arguments.
+CASES = {
+    "start": ("cases.start", {}),
+    **{f"step {name}": ("ours.step", arguments) for name, arguments in STEPS.items()},
+    **{
+        f"{rival} {name}": (f"rivals.{rival}", {"problem": name})
+        for rival in ("qlognehvi", "optuna")
+        for name in COMPARED
+    },
+    **{f"study {count} {model}": ("ours.study", {"count": count, "model": model}) for count, model in STUDIES},
+}
+_CHILD = "import json, sys; from benchmarks.speed import {}; print(json.dumps({}(**json.loads(sys.argv[1]))))"
+
+
+def _python(*arguments: str, **variables: str) -> tuple[float, str]:
+    """Run Python with the default options and threads, and no compilation cache. Returns its seconds and its output."""
+    unwanted = ("XLA_FLAGS", "JAX_COMPILATION_CACHE", "JAX_PERSISTENT_CACHE", "OMP_NUM", "OPENBLAS_NUM")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(unwanted)} | variables
+    began = time.perf_counter()
+    output = subprocess.check_output([sys.executable, *arguments], cwd=store.ROOT, env=environment, text=True)
+    return time.perf_counter() - began, output
+
+
+def start(turns: int = 3) -> Record:
+    """The README's first command with an empty cache and a filled one, and Optuna's study, in turn. Medians."""
+    command, seconds = ("-m", "mfosemo_jax", "run", "branin-currin", "--budget", "24"), []
+    for _ in range(turns):
+        with tempfile.TemporaryDirectory() as folder:
+            ours = [_python(*command, XDG_CACHE_HOME=folder)[0] for _ in ("empty", "filled")]
+        seconds.append([*ours, _python("-m", "benchmarks.speed.first_study")[0]])
+    return dict(zip(("empty", "filled", "optuna"), map(statistics.median, zip(*seconds, strict=True)), strict=True))
+
+
+def _machine() -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    return f"{os.cpu_count()} cores of {named[1] if named else platform.machine()}, JAX {metadata.version('jax')}"
+
+
+def measure(kept: Store, beginnings: Sequence[str], again: bool) -> None:
+    """Time and store the cases whose names begin so, or all, unless they are stored for the present search."""
+    chosen = [name for name in CASES if name.startswith(tuple(beginnings) or "")]
+    if not chosen:
+        raise ValueError(f"No case begins so. They are: {'; '.join(CASES)}.")
+    for name in chosen:
+        if again or name not in kept.timings or store.is_stale(kept.timings[name]):
+            function, arguments = CASES[name]
+            seconds, output = _python("-c", _CHILD.format(function.split(".")[0], function), json.dumps(arguments))
+            found = {key: float(f"{value:.5g}") for key, value in json.loads(output.splitlines()[-1]).items()}
+            origin = {"case": name, "commit": store.commit(), "machine": _machine()}
+            kept.add_timing(origin | ({} if function.startswith("rivals") else {"search": store.search()}) | found)
+            print(f"{name}, in {seconds:.0f} s: {found}", flush=True)
