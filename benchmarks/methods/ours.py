@@ -19,7 +19,7 @@ from mfosemo_jax._host import compiling
 # The costs at which a predicted front is scored.
 CHECKPOINTS = (1.25, 2, 4, 8, 12, 20, 30)
 # Each capacity compiles once. A chunk's width depends on nothing else, so no run depends on which others are made.
-_WIDTHS = {64: 4, 128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
+_WIDTHS = {128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
 _ROUND = 4  # steps
 
 
@@ -107,7 +107,7 @@ def predicted(ledger: Ledger, method: mf.Method, budget: float) -> Record:
     """At each checkpoint, the true hypervolume of what the method's model recommends from the evaluations so far."""
     case, costs, volumes = ledger.case, [cost for cost in CHECKPOINTS if cost <= budget], []
     for count in map(ledger.count, costs):
-        optimizer, recommend = _reader(case, method, next(size for size in _WIDTHS if size >= count))
+        optimizer, recommend = _reader(case, method, next(size for size in (32, *_WIDTHS) if size >= count))
         state = optimizer.init(jax.random.key(0))
         for row in zip(ledger.x[:count], ledger.fidelity, ledger.y, strict=False):  # each size of batch would compile
             state = optimizer.observe(state, *row)

@@ -4,8 +4,8 @@ import moocore
 import numpy as np
 import pytest
 
-from benchmarks.regret import front_criteria
-from benchmarks.regret.kriging import Kriging
+from benchmarks.methods import front_criteria
+from benchmarks.methods.kriging import Kriging
 
 
 def losses_of(x, objectives):
@@ -84,12 +84,12 @@ def test_the_search_reaches_a_peak_on_a_face_but_repeats_no_design():
 def test_kriging_is_botorchs_default_model():
     torch = pytest.importorskip("torch")
     pytest.importorskip("botorch")
-    from benchmarks.regret import botorch_steps
+    from benchmarks.methods import with_botorch
 
     model, x, losses, rng = scene(2, count=12)
     probes = rng.random((5, 2))
     for j in range(2):
-        theirs = botorch_steps.default_model(x, losses[:, [j]]).posterior(torch.tensor(probes)).distribution
+        theirs = with_botorch.fitted(x, losses[:, [j]], exact=False).posterior(torch.tensor(probes)).distribution
         np.testing.assert_allclose(model.mean(probes)[:, j], theirs.mean.detach(), atol=1e-3)
         np.testing.assert_allclose(
             model.covariance(probes, probes)[..., j], theirs.covariance_matrix.detach(), atol=1e-4
