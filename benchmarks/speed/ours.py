@@ -1,20 +1,25 @@
-"""Times our step and our sweep, in JAX's default precision and on its default device."""
+"""Timings of this library, at its default settings and on JAX's default device."""
 
-import copy
+import dataclasses
+import math
+import resource
 import statistics
+import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.stats import qmc
 
 import mfosemo_jax as mf
-from benchmarks.speed import data
-from benchmarks.speed.suite import OBSERVATIONS
-from mfosemo_jax._trials.capacity import capacity_for
+from benchmarks.store import Record
 
-_STEP_SECONDS = 1.5
+_FIRST, _LAST, _SEEDS = 60, 84, 16
+_TOP_PERIOD, _QUERIES = 20, 5
 
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -23,80 +28,67 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _device_memory() -> dict[str, int]:
-    peaks = [(device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in jax.local_devices()]
-    return {"device_bytes": max(peaks)} if any(peaks) else {}
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _optimizer(problem: mf.Problem, method: str, **options: int) -> mf.Optimizer:
-    if method == "default":
-        return mf.optimizer(problem, **options)
-    return mf.paper_optimizer(problem, method.removeprefix("paper-"), **options)
+def _per_step(step: Callable[..., Any], state: Any, keys: jax.Array) -> float:
+    """The mean milliseconds of a run's steps from `_FIRST` evaluations on, refits included."""
+    times = []
+    for key in list(keys):
+        seconds, (state, info) = _timed(step, state, key)
+        times.append(1e3 * seconds)
+    if np.any(info.status >= mf.Status.FULL):
+        raise RuntimeError("The run ended early, so its last steps did no work.")
+    return statistics.fmean(times[_FIRST:])
 
 
-def _steady_state(optimizer: mf.Optimizer, count: int) -> Any:
-    """A state of `count` observations, as in mid-run: its hyperparameters were fitted before the last tenth came."""
-    state = optimizer.init(jax.random.key(0))
-    for number, row in enumerate(zip(*data.observations(optimizer.problem, count), strict=True)):
-        if number == count - count // 10:
-            state = state._replace(warm=optimizer.step(state, jax.random.key(1))[0].warm)
-        state = optimizer.observe(state, *row)
-    return state
+def step(problem: str, paper: str | None = None, batch: bool = False, **size: int) -> Record:
+    """What `jit(step)` costs, and with `batch` what a seed of a `vmap` does, as a share of a single run."""
+    made = mf.problems.dtlz2(**size) if size else mf.problems.get(problem)
+    opt = mf.paper_optimizer(made, paper) if paper else mf.optimizer(made)
+    keys = jax.random.split(jax.random.key(0), (_SEEDS, 1 + _LAST))
+    tracing, lowered = _timed(jax.jit(opt.step).lower, opt.init(keys[0, 0]), keys[0, 0])
+    compiling, compiled = _timed(lowered.compile)
+
+    def single(seeds: jax.Array) -> float:
+        return statistics.fmean(_per_step(compiled, opt.init(own[0]), own[1:]) for own in seeds)
+
+    found = {"compile": tracing + compiling, "megabytes": _peak_megabytes(), "lines": lowered.as_text().count("\n")}
+    found |= {"ms": single(keys[: 4 if batch else 2])}
+    if batch:  # between single runs, so that a change in the machine's speed meets both
+        states = jax.vmap(opt.init)(keys[:, 0])
+        together = jax.jit(jax.vmap(opt.step)).lower(states, keys[:, 0]).compile()
+        before, each, after = single(keys[:4]), _per_step(together, states, keys.T[1:]) / _SEEDS, single(keys[4:8])
+        found["batch"] = 2 * each / (before + after)
+    return found
 
 
-def _cycle(optimizer: mf.Optimizer, state: Any, count: int, number: int) -> list[float]:
-    """The times of one refit cycle, all on the same observations: the fit ages by one row until the step renews it."""
-    times, counts = [], state.rows.counts(state.rows.usable, state.warm.fitted.shape[1])
-    # Each level ages in proportion to its values, as in a run that keeps to one mix of fidelities.
-    shares = np.asarray(counts) / count
-    for age in range(1, count):
-        aged = state._replace(
-            warm=state.warm._replace(fitted=jax.block_until_ready(counts - (age * shares).astype(np.int32)))
-        )
-        key = jax.block_until_ready(jax.random.key(number * count + age))
-        seconds, (later, info) = _timed(optimizer.step, aged, key)
-        if int(info.status) != mf.Status.OK:
-            raise RuntimeError(f"The step was not model-based: {mf.Status(int(info.status)).message}")
-        times.append(seconds)
-        if not np.array_equal(later.warm.fitted, aged.warm.fitted):
-            return times
-    raise RuntimeError("The step never refitted.")
+def study(count: int, model: str) -> Record:
+    """A large study: the seconds of its first query, of later ones and of one that refits, and its error."""
+    objectives = [mf.Objective(name, (1, 1000)) for name in ("f1", "f2")]
+    problem = dataclasses.replace(mf.problems.dtlz2(objectives=2, inputs=6), objectives=objectives)
+    method, rng = mf.Method(model=mf.models.GP()) if model == "exact" else mf.Method(), np.random.default_rng(0)
+    values = jax.jit(jax.vmap(lambda x, level: problem.evaluate(x, level.repeat(2))))
+    with tempfile.TemporaryDirectory() as folder:
+        opened = mf.Study(Path(folder) / "study.db", problem, method=method)
 
+        def add(x: np.ndarray, levels: np.ndarray) -> None:
+            table, header = np.column_stack([x, levels, values(x, levels)]), [*problem.space.names, "fidelity,f1,f2"]
+            np.savetxt(path := Path(folder) / "rows.csv", table, "%.9g", ",", header=",".join(header), comments="")
+            opened.import_table(path)
 
-def _compilations(work: Callable[[], Any]) -> int:
-    events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-    work()
-    return sum(event.endswith("backend_compile_duration") for event in events)
+        def query() -> float:
+            seconds, trial = _timed(opened.ask)
+            opened.cancel(trial.id)
+            return seconds
 
-
-def step(problem: str, method: str = "default", **settings: int) -> dict[str, Any]:
-    """The step's compile time, and its mean time over a refit cycle, at the capacity that `run` would use."""
-    shape = {name: settings.pop(name) for name in ("objectives", "inputs", "fidelities") if name in settings}
-    built = mf.problems.dtlz2(**shape) if shape else mf.problems.get(problem)
-    options = {"capacity": capacity_for(OBSERVATIONS + 1)} | settings
-    optimizer, key = _optimizer(built, method, **options), jax.random.key(0)
-    empty = jax.block_until_ready(optimizer.init(key))
-    first = _timed(optimizer.step, empty, key)[0]
-    compile_seconds = first - _timed(optimizer.step, empty, key)[0]
-    state, cycles = _steady_state(optimizer, OBSERVATIONS), []
-    while sum(map(sum, cycles)) < _STEP_SECONDS:
-        cycles.append(_cycle(optimizer, state, OBSERVATIONS, len(cycles)))
-    second = _optimizer(copy.deepcopy(built), method, **options)
-    return {
-        "seconds": statistics.fmean(seconds for cycle in cycles for seconds in cycle),
-        "refit_seconds": statistics.fmean(cycle[-1] for cycle in cycles),
-        "cycle": len(cycles[0]),
-        "cycles": len(cycles),
-        "capacity": optimizer.capacity,
-        "compile_seconds": compile_seconds,
-        "second_optimizer_compilations": _compilations(lambda: second.step(state, key)),
-        **_device_memory(),
-    }
-
-
-def large_sweep(seeds: int, budget: float) -> dict[str, Any]:
-    """A sweep on Branin-Currin, compilation included."""
-    seconds, results = _timed(mf.sweep, mf.problems.branin_currin(), budget, seeds)
-    evaluations = sum(len(result.trials) for result in results)
-    return {"total_seconds": seconds, "evaluations": evaluations, **_device_memory()}
+        designs = qmc.Sobol(6, rng=0).random_base2(count.bit_length())[:count]
+        add(designs, rng.permutation(np.arange(count) % _TOP_PERIOD == 0).astype(int))
+        found = {"first": query(), "query": statistics.median(query() for _ in range(_QUERIES))}
+        more = math.ceil(method.refit.growth * count / _TOP_PERIOD)
+        add(rng.random((more, 6)), np.ones(more, int))
+        found |= {"refit": query(), "megabytes": _peak_megabytes()}
+        x = rng.random((512, 6))
+        truth = np.asarray(values(x, np.ones(len(x), int)))
+        return found | {"error": float(np.sqrt(np.mean((opened.result().predict(x).mean - truth) ** 2)) / truth.std())}
