@@ -29,11 +29,11 @@ class Ledger:
     def affords(self, fidelity: np.ndarray, budget: float) -> bool:
         return self.cost + self.case.price(fidelity) <= budget * (1 + _ROUNDING)
 
-    def add(self, x: np.ndarray, fidelity: np.ndarray, y: np.ndarray) -> None:
-        """Enter an evaluation that was made elsewhere."""
+    def add(self, x: np.ndarray, fidelity: np.ndarray, y: np.ndarray, price: float | None = None) -> None:
+        """Enter an evaluation that was made elsewhere. One that continues another has a `price` of its own."""
         self.x, self.y = np.vstack([self.x, x]), np.vstack([self.y, y])
         self.fidelity = np.vstack([self.fidelity, fidelity])
-        self.spent = np.append(self.spent, self.cost + self.case.price(fidelity))
+        self.spent = np.append(self.spent, self.cost + (self.case.price(fidelity) if price is None else price))
 
     def buy(self, x: np.ndarray, fidelity: np.ndarray) -> np.ndarray:
         """Evaluate a design. Unless it is a table's, it is rounded to float32 first, which is how it is stored."""

@@ -12,14 +12,17 @@ from benchmarks.methods.kriging import Kriging
 from benchmarks.problems.case import Case
 
 
-def sobol(case: Case, seed: int, budget: float) -> Ledger:
-    """Scrambled Sobol points at the top fidelity, or a table's rows at random."""
-    ledger, count = Ledger(case, seed), int(budget)
+def designs(case: Case, seed: int, count: int) -> np.ndarray:
+    """Scrambled Sobol points, or a table's rows at random."""
     if case.rows is None:
-        designs = case.from_unit(qmc.Sobol(case.inputs, rng=seed).random_base2(count.bit_length()))
-    else:
-        designs = np.random.default_rng(seed).permutation(case.rows)
-    for x in designs[:count]:
+        return case.from_unit(qmc.Sobol(case.inputs, rng=seed).random_base2(count.bit_length()))[:count]
+    return np.random.default_rng(seed).permutation(case.rows)[:count]
+
+
+def sobol(case: Case, seed: int, budget: float) -> Ledger:
+    """`designs` at the top fidelity."""
+    ledger = Ledger(case, seed)
+    for x in designs(case, seed, int(budget)):
         ledger.buy(x, case.ladder[-1])
     return ledger
 

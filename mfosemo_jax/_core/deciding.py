@@ -34,7 +34,6 @@ def _situation(outlook: Outlook, state: State) -> Situation:
         prices=outlook.prices(targets.points).mean(axis=2),
         belief=lambda: belief,
         improvement=improvement,
-        resumable=all(outlook.spec.resumable),
         saved=None if state.rows.runs is None else state.rows.runs.saved,
         **buying.described(facts),
     )

@@ -24,11 +24,7 @@ _MOST_COMPARED = 64  # of an output's top values
 # Before any measurement a hint is believed by half, which weighs as much as so many measured designs.
 _FIRST_BELIEF, _FIRST_WEIGHT = 0.5, 3.0
 _DISBELIEF = 0.05  # the weight of no hint at all, beside the squares of the beliefs
-import os
-
-_SPREAD = float(
-    os.environ.get("S", 0.4)
-)  # of the new input for a score of 1, where the problem's own inputs lie from 0 to 1
+_SPREAD = 0.4  # of the new input for a score of 1, where the problem's own inputs lie from 0 to 1
 
 
 class Hints(struct.PyTreeNode):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfosemo_jax._arrays import either, where
-from mfosemo_jax._core import deciding, filling, resuming, scoring, start
+from mfosemo_jax._core import deciding, filling, scoring, start
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.outlook import look, split_key
 from mfosemo_jax._core.spec import Spec
@@ -39,8 +39,6 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted, key: Array
     fell_back = plan.modelled & best.in_vain & (filled.status == Status.OK.value)
     in_vain = filled._replace(status=np.int32(Status.FALLBACK), reason=np.int32(Reason.FALLBACK))
     choice = either(useful, best.choice, either(fell_back, in_vain, filled))
-    if decision.stops is not None:
-        choice = resuming.to_next_stop(spec, state, choice, decision.stops)
 
     gain = where(useful | (plan.modelled & jnp.isnan(best.gain)), best.gain, NO_GAIN)
     warm = state.warm._replace(

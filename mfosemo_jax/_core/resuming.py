@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfosemo_jax._arrays import first, take, where
+from mfosemo_jax._arrays import take, where
 from mfosemo_jax._core.buying import Chosen, Offer
 from mfosemo_jax._core.spec import Spec
 from mfosemo_jax._core.state import Choice, Evaluations, State
-from mfosemo_jax._reason import Reason
 from mfosemo_jax.policy import Decision
 
 _MOST_WEIGHED = 128  # of the latest rows that could be continued
@@ -74,11 +73,3 @@ def choose(spec: Spec, begun: Begun, offer: Offer, decision: Decision) -> Chosen
     prices = jnp.broadcast_to(offer.prices, offer.gain.shape)
     ratios, vectors = jax.vmap(one, (2, 2, 0, 0))(offer.gain, prices, begun.levels, begun.saving)
     return where(begun.valid, ratios, 0), vectors
-
-
-def to_next_stop(spec: Spec, state: State, choice: Choice, stops: Bool[Array, "outputs levels"]) -> Choice:
-    """A measurement, cut short at the first of the `stops` that its design has not reached."""
-    row, levels = continued(spec, state, choice), np.arange(spec.buying.levels, dtype=np.int32)[None]
-    ahead = stops & (levels > where(row >= 0, state.rows.fidelity[row], -1)[:, None])
-    next_stop = first(ahead | (levels == spec.buying.top[:, None]), 1)
-    return choice._replace(fidelity=where(choice.reason == Reason.MEASURE.value, next_stop, choice.fidelity))

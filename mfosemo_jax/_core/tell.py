@@ -98,7 +98,9 @@ def add_passed(spec: Spec, state: State, query: Query, choice: Choice, reached: 
     def add(rows: Evaluations, level: tuple[Array, Passed]) -> tuple[Evaluations, None]:
         applies, (given, fidelity, y) = level
         kept = applies & given & jnp.isfinite(y)
-        free = Query(query.x, where(applies & given, fidelity, query.fidelity), 0 * query.cost, query.status, jnp.int32(-1))
+        free = Query(
+            query.x, where(applies & given, fidelity, query.fidelity), 0 * query.cost, query.status, jnp.int32(-1)
+        )
         row = _row(spec, state.scale, free, choice.point, Values(where(kept, y, 0), zeros, zeros + UNSTATED), 0, True)
         row = row._replace(skipped=~kept, reason=Reason.PASSED.value)
         return _written(rows, where(kept.any(), rows.count, len(rows.used)), row), None

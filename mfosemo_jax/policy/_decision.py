@@ -41,7 +41,6 @@ class Situation:
         unfinished: The last query began to measure a design, and some of its outputs are still missing.
         evidence: The odds that each level follows the top one, against their being unrelated, by the designs that
             have both values and with no model. It is 1 until there are three such pairs.
-        resumable: Every output can be continued, so a measurement costs no more in stages.
         saved: The declared cost that each row saved by continuing another, or `None` if no output can be continued.
     """
 
@@ -63,7 +62,6 @@ class Situation:
     decoupled: bool = False
     unfinished: Flag = False
     evidence: Float[Array, "outputs levels"] | float = 1.0
-    resumable: bool = False
     saved: Float[Array, " n"] | None = None
 
     @property
@@ -106,7 +104,6 @@ class Decision:
         least_gain: When measuring, explore if no design is expected to add this share of the measured hypervolume.
         hedge: When measuring, a design is worth at least this share of what the top fidelity's values alone promise.
         aim: Which front the run is for, so that later policies can judge its progress.
-        stops: In a `Situation.resumable` run, the levels at which a measurement pauses, to be weighed anew.
     """
 
     allowed: Bool[Array, "outputs levels"]
@@ -119,7 +116,6 @@ class Decision:
     least_gain: float = 0.0
     hedge: float = 0.0
     aim: Literal["predicted", "measured"] = "predicted"
-    stops: Bool[Array, "outputs levels"] | None = None
 
     def replace(self, **fields: Any) -> "Decision":
         """A copy with some fields changed."""

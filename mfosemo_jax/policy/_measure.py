@@ -65,18 +65,6 @@ def _catching_up(situation: Situation, belief: Array) -> Bool[Array, ""]:
     return due & ~jnp.any(is_cheap & (explained >= 0.5)) & jnp.logical_not(situation.unfinished)
 
 
-def _X(cheap, earning, spend, allowance, left):
-    import os
-
-    v = os.environ.get("V", "none")
-    if v == "none":
-        return None
-    if v == "always":
-        return earning & (left >= 2)
-    if v == "allow":
-        return earning & (left >= 2) & (spend.cheap < allowance)
-
-
 @part()
 class Measure:
     """Measure designs in full, and buy cheap values instead while they are worth more for their cost.
@@ -174,7 +162,6 @@ class Measure:
             allowed=where(learn, cheap, is_top),
             limit=jnp.minimum(decision.limit, full * where(learn, left - where(paying | pairing, 1, whole), jnp.inf)),
             hedge=self.hedge,
-            stops=_X(cheap, earning, spend, allowance, left) if situation.resumable else None,
         )
 
     def _compare(self, situation: Situation, cheap: Array, final: Array) -> tuple[Bool[Array, ""], Float[Array, ""]]:
