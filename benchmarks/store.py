@@ -14,6 +14,7 @@ RESULTS = ROOT / "benchmarks" / "results"
 _TRUTHS = RESULTS / "truth.jsonl"
 # The packages that decide what the library buys.
 _SEARCH = ("_core", "_space", "acquisition", "models", "pareto", "policy")
+_REUSE = ("hints.py", "resuming.py")  # only problems that use them run these
 
 Record = dict[str, Any]
 
@@ -61,9 +62,10 @@ def digest(*sources: Path) -> str:
 
 
 @functools.cache
-def search() -> str:
-    """The digest of the library's search, as it is in this checkout."""
-    return digest(*(path for package in _SEARCH for path in sorted((ROOT / "mfosemo_jax" / package).rglob("*.py"))))
+def search(reuse: bool = False) -> str:
+    """The digest of the library's search, as it is in this checkout, and with `reuse` that of hints and resuming too."""
+    paths = [path for package in _SEARCH for path in sorted((ROOT / "mfosemo_jax" / package).rglob("*.py"))]
+    return digest(*(path for path in paths if reuse or path.name not in _REUSE))
 
 
 @functools.cache
@@ -82,7 +84,7 @@ def commit() -> str:
 
 def is_stale(record: Record) -> bool:
     """Whether the library had a part in a record, and its search has changed since."""
-    return record.get("search", search()) != search()
+    return record.get("search", search()) not in (search(), search(reuse=True))
 
 
 class Store:
