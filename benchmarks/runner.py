@@ -59,7 +59,8 @@ def missing(suites: Iterable[Suite], kept: Store, again: bool = False) -> list[l
                 if record is None or store.is_stale(record) or (again and method not in RIVALS):
                     shared = (problem, seed) if method in RIVALS else problems.family(problem)
                     batches[method, shared, suite.score].add(job)
-    return sorted(map(sorted, batches.values()), key=lambda batch: min(job.seed for job in batch))
+    ordered = (sorted(batch, key=lambda job: (job.seed, job.budget, job.problem)) for batch in batches.values())
+    return sorted(ordered, key=lambda batch: batch[0].seed)
 
 
 def _bought(batch: Sequence[Job], data: Path | None, kept: Store) -> Iterator[tuple[Job, Ledger, Record]]:
@@ -85,7 +86,9 @@ def record_of(job: Job, ledger: Ledger) -> Record:
     record |= {"spent": round(ledger.cost, 3)} | (scoring.encode(ledger) if rival else {})
     if job.score == "measured":
         return record | scoring.measured(ledger) | ({} if rival else {"search": store.search()})
-    model = ours.method_of("default" if rival or job.method in ("ehvi", "parego") else job.method)
+    # The paper's variants have one model, so they share its compilation.
+    name = "paper-ni" if job.method.startswith("paper-") else "default" if _is_anytime(job.method) else job.method
+    model = ours.method_of("default" if rival else name)
     return record | ours.predicted(ledger, model, job.budget) | {"search": store.search()}
 
 

@@ -20,7 +20,7 @@ from mfosemo_jax._host import compiling
 CHECKPOINTS = (1.25, 2, 4, 8, 12, 20, 30)
 # Each capacity compiles once. A chunk's width depends on nothing else, so no run depends on which others are made.
 _WIDTHS = {128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
-_ROUND = 4  # steps
+_ROUND, _GROUP = 4, 4  # the steps of a call, and the runs that end before the next ones start
 
 
 def method_of(name: str) -> mf.Method:
@@ -37,8 +37,9 @@ def method_of(name: str) -> mf.Method:
 
 
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """With the options that `mf.sweep` compiles with."""
-    return jax.jit(function, compiler_options=compiling.options(compiling.device(), small=False))
+    """With the code generator of `mf.sweep`, which compiles sooner, but fully optimised, since these runs are long."""
+    options = compiling.options(compiling.device(), small=False)
+    return jax.jit(function, compiler_options={name: options[name] for name in options if "level" not in name})
 
 
 class _Run(NamedTuple):
@@ -70,7 +71,22 @@ def _enter(ledger: Ledger, info: Any) -> None:
 
 def sweep(method: mf.Method, jobs: Sequence[tuple[Case, int, float]]) -> Iterator[tuple[int, Ledger]]:
     """Run each case with its seed and its budget. As a run ends, yield its position and what it bought."""
-    advance = _jit(jax.vmap(functools.partial(_advance, jobs[0][0].problem, method)))
+    one = functools.partial(_advance, jobs[0][0].problem, method)
+
+    @_jit
+    def advance(batch: _Run) -> tuple[Any, Any]:
+        if len(batch.seed) > 1:
+            return jax.vmap(one)(batch)
+        return jax.tree.map(lambda leaf: leaf[None], one(_row(batch, 0)))  # a lone run is faster without vmap
+
+    for first in range(0, len(jobs), _GROUP):
+        for position, ledger in _finish(advance, method, jobs[first : first + _GROUP]):
+            yield first + position, ledger
+
+
+def _finish(
+    advance: Callable[[_Run], Any], method: mf.Method, jobs: Sequence[tuple[Case, int, float]]
+) -> Iterator[tuple[int, Ledger]]:
     live, ledgers = {}, [Ledger(case) for case, _, _ in jobs]
     for position, (case, seed, budget) in enumerate(jobs):
         optimizer = mf.optimizer(case.problem, method=method, capacity=min(_WIDTHS))

@@ -83,6 +83,7 @@ def test_one_sweep_gives_each_task_its_own_values_seed_and_budget(monkeypatch):
     assert np.array_equal(found[0].x, found[2].x[:3]) and not np.array_equal(found[0].x, found[1].x[:3])
 
 
+@pytest.mark.filterwarnings("ignore:.*experimental")
 def test_the_two_stages_split_the_budget_and_start_from_the_cheap_front():
     pytest.importorskip("optuna", reason="Optuna comes with the benchmarks extra")
     from benchmarks.methods import with_optuna

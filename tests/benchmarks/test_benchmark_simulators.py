@@ -59,9 +59,9 @@ def test_a_flyby_is_scipys():
 def test_a_leg_at_rest_stays_and_its_mirror_image_goes_the_other_way():
     run = simulator("hopper", "mujoco").run
     np.testing.assert_allclose(run(1, 2, 0, 0, 0, 0, 0), 0, atol=1e-6)
-    speed, torque = run(1, 1.5, 0.3, 0.3, 1.5, -0.3, 0.6)
+    speed, torque = run(1, 1.5, 0.5, 0.5, 4.5, -0.3, 0.6)
     assert abs(speed) > 0.05
-    np.testing.assert_allclose(run(1, 1.5, -0.3, -0.3, 1.5, 0.3, -0.6), [-speed, torque], rtol=0.02)
+    np.testing.assert_allclose(run(1, 1.5, -0.5, -0.5, 4.5, 0.3, -0.6), [-speed, torque], rtol=0.02)
 
 
 def test_flat_panels_yield_about_the_years_sunshine_and_western_ones_more_in_the_evening():

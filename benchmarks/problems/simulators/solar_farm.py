@@ -21,7 +21,7 @@ def _weather(level: int) -> dict[str, np.ndarray]:
     year, site = pvlib.iotools.read_tmy3(Path(pvlib.__file__).parent / "data" / "723170TYA.CSV", coerce_year=1990)
     year.index -= np.timedelta64(30, "m")  # a row holds the hour that ends at its time
     year = year.join(pvlib.solarposition.get_solarposition(year.index, site["latitude"], site["longitude"]))
-    year = year[(year.apparent_zenith < 88) & (year.index.dayofyear % (2 - level) == 0)].assign(
+    year = year[(year.apparent_zenith < 88) & (year.index.day_of_year % (2 - level) == 0)].assign(
         hour=lambda kept: kept.index.hour
     )
     columns = ("apparent_zenith", "azimuth", "ghi", "dhi", "dni", "temp_air", "wind_speed", "hour")
