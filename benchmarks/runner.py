@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import multiprocessing
+import os
 import time
 import warnings
 import zlib
@@ -10,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -105,6 +107,13 @@ def _make(batch: Sequence[Job], data: Path | None, folder: Path) -> str:
     return f"{batch[0].method} on {problems.family(batch[0].problem)}: {len(batch)} in {last - start:.0f} CPU s"
 
 
+def _keep_to_one_core(numbers: Any) -> None:
+    """XLA makes a thread for each core that it may use, and on small steps they mostly wait for each other."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[numbers.get() % len(cores)]})
+
+
 def run(batches: Sequence[Sequence[Job]], data: Path | None, folder: Path, workers: int = 1) -> Iterator[str]:
     """Make the batches, and yield a line on each. It tells no score, so that sealed ones stay unseen."""
     yield f"{sum(map(len, batches))} runs to make, at commit {store.commit()} with the search {store.search()}"
@@ -118,5 +127,9 @@ def run(batches: Sequence[Sequence[Job]], data: Path | None, folder: Path, worke
     if workers == 1:
         yield from map(_make, *arguments)
     else:
-        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        context = multiprocessing.get_context("spawn")
+        numbers = context.SimpleQueue()
+        for number in range(workers):
+            numbers.put(number)
+        with ProcessPoolExecutor(workers, context, _keep_to_one_core, (numbers,)) as pool:
             yield from pool.map(_make, *arguments)
