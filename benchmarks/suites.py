@@ -33,17 +33,17 @@ _PAPER = ("paper-ni", "paper-tg", "ehvi", "parego", "smsego", "sur")
 _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-1", "", "-100")]
 
 SUITES = {
-    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(2, 1)),
-    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(10, 3)),
+    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(1, 1)),
+    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(4, 2)),
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
-    "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(5, 2)),
-    "tuning-classic": Suite(_CLASSIC, _rivals(4, 1)),
-    "sources": Suite(_SOURCES, {"default": 8}, (10, 20)),
-    "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 8, "momf": 5}, (8,)),
-    "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 8, "parego": 8, "qlognehvi": 8}, (10, 20)),
-    "paper": Suite(("branin-currin", "shekel-park-park", "zdt3"), dict.fromkeys(_PAPER, 5), (8, 30), "predicted"),
+    "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
+    "tuning-classic": Suite(_CLASSIC, _rivals(4, 2)),
+    "sources": Suite(_SOURCES, {"default": 6}, (10, 20)),
+    "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 6, "momf": 5}, (8,)),
+    "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 6, "parego": 6, "qlognehvi": 6}, (10, 20)),
+    "paper": Suite(("branin-currin", "zdt3", "shekel-park-park"), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
     "paper-pesmo": Suite(("branin-currin",), {"pesmo": 5}, (8, 30), "predicted"),
-    "paper-samples": Suite(("branin-currin",), dict.fromkeys(_SAMPLES, 5), (8,), "predicted"),
+    "paper-samples": Suite(("branin-currin",), dict.fromkeys(_SAMPLES, 4), (8,), "predicted"),
 }
 
 

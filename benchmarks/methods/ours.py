@@ -17,7 +17,7 @@ from benchmarks.store import Record
 from mfosemo_jax._host import compiling
 
 # The costs at which a predicted front is scored.
-CHECKPOINTS = (1.25, 2, 4, 8, 12, 20, 30)
+CHECKPOINTS = (2, 4, 8, 12, 20, 30)
 # Each capacity compiles once. A chunk's width depends on nothing else, so no run depends on which others are made.
 _WIDTHS = {128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
 _ROUND, _GROUP = 4, 4  # the steps of a call, and the runs that end before the next ones start
