@@ -18,9 +18,9 @@ _MARKERS = "os^Dvx"
 
 def draw(kept: Store, suites: Sequence[Suite], path: Path) -> None:
     """A panel for each family. A line follows the runs of the largest budget, and dots end those of each budget."""
-    parts = {name: part for suite in suites for name, part in tables.families(suite).items()}
-    figure = Figure(figsize=(3 * len(parts), 3.6), layout="constrained")
-    for axes, (name, part) in zip(figure.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True):
+    parts = [pair for suite in suites for pair in tables.families(suite).items()]
+    figure = Figure(figsize=(2.8 * len(parts), 3.6), layout="constrained")
+    for axes, (name, part) in zip(figure.subplots(1, len(parts), squeeze=False)[0], parts, strict=True):
         costs = np.linspace(0, max(part.costs), 51)[1:]
         for number, method in enumerate(part.seeds):
             style = {"color": _COLOURS[number % len(_COLOURS)], "zorder": 9 - number}
