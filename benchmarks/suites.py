@@ -41,7 +41,7 @@ SUITES = {
     "sources": Suite(_SOURCES, {"default": 6}, (10, 20)),
     "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 6, "momf": 5}, (8,)),
     "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 6, "parego": 6, "qlognehvi": 6}, (10, 20)),
-    "paper": Suite(("branin-currin", "zdt3", "shekel-park-park"), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
+    "paper": Suite(("branin-currin", "zdt3"), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
     "paper-pesmo": Suite(("branin-currin",), {"pesmo": 5}, (8, 30), "predicted"),
     "paper-samples": Suite(("branin-currin",), dict.fromkeys(_SAMPLES, 4), (8,), "predicted"),
 }
