@@ -28,6 +28,7 @@ RIVALS = {
     **dict.fromkeys(["qlognehvi", "momf", "pesmo"], "with_botorch"),
     **dict.fromkeys(["optuna", "two-stage"], "with_optuna"),
 }
+_LARGE = 32
 
 
 def label(method: str) -> str:
@@ -123,6 +124,10 @@ def run(batches: Sequence[Sequence[Job]], data: Path | None, folder: Path, worke
             store.add_truth({"problem": name} | found)
             problems.load.cache_clear()  # it may have had no reference point
             yield f"found the front of {name}"
+    # Each worker takes a share of a large batch, although each must then compile.
+    batches = [
+        own[first::step] for own in batches for step in [workers if len(own) > _LARGE else 1] for first in range(step)
+    ]
     arguments = batches, itertools.repeat(data), itertools.repeat(folder)
     if workers == 1:
         yield from map(_make, *arguments)
