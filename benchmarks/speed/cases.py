@@ -17,13 +17,8 @@ from benchmarks import store
 from benchmarks.store import Record, Store
 
 COMPARED = ("branin-currin", "dtlz2")
-STEPS = {
-    **{problem: {"problem": problem, "batch": problem == COMPARED[0]} for problem in COMPARED},
-    "dtlz2, 50 inputs": {"problem": "dtlz2", "objectives": 2, "inputs": 50},
-    "dtlz2, 10 objectives, 3 fidelities": {"problem": "dtlz2", "objectives": 10, "fidelities": 3},
-    **{f"branin-currin, {rule.upper()}": {"problem": "branin-currin", "paper": rule} for rule in ("ni", "tg")},
-}
-STUDIES = ((1000, "exact"), (1000, "default"), (4000, "default"), (10_000, "default"))
+STEPS = {problem: {"problem": problem, "batch": problem == COMPARED[0]} for problem in COMPARED}
+STUDIES = ((1000, "exact"), (1000, "default"), (4000, "default"))
 # Each case is a function of this package, and its arguments.
 CASES = {
     "start": ("cases.start", {}),

@@ -43,10 +43,9 @@ def _per_step(step: Callable[..., Any], state: Any, keys: jax.Array) -> float:
     return statistics.fmean(times[_FIRST:])
 
 
-def step(problem: str, paper: str | None = None, batch: bool = False, **size: int) -> Record:
+def step(problem: str, batch: bool) -> Record:
     """What `jit(step)` costs, and with `batch` what a seed of a `vmap` does, as a share of a single run."""
-    made = mf.problems.dtlz2(**size) if size else mf.problems.get(problem)
-    opt = mf.paper_optimizer(made, paper) if paper else mf.optimizer(made)
+    opt = mf.optimizer(mf.problems.get(problem))
     keys = jax.random.split(jax.random.key(0), (_SEEDS, 1 + _LAST))
     tracing, lowered = _timed(jax.jit(opt.step).lower, opt.init(keys[0, 0]), keys[0, 0])
     compiling, compiled = _timed(lowered.compile)
