@@ -32,6 +32,7 @@ def qlognehvi(problem: str) -> Record:
 
 
 def optuna(problem: str) -> Record:
+    warnings.simplefilter("ignore")
     case = problems.load(problem)
     ledger, study, inputs = plain.sobol(case, 0, _OBSERVATIONS), with_optuna.study_of(case, 0), with_optuna.ranges(case)
     for x, y in zip(ledger.x.tolist(), case.losses(ledger.y).tolist(), strict=True):

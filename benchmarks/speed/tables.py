@@ -31,24 +31,4 @@ def _steps(kept: Store) -> Rows:
         yield [name, *_numbers(*(found[key] for key in ("ms", "compile", "megabytes", "lines")))]
 
 
-def _batch(kept: Store) -> Rows:
-    yield ["Problem", "A seed in a `vmap` of 16, over a single run"]
-    yield [cases.COMPARED[0], *_numbers(_timing(kept, f"step {cases.COMPARED[0]}")["batch"])]
-
-
-def _start(kept: Store) -> Rows:
-    found = _timing(kept, "start")
-    yield ["Compilation cache", "Our command (s)", "Optuna's script (s)", "Ours over Optuna's"]
-    for cache in ("empty", "filled"):
-        yield [cache, *_numbers(found[cache], found["optuna"], found[cache] / found["optuna"])]
-
-
-def _studies(kept: Store) -> Rows:
-    yield ["Evaluations", "Model", "First query (s)", "Query (s)", "Query that refits (s)", "Peak memory (MB)", "Error"]
-    for count, model in cases.STUDIES:
-        found = _timing(kept, f"study {count} {model}")
-        figures = _numbers(*(found[key] for key in ("first", "query", "refit", "megabytes")))
-        yield [f"{count:,}", model, *figures, f"{found['error']:.1%}"]
-
-
-TABLES = {"rivals": _rivals, "steps": _steps, "batch": _batch, "start": _start, "studies": _studies}
+TABLES = {"rivals": _rivals, "steps": _steps}
