@@ -29,9 +29,7 @@ parser.add_argument("--budget", type=float, default=16, help="a full evaluation 
 budget = parser.parse_args().budget
 
 problem = mf.problems.branin_currin()
-for name, rule in (("optimistic_variance", optimistic_variance), ("the default", None)):
-    for seed in range(3):
-        result = mf.run(problem, budget, seed) if rule is None else mf.run(problem, budget, seed, acquisition=rule)
-        truth = jax.vmap(problem.evaluate, (0, None))(result.front.x, jnp.array(problem.top_fidelity))
-        volume = mf.pareto.hypervolume(truth, problem.reference)
-        print(f"{name}, seed {seed}: true hypervolume {volume:.2f} at cost {result.cost:g}")
+for seed, result in enumerate(mf.sweep(problem, budget, 3, acquisition=optimistic_variance)):
+    truth = jax.vmap(problem.evaluate, (0, None))(result.front.x, jnp.array(problem.top_fidelity))
+    volume = mf.pareto.hypervolume(truth, problem.reference)
+    print(f"Seed {seed}: the predicted front has a true hypervolume of {volume:.2f}, of 59.4, at cost {result.cost:g}")

@@ -26,6 +26,18 @@ if not hasattr(jax, "enable_x64"):  # before JAX 0.8
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def small_heap():
+    """What earlier modules compiled would use up the memory maps, and slow down every search for garbage."""
+    from mfosemo_jax._optimizer import programs
+
+    if programs.share_of_maps() > 0.4:
+        gc.unfreeze()
+        jax.clear_caches()
+        gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Run a test in each precision."""

@@ -32,7 +32,7 @@ def _random_choice(method, spec, state, fitted, key):
         jnp.where((seed == STUCK) & (number == 1), mf.Status.FALLBACK.value, mf.Status.OK.value),
     )
     status += jax.pure_callback(_note, np.int32(0), state.rows.used, vmap_method="expand_dims")
-    return state, Choice(point, fidelity, status.astype(jnp.int32))
+    return state, Choice(point, fidelity, status.astype(jnp.int32), np.int32(mf.policy.Reason.EXPLORE))
 
 
 def random_search():

@@ -10,6 +10,8 @@ matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The researchers' comparison takes minutes. Its two new parts are run here, and the other methods by their own tests.
+SHORTER = {"budget=24, seeds=16": "budget=5, seeds=2", "in methods.items()}": "in list(methods.items())[1:3]}"}
 
 
 def blocks(page):
@@ -21,7 +23,8 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
-        block = block.replace("budget=24, seeds=16", "budget=5, seeds=2")  # the researchers' comparison takes minutes
+        for whole, short in SHORTER.items():
+            block = block.replace(whole, short)
         exec(compile(block, page.name, "exec"), namespace)
     assert "mf" in namespace
 

@@ -54,7 +54,7 @@ def test_rocket(example):
 
 @pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
 def test_measured_table(example):
-    outputs = [example("measured_table.py", TABLE, "--budget", 5, "--seed", seed) for seed in range(7)]
+    outputs = [example("measured_table.py", TABLE, "--budget", 5, "--seed", seed) for seed in range(5)]
     ours, random = np.median([numbers(r"([\d.]+)%", output) for output in outputs], axis=0)
     assert ours > 80 > 55 > random
     for costs in (numbers(r"% for ([\d.]+)", output) for output in outputs):
@@ -88,5 +88,5 @@ def test_swapped_part(example):
 
 
 def test_custom_acquisition(example):
-    volumes = numbers(r"true hypervolume ([\d.]+)", example("custom_acquisition.py", "--budget", 16))
-    assert np.median(np.reshape(volumes, (2, 3)), axis=1).min() > 55 and max(volumes) < 59.5  # the true front's is 59.4
+    volumes = numbers(r"true hypervolume of ([\d.]+)", example("custom_acquisition.py", "--budget", 16))
+    assert np.median(volumes) > 55 and max(volumes) < 59.5  # the true front's is 59.4

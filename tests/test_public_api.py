@@ -27,6 +27,7 @@ def signature(function):
     found = inspect.signature(function)
     parameters = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
     text = str(inspect.Signature([parameter for parameter in parameters if parameter.name != "self"]))
+    text = re.sub(r"<(\w+\.\w+): \d+>", r"\1", text)  # a member of an enumeration
     return re.sub(r"<function .*?>|<factory>", "...", text)
 
 

@@ -8,10 +8,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array
 
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._part import is_part
+from mfosemo_jax.acquisition import Belief, Context
 from mfosemo_jax.models import Data, Posterior
 
 
@@ -27,7 +29,18 @@ def _with_context(rule: Callable[..., Any]) -> Callable[..., Any]:
     needed = [
         p for p in inspect.signature(rule).parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
     ]
-    return rule if len(needed) > 1 else _offering(rule, "context")
+    call = rule if len(needed) > 1 else _offering(rule, "context")
+
+    def plain(belief: Belief, context: Context) -> Any:
+        gain, (outputs, levels, count) = call(belief, context), belief.mean.shape
+        if np.shape(gain) == (outputs, count) and outputs == levels > 1:
+            raise ValueError(
+                f"A rule's result of shape {(outputs, count)} could be by output or by fidelity. It must have the shape "
+                "[outputs, fidelities, designs], in which the first axis may be 1 for a joint gain, or [designs]."
+            )
+        return gain[0] if outputs > 1 and np.shape(gain) == (1, levels, count) else gain
+
+    return plain
 
 
 class _Model:

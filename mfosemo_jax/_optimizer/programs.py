@@ -15,10 +15,12 @@ from typing import Any, TypeVar
 _Value = TypeVar("_Value")
 
 # Past the first share of the maps, all but a few programs are dropped. Past the second, one more might not fit.
-_SHORT, _EXHAUSTED = 0.6, 0.92
+_SHORT, _EXHAUSTED = 0.6, 0.85
+_GROWTH = 0.1  # where the maps are not ours to free, dropping is tried again only after so many more are taken
 _SPARED = 12
 
 _lock, _clock = threading.RLock(), itertools.count()
+_after_dropping = 0.0
 _stores: "weakref.WeakSet[Store]" = weakref.WeakSet()
 
 
@@ -58,7 +60,10 @@ def share_of_maps() -> float:
 
 def make_room() -> None:
     """Before more is compiled, drop the library's older programs if maps are short. They compile again if needed."""
-    if share_of_maps() <= _SHORT:
+    global _after_dropping
+    if (share := share_of_maps()) <= _SHORT:
+        _after_dropping = 0.0
+    if share <= min(max(_SHORT, _after_dropping + _GROWTH), _EXHAUSTED):
         return
     with _lock:
         uses = sorted(
@@ -71,7 +76,7 @@ def make_room() -> None:
             del store, key
     while gc.collect():  # an optimiser's last reference may go only with its program's
         pass
-    if share_of_maps() > _EXHAUSTED:
+    if (_after_dropping := share_of_maps()) > _EXHAUSTED:
         raise RuntimeError(
             "This process holds so much compiled code that Linux would not let it compile more. Drop the functions "
             "that you have jitted and no longer need, call jax.clear_caches(), or raise vm.max_map_count."

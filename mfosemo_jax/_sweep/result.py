@@ -107,7 +107,7 @@ def result_of(optimizer: Optimizer, state: State) -> Result | SweepResult:
     if traced((state, optimizer._setup.numbers())):
         raise TypeError("result works on the host. Return the state from jit, vmap or scan, and then call it.")
     batch = state.rows.used.shape[:-1] if isinstance(state, State) else ()
-    arguments.state(optimizer._setup, take(state, (0,) * len(batch)) if batch else state)
+    arguments.state(optimizer._setup, jax.tree.map(lambda leaf: leaf[(0,) * len(batch)], state) if batch else state)
     states = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), jax.device_get(state))
     buying, last = optimizer._setup.spec.buying, states.rows.used[:, -1]
     poor = states.budget * (1 + 1e-6) - states.rows.cost.sum(axis=1) < float(buying.cheapest(buying.exists))

@@ -10,6 +10,7 @@ from scipy.stats import norm, truncnorm
 
 import mfosemo_jax as mf
 from mfosemo_jax.acquisition import _improvement
+from mfosemo_jax.pareto._volume import ray_volumes
 
 RULES = ["blend", "front", "variance", "tg", "ni"]
 
@@ -86,10 +87,10 @@ def test_the_expected_improvement_matches_exact_hypervolumes_of_many_draws(objec
         return mf.pareto.hypervolume(points, [0] * objectives, maximize=True)
 
     expected = [np.mean([volume([*held, y]) for y in rng.normal(mean, 0.1, (1500, objectives))]) for mean in means]
-    covered = _improvement.ray_volumes(jnp.asarray(held.T)).max(axis=0)
+    covered = ray_volumes(jnp.asarray(held.T)).max(axis=0)
     draws = means.T[:, None] + 0.1 * _improvement.normal_draws(objectives)[0].T[:, :, None]
     assert covered.sum() == pytest.approx(volume(held), rel=0.03)
-    added = np.maximum(_improvement.ray_volumes(jnp.asarray(draws)) - covered[None, None], 0).sum(axis=2)
+    added = np.maximum(ray_volumes(jnp.asarray(draws)) - covered[None, None], 0).sum(axis=2)
     found = _improvement.normal_draws(objectives)[1] @ added
     np.testing.assert_allclose(found, np.array(expected) - volume(held), rtol=0.15)
 

@@ -135,7 +135,7 @@ def test_check_calls_a_python_problem(mfosemo):
         ("report problem.toml", "no study"),
         ("ask problem.toml --count 0", "--count must be at least 1"),
         ("ask problem.toml --sheet none/a.csv", "no directory"),
-        ("pick old.db --at-most 3", "takes an objective's name and a number"),
+        ("pick old.db --at-most 3", "takes an output's name and a number"),
         ("tell old.db 4 heat=1 heat=2", "appears twice"),
         ("tell old.db 4 heat=1,5", "name=value pairs"),
         ("tell old.db 4 --failed --noise heat=1", "give those too"),

@@ -24,6 +24,7 @@ def test_the_users_own_flags_prevail(monkeypatch):
 def store(monkeypatch):
     """The only store that `make_room` sees, so that other tests keep their programs."""
     monkeypatch.setattr(programs, "_stores", weakref.WeakSet())
+    monkeypatch.setattr(programs, "_after_dropping", 0.0)
     return programs.Store(100)
 
 
@@ -39,6 +40,8 @@ def test_when_room_is_short_our_oldest_programs_go_and_none_of_the_users(store, 
     programs.make_room()
     assert [program() is not None for program in kept] == [False] * 18 + [True] * 12
     assert users(2.0) == 3 and len(traces) == 1
+    later = [weakref.ref(store.get(number, lambda: jax.jit(lambda x: 3 * x))) for number in range(30, 60)]
+    assert all(program() for program in later)  # dropping freed nothing, so it is not tried for each new program
 
 
 def test_a_process_without_room_gets_an_error_and_not_a_crash(store, monkeypatch):

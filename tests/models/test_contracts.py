@@ -27,7 +27,14 @@ def bowl(x):
     return 5 * np.sum((x - 0.3) ** 2, axis=1) - 1
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.fixture
+def name(request):
+    """The paper's kernel fits a bowl with so large an amplitude that in float32 its least variances are rounding."""
+    with jax.enable_x64(request.param == "paper"):
+        yield request.param
+
+
+@pytest.mark.parametrize("name", MODELS, indirect=True)
 def test_a_model_learns_ignores_masked_rows_and_agrees_with_itself(name):
     model, probes = adapted(Method(model=MODELS[name])).model, jnp.asarray(PROBES)
 

@@ -35,7 +35,7 @@ def runs(name):
 
 def designs(name, seed, count):
     """On the host, where a design needs no compiled step."""
-    study = mf.Study(None, PROBLEM, seed=seed, method=mf.Method.baseline(name))
+    study = mf.Study._in_memory(PROBLEM, seed, {"method": mf.Method.baseline(name)})
     trials = [study.ask() for _ in range(count)]
     assert all(trial.fidelity.all() and trial.reason == Reason.DESIGN for trial in trials)
     return np.array([trial.x for trial in trials])

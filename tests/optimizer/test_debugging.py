@@ -1,5 +1,6 @@
 """The step under JAX's debugging modes, and with its checkpoints."""
 
+import gc
 import traceback
 
 import jax
@@ -23,6 +24,7 @@ def run(opt, count):
 def test_the_step_promotes_nothing_leaks_nothing_and_uses_no_key_twice(make, dtype):
     from jax.experimental.key_reuse._core import check_key_reuse_jaxpr
 
+    gc.freeze()  # the check for leaks collects garbage after every trace
     with jax.numpy_dtype_promotion("strict"), jax.checking_leaks(), jax.debug_key_reuse(True):
         opt = make(PROBLEM, capacity=24)
         traced = jax.make_jaxpr(opt.step)(jax.eval_shape(opt.init, jax.random.key(0)), jax.random.key(1))

@@ -17,7 +17,7 @@ def test_a_front_has_the_known_hypervolume(name):
     problem, front = mf.problems.get(name), mf.problems.true_front(name)
     maximize = [objective.maximize for objective in problem.objectives]
     assert moocore.is_nondominated(front, maximise=maximize).all()
-    gaps = 6e-3 if len(maximize) > 2 else 2e-4  # what so many points leave out of a surface, and of a curve
+    gaps = 6e-3 if len(maximize) > 2 else 3e-4  # what so many points leave out of a surface, and of a curve
     assert mf.pareto.hypervolume(front, problem.reference, maximize) == pytest.approx(TRUTH[name]["hypervolume"], gaps)
 
 

@@ -64,9 +64,9 @@ def test_the_fronts_match_their_sources_and_export(result, tmp_path):
 
 
 def test_summaries_are_short(result):
-    assert len(repr(result).splitlines()) == 6
+    assert len(repr(result).splitlines()) == 7
     assert f"{len(result.trials)} complete" in repr(result)
-    assert "Predicted front: 3 of" in result.summary(3) and len(result.summary(3).splitlines()) <= 25
+    assert "Predicted front: 3 of" in result.summary(3) and len(result.summary(3).splitlines()) <= 26
 
 
 def test_ctrl_c_leaves_a_study_that_resumes(result, tmp_path, capsys):

@@ -180,9 +180,9 @@ def test_an_inactive_input_is_blank_and_a_level_has_its_name(new, tmp_path):
     study.amend(1, None)
     study.to_csv(tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().splitlines() == [
-        "id,status,kind,depth,rate,share,scale,error,size,fidelity_error,fidelity_size,noise_error,cost,message",
-        "0,complete,tree,4,,0.15,1.0,1.0,2.0,short,0,0.5,0.0,",
-        "1,complete,net,,0.5,1.0,1.0,,,long,0,,0.0,Its values were withdrawn.",
+        "id,status,kind,depth,rate,share,scale,error,size,fidelity_error,fidelity_size,noise_error,cost,message,reason",
+        "0,complete,tree,4,,0.15,1.0,1.0,2.0,short,0,0.5,0.0,,",
+        "1,complete,net,,0.5,1.0,1.0,,,long,0,,0.0,Its values were withdrawn.,",
     ]
     copy = new(CONDITIONAL)
     assert fingerprint(copy.import_table(tmp_path / "out.csv")) == fingerprint(study.trials)
