@@ -63,7 +63,7 @@ def digest(*sources: Path) -> str:
 
 @functools.cache
 def search(reuse: bool = False) -> str:
-    """The digest of the library's search, as it is in this checkout, and with `reuse` that of hints and resuming too."""
+    """The digest of the library's search in this checkout, and with `reuse` that of hints and resuming too."""
     paths = [path for package in _SEARCH for path in sorted((ROOT / "mfosemo_jax" / package).rglob("*.py"))]
     return digest(*(path for path in paths if reuse or path.name not in _REUSE))
 

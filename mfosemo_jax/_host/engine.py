@@ -64,7 +64,7 @@ class Proposal(NamedTuple):
     status: Status
     warm_start: dict[str, NDArray[Any]]
     reason: Reason
-    earlier: int | None
+    earlier: int | None = None
 
 
 def _count(trials: Sequence[Trial]) -> int:

@@ -66,6 +66,7 @@ def smooth(setup: Setup, hints: Sequence[Hint]) -> Hints:
         y, below = (np.array([table.get(name, nothing) for name in names], float)[:, usable] for table in hint[2:])
         scores, points = np.array(list(map(_scores, y, np.nan_to_num(below)))), points[usable]
         losses = np.nan_to_num(-spec.signs[:, None] * scores)[: spec.objectives].T
+        within = ~np.any(((y < spec.limits[0, :, None]) | (y > spec.limits[1, :, None]))[spec.objectives :], axis=0)
         for output in np.flatnonzero(np.isfinite(scores).any(axis=1)):
             rows, own = _thinned(scores[output], below[output], losses), (number, output)
             kept, mask = np.resize(rows, _ROWS), np.arange(_ROWS) < len(rows)
@@ -73,19 +74,10 @@ def smooth(setup: Setup, hints: Sequence[Hint]) -> Hints:
             fitted = compiling.call(smoothed, setup, x[own], scores[output, kept].astype(dtype), mask)
             varies = np.append(np.ptp(x[own][:, :-1], axis=0) > 0, True)  # it says nothing of another input
             inverse_square[own], weights[own] = fitted[0] * varies, fitted[1]
-            within = np.all(
-                (spec.limits[0, :, None] <= y) & (y <= spec.limits[1, :, None]) | np.isnan(y),
-                axis=0,
-                where=_is_constraint(spec),
-            )
             candidates.append((points[kept], np.tile(has, (_ROWS, 1)), within[kept]))
     found = Hints(x, inverse_square, weights, weights.any(axis=2), *np.zeros((2, 0, spec.domain.encoding.dimension)))
     starts, known = _first_designs(setup, found, candidates)
     return found.replace(starts=starts, known=known)
-
-
-def _is_constraint(spec: Any) -> NDArray[np.bool_]:
-    return (np.arange(spec.outputs) >= spec.objectives)[:, None]
 
 
 def _features(setup: Setup, points: Floats) -> Floats:

@@ -4,6 +4,7 @@ So the core calls every part in one way, and never asks what it is.
 """
 
 import copy
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,8 @@ from jaxtyping import Array
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._part import is_part
 from mfosemo_jax.acquisition import Belief, Context
-from mfosemo_jax.models import Data, Posterior
+from mfosemo_jax.models import GP, Data, Posterior
+from mfosemo_jax.models._gp.hints import Guided
 
 
 def _offering(function: Callable[..., Any], name: str) -> Callable[..., Any]:
@@ -35,7 +37,7 @@ def _with_context(rule: Callable[..., Any]) -> Callable[..., Any]:
         gain, (outputs, levels, count) = call(belief, context), belief.mean.shape
         if np.shape(gain) == (outputs, count) and outputs == levels > 1:
             raise ValueError(
-                f"A rule's result of shape {(outputs, count)} could be by output or by fidelity. It must have the shape "
+                f"A rule's result of shape {(outputs, count)} could be by output or by fidelity. Its shape must be "
                 "[outputs, fidelities, designs], in which the first axis may be 1 for a joint gain, or [designs]."
             )
         return gain[0] if outputs > 1 and np.shape(gain) == (1, levels, count) else gain
@@ -83,10 +85,13 @@ _ADAPTERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def adapted(method: Method) -> Method:
-    """The method as the core takes it."""
+def adapted(method: Method, hinted: int = 0) -> Method:
+    """The method as the core takes it, for a model whose last `hinted` inputs are what hints say."""
     complete = copy.copy(method)
+    if hinted and isinstance(method.model, GP):
+        guided = dataclasses.replace(method.model, covariance=Guided(method.model.covariance, hinted))
+        object.__setattr__(complete, "model", guided)
     for name, adapter in _ADAPTERS.items():
-        if (given := getattr(method, name)) is not None and not is_part(given):
+        if (given := getattr(complete, name)) is not None and not is_part(given):
             object.__setattr__(complete, name, adapter(given))
     return complete

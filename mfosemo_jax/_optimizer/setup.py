@@ -106,7 +106,7 @@ class Setup:
                 method, spec = own[0], spec.replace(buying=own[1].buying, limits=own[1].limits)
             # `jax.debug_nans` calls this again without tracers. Loops must then run in Python too, to show the line.
             with contextlib.nullcontext() if traced(numbers) else jax.disable_jit():
-                return function(adapted(method), spec, *static, *arguments)
+                return function(adapted(method, 0 if spec.hints is None else spec.outputs), spec, *static, *arguments)
 
         program.__name__ = function.__name__
         return program

@@ -125,7 +125,7 @@ def question(path: Path | None, differences: Iterable[str], trials: int) -> str:
         f"What made the results of {count(trials)} in {path} has changed:\n"
         + "".join(f"  {difference}\n" for difference in differences)
         + 'If those results still hold, give --old-results keep (old_results="keep" in Python). If not, give '
-        "--old-results set-aside: they stay on record, but count neither for the search nor against the budget."
+        "--old-results set-aside: they stay on record as a hint, but count neither as results nor against the budget."
     )
 
 
