@@ -30,7 +30,7 @@ def peak(name, x):
 
 
 def learn(belief, context):
-    return jnp.broadcast_to(peak("learn", context.x), belief.mean.shape[1:])
+    return jnp.broadcast_to(peak("learn", context.x), (1, *belief.mean.shape[1:]))
 
 
 def measure(belief, known):
