@@ -22,7 +22,6 @@ from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot, is_built_in,
 from mfosemo_jax._precision import precise
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels
-from mfosemo_jax._problem.resuming import saving
 
 _MOST_PROGRAMS = 96
 _shared = programs.Store(_MOST_PROGRAMS)
@@ -62,13 +61,8 @@ class Setup:
         return hash(self.structure)
 
     def initial_cost(self, queries: Any = slice(None)) -> float:
-        """The declared cost of some of the initial design's queries."""
-        costs, reached, flags = [], dict[int, Any](), np.array(self.spec.resumable)
-        for number, levels in zip(*(table[queries] for table in self.spec.schedule), strict=True):
-            costs.append(self.problem.cost(at_levels(self.problem, levels)))
-            if flags.any() and number in reached and np.all(levels > reached[number], where=flags):
-                costs.append(-saving(self.problem, at_levels(self.problem, reached[number])))
-            reached[number] = levels
+        """The declared cost of some of the initial design's queries, each from the start."""
+        costs = [self.problem.cost(at_levels(self.problem, levels)) for levels in self.spec.schedule[1][queries]]
         return _checks.total(costs)
 
     def least_budget(self, queries: Any = slice(None)) -> float:

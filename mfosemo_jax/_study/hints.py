@@ -28,24 +28,10 @@ def read(given: Any, problem: Problem, study: Path | None, stored: Sequence[Any]
     sources, copies, found = list(given), {each[0]: Hint(*each) for each in stored or ()}, list[Hint]()
     _limits.check("hints", len(sources), _limits.HINTS)
     for number, source in enumerate(sources, 1):
-        if isinstance(source, Hint):
-            found.append(source)
-            continue
-        if hasattr(source, "trials") and hasattr(source, "problem"):  # a study or a result
-            name, path = getattr(source, "path", Path(f"result {number}")).name, getattr(source, "path", None)
-        elif sheets.is_file(source):
-            name, path = Path(source).name, Path(source).expanduser()
-        elif sheets.is_dataframe(source):
-            name, path = f"table {number}", None
-        else:
-            raise TypeError(f"A hint must be a study, a result, a DataFrame or the path of one, not {source!r:.80}.")
+        name, path = _origin(source, number)
         name = f"{name} ({number})" if name in (hint.name for hint in found) else name
         try:
-            if (
-                path
-                and study
-                and (path.resolve() == study.resolve() or (path.exists() and study.exists() and path.samefile(study)))
-            ):
+            if path and study and _is_same(path, study):
                 raise ValueError("it is the study itself, whose trials count already.")
             gone = sheets.is_file(source) and path is not None and not path.exists()
             found.append(copies[name] if gone and name in copies else _checked(_read(name, source, problem), problem))
@@ -75,8 +61,31 @@ def of(log: TrialLog) -> list[Hint]:
     return [*itertools.starmap(Hint, given), *[hint for hint in old if hint.y][-_limits.HINTS :]]
 
 
+def _has_trials(source: Any) -> bool:
+    """Whether it is a study or a result, and not a table that has such columns."""
+    return all(hasattr(source, name) for name in ("trials", "problem")) and not sheets.is_dataframe(source)
+
+
+def _origin(source: Any, number: int) -> tuple[str, Path | None]:
+    """What to call a hint, and its file if it has one."""
+    if isinstance(source, Hint):
+        return source.name, None
+    if sheets.is_dataframe(source):
+        return f"table {number}", None
+    if not sheets.is_file(source) and not _has_trials(source):
+        raise TypeError(f"A hint must be a study, a result, a DataFrame or the path of one, not {source!r:.80}.")
+    path = Path(source).expanduser() if sheets.is_file(source) else getattr(source, "path", None)
+    return path.name if path else f"result {number}", path
+
+
+def _is_same(one: Path, other: Path) -> bool:
+    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
+
+
 def _read(name: str, source: Any, problem: Problem) -> Hint:
-    if hasattr(source, "trials") and hasattr(source, "problem"):
+    if isinstance(source, Hint):
+        return source
+    if _has_trials(source):
         return hint_of(name, source.problem, source.trials)
     if not sheets.is_file(source) or not _is_study(path := Path(source).expanduser()):
         return _from_table(name, source, problem)

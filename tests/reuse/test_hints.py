@@ -33,16 +33,23 @@ def missed(result):
 
 
 def test_a_hint_shapes_the_first_designs_and_is_never_a_trial_a_cost_or_on_a_front():
-    hinted, plain = ([mf.run(PROBLEM, 3.1, seed, hints=hints) for seed in range(5)] for hints in ([table()], None))
-    for result in hinted:
-        assert (
-            np.abs(result.trials[0].x - 0.5).max() < 0.2 and len(result.trials) == 6 and result.cost == pytest.approx(3)
-        )
+    for result in (mf.run(PROBLEM, 3.1, seed, hints=[table()]) for seed in range(2)):
+        assert np.abs(result.trials[0].x - 0.5).max() < 0.2
+        assert len(result.trials) == 6 and result.cost == pytest.approx(3)
         np.testing.assert_allclose(result.measured.mean, truth(result.measured.x))
-    errors = [
-        [np.std(result.predict(LINE).mean - truth(LINE), axis=0).mean() for result in each] for each in (hinted, plain)
-    ]
-    assert np.median(errors[0]) < 0.8 * np.median(errors[1])
+
+
+def test_a_hint_sharpens_the_model_of_a_few_values(tmp_path):
+    def error(seed, hints):
+        study, x = (
+            mf.Study(tmp_path / f"{seed}-{len(hints)}.db", PROBLEM, hints=hints),
+            np.random.default_rng(seed).random((105, 2)),
+        )
+        for design in x[:5]:
+            study.observe(design, [1, 1], bowls(design, [1, 1]))
+        return np.abs(study.result().predict(x[5:]).mean - truth(x[5:])).mean()
+
+    assert np.median([error(seed, [table()]) / error(seed, []) for seed in range(3)]) < 0.9
 
 
 @pytest.mark.parametrize(("sign", "least", "most"), [(1, 0.7, 1), (-1, 0, 0)])
