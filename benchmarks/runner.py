@@ -17,7 +17,7 @@ import jax
 
 from benchmarks import problems, scoring, store
 from benchmarks.ledger import Ledger
-from benchmarks.methods import ours
+from benchmarks.methods import ours, reusing
 from benchmarks.problems import variants
 from benchmarks.store import Job, Record, Store
 from benchmarks.suites import Suite
@@ -69,6 +69,11 @@ def missing(suites: Iterable[Suite], kept: Store, again: bool = False) -> list[l
 def _bought(batch: Sequence[Job], data: Path | None, kept: Store) -> Iterator[tuple[Job, Ledger, Record]]:
     """Each job's purchases, with what is known of their origin."""
     cases, method = [problems.load(job.problem, data) for job in batch], batch[0].method
+    if method in reusing.METHODS:
+        for case, job in zip(cases, batch, strict=True):
+            ledger = reusing.METHODS[method](case, seed_of(job), job.budget)
+            yield job, ledger, {"search": store.search(reuse=True)}
+        return
     if method not in RIVALS:
         runs = [(case, seed_of(job), job.budget) for case, job in zip(cases, batch, strict=True)]
         yield from ((batch[position], ledger, {}) for position, ledger in ours.sweep(ours.method_of(method), runs))

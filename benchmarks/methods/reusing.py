@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mfosemo_jax as mf
+from benchmarks import split
 from benchmarks.ledger import Ledger
 from benchmarks.methods import plain
 from benchmarks.problems.case import Case
@@ -36,17 +37,10 @@ def _compiled(evaluate: Any, passing: tuple[int, ...] = ()) -> Any:
     return host
 
 
-def restarting(case: Case, seed: int, budget: float, **options: Any) -> Ledger:
-    """The default, run on the host like the others here."""
-    return _run(
-        case, dataclasses.replace(case.problem, evaluate=_compiled(case.problem.evaluate)), seed, budget, **options
-    )
-
-
-def resuming(case: Case, seed: int, budget: float, report: bool = True) -> Ledger:
+def resuming(case: Case, seed: int, budget: float) -> Ledger:
     """The default, where a run can be continued and reports the values on its way."""
     objectives = [dataclasses.replace(objective, resumable=True) for objective in case.problem.objectives]
-    evaluate = _compiled(case.problem.evaluate, tuple(case.ladder[:, 0].tolist()) * report)
+    evaluate = _compiled(case.problem.evaluate, tuple(case.ladder[:, 0].tolist()))
     return _run(case, dataclasses.replace(case.problem, objectives=objectives, evaluate=evaluate), seed, budget)
 
 
@@ -70,12 +64,22 @@ def halving(case: Case, seed: int, budget: float) -> Ledger:
     return ledger
 
 
-def hinted(case: Case, seed: int, budget: float, others: Any, shuffle: bool = False) -> Ledger:
-    """The default, given 50 Sobol points of each of three `others` tasks, which are drawn by the seed."""
+def hinted(case: Case, seed: int, budget: float, shuffle: bool = False) -> Ledger:
+    """The default, given 50 Sobol points of each of three other tasks of the tuning set, which the seed draws."""
     rng, tables = np.random.default_rng(seed), []
+    others = [int(name.partition("-")[2]) for name in split.tuning(split.LCBENCH)]
     for task in rng.choice([task for task in others if task != case.args], 3, replace=False):
         x = plain.designs(case, int(rng.integers(2**31)), _HINT_ROWS)
         y = dataclasses.replace(case, args=int(task)).values(x)
         names = [*case.problem.space.names, *(output.name for output in case.problem.outputs)]
         tables.append(pd.DataFrame(np.hstack([x, rng.permutation(y) if shuffle else y]), columns=names))
-    return restarting(case, seed, budget, hints=tables)
+    problem = dataclasses.replace(case.problem, evaluate=_compiled(case.problem.evaluate))
+    return _run(case, problem, seed, budget, hints=tables)
+
+
+METHODS = {
+    "resuming": resuming,
+    "halving": halving,
+    "hinted": hinted,
+    "shuffled": functools.partial(hinted, shuffle=True),
+}

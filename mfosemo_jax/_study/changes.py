@@ -100,6 +100,9 @@ def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
     counted = [trial for trial, _ in moved if trial.status != "cancelled" and trial.id not in running]
     lost = [trial.id for trial, has_lost in moved if has_lost and trial.id not in running]
     doubtful = {trial.id: found for trial in counted if (found := _made_by(revised.problem, trial, programs, rules))}
+    for trial in counted:  # what went on from a doubtful checkpoint is doubtful too
+        if trial.earlier in doubtful and programs:
+            doubtful[trial.id] = sorted({*doubtful.get(trial.id, ()), *doubtful[trial.earlier]})
     notes = list(dict.fromkeys(map(printable, itertools.chain(*programs.values(), *rules.values()))))
     result = Plan(revised, recipe, [*revised.changes, *notes], doubtful, lost)
     if answers.dry_run and result.differences:

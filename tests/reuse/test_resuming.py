@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import runpy
 import shutil
 import subprocess
@@ -204,6 +205,16 @@ def test_a_program_whose_folder_or_checkpoint_is_gone_starts_afresh(file, lost):
     trials = mf.run(file, 1.35, study=file.with_suffix(".db"), callback=lose).trials
     assert [(trial.status, trial.cost) for trial in trials[5:7]] == [("cancelled", 0), ("complete", 1)]
     assert trials[6].y[1] == 0
+
+
+def test_what_went_on_from_a_result_that_is_set_aside_goes_with_it(file):
+    levels = "{ resumable = true, short = { cost = 1, n = 1 }, long = { cost = 16, n = 16 } }"
+    text = re.sub("fidelities = .*", f"fidelities = {levels}", FILE).replace("{fidelity}", "{n}")
+    file.write_text(text)
+    study = mf.Study(file.with_suffix(".db"), file)
+    assert [study.tell(study.ask().id, [1, 2]).earlier for _ in range(6)][-1] == 0
+    file.write_text(text.replace("n = 1 ", "n = 2 "))
+    assert {trial.status for trial in mf.Study(study.path, file, old_results="set-aside").trials} == {"cancelled"}
 
 
 def test_a_queue_s_folder_continues_the_earlier_one(file, capsys):
