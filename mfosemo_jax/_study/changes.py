@@ -100,6 +100,9 @@ def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
     counted = [trial for trial, _ in moved if trial.status != "cancelled" and trial.id not in running]
     lost = [trial.id for trial, has_lost in moved if has_lost and trial.id not in running]
     doubtful = {trial.id: found for trial in counted if (found := _made_by(revised.problem, trial, programs, rules))}
+    for trial in counted:  # what went on from a doubtful checkpoint is doubtful too
+        if trial.earlier in doubtful and programs:
+            doubtful[trial.id] = sorted({*doubtful.get(trial.id, ()), *doubtful[trial.earlier]})
     notes = list(dict.fromkeys(map(printable, itertools.chain(*programs.values(), *rules.values()))))
     result = Plan(revised, recipe, [*revised.changes, *notes], doubtful, lost)
     if answers.dry_run and result.differences:
@@ -125,7 +128,7 @@ def question(path: Path | None, differences: Iterable[str], trials: int) -> str:
         f"What made the results of {count(trials)} in {path} has changed:\n"
         + "".join(f"  {difference}\n" for difference in differences)
         + 'If those results still hold, give --old-results keep (old_results="keep" in Python). If not, give '
-        "--old-results set-aside: they stay on record, but count neither for the search nor against the budget."
+        "--old-results set-aside: they stay on record as a hint, but count neither as results nor against the budget."
     )
 
 
