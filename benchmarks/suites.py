@@ -35,7 +35,7 @@ _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-
 SUITES = {
     "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(1, 1), (10, 20)),
     # One of our runs at this cost takes minutes, so it has the first tasks by name.
-    "sealed-lcbench-50": Suite(sorted(split.sealed(split.LCBENCH))[:8], _rivals(1, 1), (50,)),
+    "sealed-lcbench-50": Suite(sorted(split.sealed(split.LCBENCH))[:4], _rivals(1, 1), (50,)),
     "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(4, 2)),
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
@@ -44,7 +44,8 @@ SUITES = {
     "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 6, "momf": 5}, (8,)),
     "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 6, "parego": 6, "qlognehvi": 6}, (10, 20)),
     "paper": Suite(("branin-currin",), dict.fromkeys([*_PAPER, "pesmo"], 4), (8, 30), "predicted"),
-    "paper-others": Suite(("zdt3", "shekel-park-park"), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
+    "paper-zdt3": Suite(("zdt3",), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
+    "paper-shekel": Suite(("shekel-park-park",), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
     "paper-samples": Suite(("branin-currin",), dict.fromkeys(_SAMPLES, 4), (8,), "predicted"),
 }
 
