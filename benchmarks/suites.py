@@ -35,7 +35,7 @@ _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-
 SUITES = {
     "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(1, 1), (10, 20)),
     # One of our runs at this cost takes minutes, so it has the first tasks by name.
-    "sealed-lcbench-50": Suite(sorted(split.sealed(split.LCBENCH))[:4], _rivals(1, 1), (50,)),
+    "sealed-lcbench-50": Suite(sorted(split.sealed(split.LCBENCH))[:5], _rivals(1, 1), (50,)),
     "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(4, 2)),
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
