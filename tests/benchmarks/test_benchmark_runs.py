@@ -94,9 +94,9 @@ def test_the_two_stages_split_the_budget_and_start_from_the_cheap_front():
     assert len(source) == 1 and not (ledger.y[:10] < source).all(axis=1).any()
 
     known = Ledger(problems.load("branin-currin-constrained"))
-    for y in ([0, 0, 70], [0, 0, 60], [5, 5, 0], [1, 9, 0], [4, 4, 0], [9, 1, 0]):  # the constraint's limit is 50
+    for y in ([0, 0, 70], [0, 0, 60], [5, 5, 0], [1, 8, 0], [4, 4, 0], [9, 1, 0]):  # the constraint's limit is 50
         known.add(np.zeros(2), np.zeros(3, int), np.array(y))
-    assert with_optuna.best_designs(known, 5) == [4, 3, 5, 2, 1]
+    assert with_optuna.best_designs(known, 5) == [4, 5, 3, 2, 1]
 
 
 @pytest.mark.filterwarnings("ignore")

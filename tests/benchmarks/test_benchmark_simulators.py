@@ -4,6 +4,7 @@ import importlib
 import math
 import shutil
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -78,3 +79,14 @@ def test_the_workshop_is_noisy_about_jacksons_values():
     runs = np.concatenate([case.values(x, seed=seed) for seed in range(20)])
     np.testing.assert_allclose(runs.mean(axis=0), case.values(x)[0], rtol=0.04)
     assert runs.std(axis=0).min() > 0.05 and not case.exact
+
+
+@pytest.mark.parametrize("name", ["converter", "workshop"])
+def test_compiled_code_gets_the_values_that_a_rival_gets(name):
+    if name == "converter" and not shutil.which("ngspice"):
+        pytest.skip("ngspice is not installed")
+    simulator(name, {"converter": "numpy", "workshop": "simpy"}[name])
+    case, x, key = problems.load(name), np.full(5, 0.25, np.float32), jax.random.key(0)
+    for fidelity in case.ladder:
+        found = jax.jit(case.problem.evaluate)(x, fidelity, key=None if case.exact else key)
+        np.testing.assert_allclose(found, case.values(x[None], fidelity, int(jax.random.bits(key)))[0], rtol=1e-6)
