@@ -25,7 +25,7 @@ from mfosemo_jax._core.step import simulator_key
 from mfosemo_jax._core.surrogate import Fitted
 from mfosemo_jax._core.update import Purpose
 from mfosemo_jax._host import compiling, conversion, hinting, states
-from mfosemo_jax._host.measured import measured_front
+from mfosemo_jax._host.measured import Estimator, as_measured, measured_front
 from mfosemo_jax._host.model import TrialsModel, prepare_summary
 from mfosemo_jax._host.states import Loaded
 from mfosemo_jax._optimizer import arguments, factories
@@ -239,10 +239,14 @@ class Engine:
         return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.told)
 
     def measured_front(
-        self, trials: Sequence[Trial], reference: Any, suspects: Sequence[tuple[int, str]] = ()
+        self,
+        trials: Sequence[Trial],
+        reference: Any,
+        suspects: Sequence[tuple[int, str]] = (),
+        estimator: Estimator = as_measured,
     ) -> Front:
         """The Pareto set of the designs that were measured at the top fidelity, without the suspect values."""
         rows, names = conversion.evaluations(self.setup, trials), [output.name for output in self.problem.outputs]
         for trial_id, name in suspects:
             rows.suspect[rows.id == trial_id, names.index(name)] = True
-        return measured_front(self.setup, rows, reference)
+        return measured_front(self.setup, rows, reference, estimator)

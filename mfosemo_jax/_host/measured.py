@@ -1,6 +1,7 @@
 """The front of the designs that were measured at the top fidelity, from the trials' own float64 values."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,25 @@ from mfosemo_jax._core.state import Evaluations
 from mfosemo_jax._host import conversion
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._space import layout_of
+
+Floats = NDArray[np.float64]
+
+
+class Estimates(NamedTuple):
+    """The top values of measured designs, their deviations, and each design's chance of keeping the constraints."""
+
+    y: Floats
+    std: Floats
+    feasibility: Floats
+
+
+# From the numbers of designs and the means of their top values.
+Estimator = Callable[[Floats, Floats], Estimates]
+
+
+def as_measured(_: Floats, y: Floats) -> Estimates:
+    """Without noise, a value is what it was measured to be."""
+    return Estimates(y, np.zeros_like(y), np.ones(len(y)))
 
 
 def admits(setup: Setup, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -32,23 +52,24 @@ def in_space(setup: Setup, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
     return encoding.contains(points, np) & admits(setup, numbers)
 
 
-def measured_front(setup: Setup, rows: Evaluations, reference: Any) -> Front:
+def measured_front(setup: Setup, rows: Evaluations, reference: Any, estimator: Estimator = as_measured) -> Front:
     """The Pareto set of feasible designs whose every output was measured at top fidelity. Repeats are averaged."""
     count, known = setup.spec.objectives, rows.usable & (rows.fidelity == setup.spec.buying.top)
     _, first, group = np.unique(rows.point, axis=0, return_index=True, return_inverse=True)
     total, repeats = np.zeros((2, len(first), setup.spec.outputs))
     np.add.at(total, group.ravel(), np.where(known, rows.y, 0))
     np.add.at(repeats, group.ravel(), known)
-    y = total / np.maximum(repeats, 1)
+    complete = repeats.all(axis=1)
+    first, numbers = first[complete], layout_of(setup.problem.space).to_matrix(rows.x)[first[complete]]
+    y, std, feasibility = estimator(numbers, total[complete] / repeats[complete])
     lower, upper = setup.spec.limits[:, count:]
-    within = np.all((lower <= y[:, count:]) & (y[:, count:] <= upper), axis=1)
-    keep = np.flatnonzero(repeats.all(axis=1) & within)
-    keep = keep[in_space(setup, layout_of(setup.problem.space).to_matrix(rows.x)[first[keep]])]
+    keep = np.flatnonzero(np.all((lower <= y[:, count:]) & (y[:, count:] <= upper), axis=1))
+    keep = keep[in_space(setup, numbers[keep])]
     loss = -setup.spec.signs[:count] * y[:, :count]
     if len(keep):
         keep = keep[moocore.is_nondominated(np.pad(loss[keep], [(0, 0), (0, int(count == 1))]), keep_weakly=True)]
     keep = keep[np.argsort(loss[keep, 0], kind="stable")]
     x = conversion.with_values(setup, jax.tree.map(lambda leaf: leaf[first[keep]], rows.x))
-    mean, yes = y[keep, :count], np.ones(len(keep), bool)
-    fields: dict[str, Any] = {"std": np.zeros_like(mean), "valid": yes, "measured": yes, "feasibility": 1.0 * yes}
-    return Front(x=x, mean=mean, reference=np.asarray(reference, np.float64), **fields)  # type: ignore[arg-type]
+    yes = np.ones(len(keep), bool)
+    fields: dict[str, Any] = {"std": std[keep, :count], "valid": yes, "measured": yes, "feasibility": feasibility[keep]}
+    return Front(x=x, mean=y[keep, :count], reference=np.asarray(reference, np.float64), **fields)  # type: ignore[arg-type]

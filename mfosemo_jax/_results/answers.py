@@ -64,8 +64,8 @@ def _budget(result: Findings) -> str:
         )
     spent = np.cumsum([trial.cost * (trial.status in ("complete", "failed")) for trial in result.trials])
     what, spent = ("spending", spent) if spent[-1] else ("trials", 1 + np.arange(len(spent)))  # data may come free
-    early = result.trials[: np.searchsorted(spent, 0.75 * spent[-1] * (1 + 1e-12), side="right")]
-    recent = 1 - volume(result, result._engine.measured_front(early, result.reference, result.suspects).mean) / held
+    early = int(np.searchsorted(spent, 0.75 * spent[-1] * (1 + 1e-12), side="right"))
+    recent = 1 - volume(result, result._measured(result.reference, early).mean) / held
     text = f"The last quarter of the {what} brought {percent(max(recent, 0))} of the hypervolume"
     left = 0.0
     if both := volumes(result):

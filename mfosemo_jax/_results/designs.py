@@ -47,24 +47,23 @@ def measurements(result: Findings) -> dict[Key, Measurement]:
     for design, repeats in found.items():
         each, ys, ids = zip(*repeats, strict=True)
         with np.errstate(invalid="ignore"):
-            merged[design] = Measurement(each[0], np.nansum(ys, axis=0) / np.isfinite(ys).sum(axis=0), ids)
+            mean = np.nansum(ys, axis=0) / np.isfinite(ys).sum(axis=0)
+        merged[design] = Measurement(each[0], mean, ids, np.fmax.reduce(ys) - np.fmin.reduce(ys))
     return merged
 
 
 def measured_at(result: Findings, numbers: Floats) -> tuple[Floats, list[tuple[int, ...]]]:
     """What was measured of these designs, or NaN, and in which trials."""
     shape = (len(numbers), len(result.problem.outputs))
-    nothing = Measurement([], np.full(shape[1], np.nan), ())
+    nothing = Measurement([], np.full(shape[1], np.nan), (), np.zeros(shape[1]))
     found = [result._measurements.get(key(result.problem, row), nothing) for row in numbers]
     return np.reshape([each.y for each in found], shape), [each.trials for each in found]
 
 
 def best_known(result: Findings, numbers: Floats) -> Floats:
     """Like `intervals`, but a measured value that a repeat would give again replaces the model's, with no doubt."""
-    noisy = [output.noise == "learn" or bool(np.any(output.noise)) for output in result.problem.outputs]
-    stated: list[Any] = [trial.noise > 0 for trial in result.trials if trial.noise is not None]
     measured = measured_at(result, numbers)[0]
-    return np.where(np.any([noisy, *stated], axis=0) | np.isnan(measured), intervals(result, numbers), measured)
+    return np.where(result._noisy | np.isnan(measured), intervals(result, numbers), measured)
 
 
 def far_apart(y: Floats, most: int) -> list[int]:

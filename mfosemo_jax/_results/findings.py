@@ -24,11 +24,15 @@ INTERVAL = (0.05, 0.5, 0.95)
 
 
 class Measurement(NamedTuple):
-    """A design's numbers, the mean of its values at the top fidelity (NaN if there is none), and their trials."""
+    """A design's numbers, the mean of its values at the top fidelity (NaN if there is none), and their trials.
+
+    `spread` is the range of those values.
+    """
 
     numbers: list[Any]
     y: Floats
     trials: tuple[int, ...]
+    spread: Floats
 
 
 class Findings(Protocol):
@@ -65,10 +69,15 @@ class Findings(Protocol):
     def _measurements(self) -> dict[Key, Measurement]: ...
 
     @property
+    def _noisy(self) -> NDArray[np.bool_]: ...
+
+    @property
     def _checks(self) -> "list[Check]": ...
 
     @property
     def _sources(self) -> "list[Source]": ...
+
+    def _measured(self, reference: Floats, count: int | None = None) -> "Front": ...
 
 
 def intervals(found: Findings, numbers: Floats, model: "TrialsModel | None" = None) -> Floats:

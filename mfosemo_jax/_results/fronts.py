@@ -1,8 +1,10 @@
 """The fronts as tables."""
 
+from typing import Any
+
 import numpy as np
 
-from mfosemo_jax._results import designs, scatter
+from mfosemo_jax._results import designs, noise, scatter
 from mfosemo_jax._results.findings import Findings, Floats
 from mfosemo_jax._results.limits import Limits, limits_of
 from mfosemo_jax._space import layout_of
@@ -22,19 +24,29 @@ def front_columns(result: Findings, *, predicted: bool, full: bool = True, most:
     columns = export.input_columns(
         problem, {key: x[rows] for key, x in front.x.items()} if layout.named else front.x[rows]
     )
-    for index, objective in enumerate(problem.objectives):
-        columns[objective.name] = mean[rows, index]
-        if predicted:
-            columns[name(f"{objective.name}_std")] = np.asarray(front.std)[rows, index]
+
+    def add(index: int, values: Floats, std: Floats) -> None:
+        output = problem.outputs[index].name
+        columns[output] = values[:, index]
+        if predicted or result._noisy[index]:
+            columns[name(f"{output}_std")] = std[:, index]
+        if not predicted and result._noisy[index]:
+            columns[name(f"{output}_observed")] = y[:, index]
+
+    for index in range(count):
+        add(index, mean[rows], np.asarray(front.std)[rows])
     if predicted:
         columns[name("measured")] = np.asarray(front.measured)[rows]
+    if predicted or result._noisy[count:].any():
         columns[name("feasibility")] = np.asarray(front.feasibility)[rows]
-    if predicted and full and problem.constraints:
-        y, std = result._model.predict(layout.from_matrix(numbers), None)  # type: ignore[assignment]
-    for index, constraint in enumerate(problem.constraints if full or not predicted else (), count):
-        columns[constraint.name] = y[:, index]
-        if predicted:
-            columns[name(f"{constraint.name}_std")] = std[:, index]
+    if problem.constraints and (full or not predicted):
+        found: Any = (
+            result._model.predict(layout.from_matrix(numbers), None)
+            if predicted
+            else noise.estimates(result, numbers, y)
+        )
+        for index in range(count, len(problem.outputs)):
+            add(index, *found[:2])
     if full and scatter.has_tolerances(problem):
         columns |= yield_columns(result, numbers, limits_of(problem), count)
     columns[name("trials")] = [" ".join(map(str, ids)) for ids in trials]

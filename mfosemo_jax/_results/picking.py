@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._problem import Problem
-from mfosemo_jax._results import designs, scatter
+from mfosemo_jax._results import designs, noise, scatter
 from mfosemo_jax._results.findings import Findings, Floats, signs
 from mfosemo_jax._results.limits import Limits, limits_of
 from mfosemo_jax._space import layout_of
@@ -29,9 +29,9 @@ class Pick:
     Attributes:
         x: Its inputs, in the form of `Trial.x`.
         y: Each objective and constraint by name, at the top fidelity.
-        measured: Whether `y` was measured. If not, it is the model's prediction.
-        std: The standard deviation of each prediction, or 0 for a measured value.
-        feasibility: The chance that the design keeps its constraints, or 1 if it was measured.
+        measured: Whether the design was measured. If not, and for a noisy output, `y` is the model's estimate.
+        std: The standard deviation of each estimate, or 0 for a value that was measured without noise.
+        feasibility: The chance that the design keeps its constraints, or 1 if they were measured without noise.
         trials: The ids of the trials that measured it.
         expected_yield: The share of parts, made with the inputs' tolerances, that keep the constraints and the limits
             of this pick. This and the next two are `None` if no input has a tolerance.
@@ -137,11 +137,9 @@ def _measured(result: Findings) -> _Offer:
 
     numbers = np.array([each.numbers for each in result._measurements.values()], float)
     numbers = numbers.reshape(-1, len(result.problem.space.names))
-    y = designs.measured_at(result, numbers)[0]
-    feasible = (np.isfinite(y) & limits_of(result.problem).kept(y)).all(axis=1)
-    return _Offer(numbers, y, np.zeros_like(y), np.ones(len(y))).rows(
-        feasible & in_space(result._engine.setup, numbers)
-    )
+    offer = _Offer(numbers, *noise.estimates(result, numbers, designs.measured_at(result, numbers)[0]))
+    feasible = (np.isfinite(offer.y) & limits_of(result.problem).kept(offer.y)).all(axis=1)
+    return offer.rows(feasible & in_space(result._engine.setup, numbers))
 
 
 def _predicted(result: Findings, limits: Limits, least_yield: float | None) -> Iterator[_Offer]:

@@ -17,6 +17,7 @@ from mfosemo_jax._results import (
     designs,
     findings,
     fronts,
+    noise,
     picking,
     relaxing,
     summary,
@@ -87,7 +88,10 @@ class Result:
 
     @functools.cached_property
     def measured(self) -> "Front":
-        """The Pareto set of the feasible designs that were evaluated at the top fidelity, but for suspect ones."""
+        """The Pareto set of the feasible designs that were evaluated at the top fidelity, but for suspect ones.
+
+        A noisy output has the model's estimates and their deviations, since the best raw values are the luckiest.
+        """
         return self._measured(self.reference)
 
     @functools.cached_property
@@ -264,6 +268,10 @@ class Result:
         return designs.measurements(self)
 
     @functools.cached_property
+    def _noisy(self) -> NDArray[np.bool_]:
+        return noise.noisy_outputs(self)
+
+    @functools.cached_property
     def _shares(self) -> list[Share]:
         return shares(self)
 
@@ -283,8 +291,10 @@ class Result:
         earlier.suspects = tuple(suspect for suspect in self.suspects if suspect[0] < count)
         return earlier
 
-    def _measured(self, reference: NDArray[np.float64]) -> "Front":
-        return self._engine.measured_front(self.trials, reference, self.suspects)
+    def _measured(self, reference: NDArray[np.float64], count: int | None = None) -> "Front":
+        """The measured front of the first `count` trials, by all that is known now."""
+        estimator = functools.partial(noise.estimates, self)
+        return self._engine.measured_front(self.trials[:count], reference, self.suspects, estimator)
 
     def _columns(self, table: str) -> export.Columns:
         if _checks.option("table", table, ("trials", "front", "measured")) == "trials":

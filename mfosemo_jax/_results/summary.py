@@ -19,6 +19,7 @@ def _table(result: Findings, title: str, rows: int, *, predicted: bool, full: bo
     if size:
         columns = fronts.front_columns(result, predicted=predicted, full=full, most=rows)
         unsaid = ["measured", "yield_lower", "yield_upper", *(f"{each.name}_std" for each in problem.constraints)]
+        unsaid += [f"{each.name}_observed" for each in problem.outputs]
         unsaid += ["feasibility"] * bool(not problem.constraints and np.all(front.feasibility == 1))
         unsaid += [f"{each.name}_spread" for each in problem.objectives if predicted]
         unsaid += ["trials"] * (not any(columns[name("trials")]))
@@ -49,6 +50,10 @@ def _volumes(result: Findings) -> list[str]:
 def lines(result: Findings, rows: int, full: bool) -> list[str]:
     """What follows the result's `repr`, with up to `rows` designs of each front."""
     found = _table(result, "Front measured at the top fidelity", rows, predicted=False, full=full)
+    if noisy := [repr(output.name) for output, flag in zip(result.problem.outputs, result._noisy, strict=True) if flag]:
+        found.append(
+            wording.printable(f"  Because of noise, the values of {answers.listed(noisy)} are the model's estimates.")
+        )
     found += _volumes(result) + _table(result, "Predicted front", rows, predicted=True, full=full)
     if verdicts := assessment.source_lines(result._sources):
         found += ["", "Cheap fidelities:", *verdicts]

@@ -20,7 +20,7 @@ def about(result: Findings, numbers: Floats, target: int, limits: Limits) -> dic
     from mfosemo_jax._host.measured import in_space  # loads JAX
 
     problem, row = result.problem, numbers[None]
-    measured = designs.measured_at(result, row)[0][0]
+    measured = np.where(result._noisy, np.nan, designs.measured_at(result, row)[0][0])
     y = np.where(np.isfinite(measured), measured, intervals(result, numbers)[1])
     inside = in_space(result._engine.setup, row)[0]
     found = {"Which limits does it break?": breaches(problem, numbers, y, limits, measured, inside)}

@@ -36,10 +36,14 @@ def input_lines(problem: Problem, x: Any) -> list[str]:
     return lines({name: axis.text(axis.value(numbers[name])) for name, axis in layout.axes.items() if active[name]})
 
 
-def measured_lines(y: Mapping[str, float], trials: Sequence[int]) -> list[str]:
-    """A design's values at the top fidelity, and the trials that they come from."""
+def measured_lines(y: Mapping[str, float], trials: Sequence[int], std: Mapping[str, float] | None = None) -> list[str]:
+    """A design's values at the top fidelity, and the trials that they come from. One with a `std` is an estimate."""
     heading = f"Measured at the top fidelity, in trial{'s' * (len(trials) > 1)} {', '.join(map(str, trials))}:"
-    return [heading, *lines({name: f"{value:.10g}" for name, value in y.items()})]
+    texts = {name: f"{value:.10g}" for name, value in y.items()}
+    for name, deviation in (std or {}).items():
+        if deviation:
+            texts[name] = f"{y[name]:.6g} (estimated from noisy values, standard deviation {deviation:.2g})"
+    return [heading, *lines(texts)]
 
 
 def lines(texts: Mapping[str, str]) -> list[str]:

@@ -45,8 +45,8 @@ def volumes_by_cost(
         news = [np.isfinite(t.y) & (predicted | top) for t, top in zip(run.trials, at_top, strict=True)]
         seen = np.cumsum([0, *map(np.any, news)])[counts]
         for stage in np.unique(seen[seen > 0]):
-            early = run._after(int(counts[seen == stage].max()))
-            found = early.front if predicted else early._measured(corner)
+            count = int(counts[seen == stage].max())
+            found = run._after(count).front if predicted else run._measured(corner, count)
             y = found.mean if truth is None or not len(found.mean) else _true_values(truth, found)
             row[seen == stage] = volume(problem, np.asarray(y), corner)
     return costs, volumes

@@ -62,7 +62,7 @@ def _lines(problem: "Problem", picked: "Pick") -> list[str]:
     from mfosemo_jax.cli import _wording
 
     if picked.measured:
-        outputs = _wording.measured_lines(picked.y, picked.trials)
+        outputs = _wording.measured_lines(picked.y, picked.trials, picked.std)
     else:
         chance = f" It keeps the constraints with a chance of {picked.feasibility:.0%}." * bool(problem.constraints)
         texts = {name: f"{value:.6g} (standard deviation {picked.std[name]:.2g})" for name, value in picked.y.items()}

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfosemo_jax._host.measured import in_space
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._results import designs, relaxing, scatter, verdicts
+from mfosemo_jax._results import designs, noise, relaxing, scatter, verdicts
 from mfosemo_jax._results.findings import Floats, intervals
 from mfosemo_jax._results.limits import limits_of
 from mfosemo_jax._results.result import Result
@@ -44,7 +44,7 @@ def fidelity_words(problem: Problem, trial: Trial) -> str:
 
 
 def measured(result: Result) -> tuple[list[Design], list[Design]]:
-    """The designs whose every output was measured, with repeats averaged: those of the front, and the others."""
+    """The designs measured in full, with estimates where there is noise: those of the front, and the others."""
     problem, limits = result.problem, limits_of(result.problem)
     top = {level_name(output, len(output.costs) - 1) for output in problem.outputs}
     fidelity = next(iter(top)) if len(top) == 1 else "top fidelity"
@@ -53,6 +53,12 @@ def measured(result: Result) -> tuple[list[Design], list[Design]]:
         for key, each in result._measurements.items()
         if np.isfinite(each.y).all()
     }
+    if result._noisy.any() and found:
+        numbers = numbers_of(problem, shown := list(found.values()))
+        ends = designs.best_known(result, numbers)
+        estimated = noise.estimates(result, numbers, np.array([design["y"] for design in shown])).y
+        for design, y, lower, upper in zip(shown, estimated.tolist(), ends[0].tolist(), ends[2].tolist(), strict=True):
+            design |= {"y": y, "lower": lower, "upper": upper}
     keys = (designs.key(problem, numbers) for numbers in designs.matrix(problem, result.measured.x))
     front, others = [found.pop(key) for key in keys if key in found], list(found.values())
     numbers = numbers_of(problem, others)

@@ -1,9 +1,10 @@
 // A design's card: where its figures come from, its values beside their bounds and limits, and what is said of it.
 
-function origin({ kind, trials, fidelity, feasibility }) {
+function origin({ kind, trials, fidelity, feasibility, lower }) {
   const where = `in trial${trials.length > 1 ? "s" : ""} ${trials.join(", ")} (${fidelity})`;
   if (kind === "cheap") return `Evaluated cheaply ${where}, so its values may be biased.`;
   if (kind === "suspect") return `Evaluated ${where}. A value looks wrong, so the model and the fronts leave it out.`;
+  if (trials.length && lower) return `Measured ${where}. Noisy values are the model's estimates, with 90% intervals.`;
   if (trials.length) return `Measured ${where}.${trials.length > 1 ? " Repeats are averaged." : ""}`;
   const chance = feasibility < 0.995 ? ` Feasible with a chance of ${Math.round(100 * feasibility)}%.` : "";
   return `Not measured. The ranges are 90% intervals.${chance}`;
@@ -27,7 +28,8 @@ function card(design, title = KINDS[design.kind].name) {
     );
   };
   const outputRow = (output, at) => {
-    const interval = design.lower && `${output.text(design.lower[at])} to ${output.text(design.upper[at])}`;
+    const uncertain = design.lower?.[at] < design.upper?.[at];
+    const interval = uncertain && `${output.text(design.lower[at])} to ${output.text(design.upper[at])}`;
     return row(output, interval, allowed(output) && `must be ${allowed(output)}`);
   };
   return element(
