@@ -1,6 +1,7 @@
 """Parts as pytrees: their floats are leaves, which may be traced, and all else about them fixes the program."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -21,6 +22,20 @@ def static(default: Any) -> Any:
 def tally(default: int) -> Any:
     """An integer field that fixes no shape, and so may be traced. The compiled code sees it as a float."""
     return dataclasses.field(default=default, metadata={"leaf": True})
+
+
+def retired(default: Any) -> Any:
+    """A field whose mechanism is gone. Programs may still give it, and studies may hold it."""
+    return dataclasses.field(default=default, metadata={"leaf": False, "retired": True})
+
+
+def warn_of_retired(part: Any) -> None:
+    """Call this from `__post_init__`, so that the warning names the line that made the part."""
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        if field.metadata.get("retired") and (_checks.is_traced(value) or value != field.default):
+            warnings.warn(f"{type(part).__name__}.{field.name} no longer has any effect.", UserWarning, stacklevel=4)
+            object.__setattr__(part, field.name, field.default)
 
 
 def is_part(value: Any) -> bool:

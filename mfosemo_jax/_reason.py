@@ -12,7 +12,7 @@ class Reason(enum.IntEnum):
         LEARN: It has the most gain per price by `Method.acquisition`.
         MEASURE: It is the full evaluation that `Method.measurement` values most.
         EXPLORE: It is the design furthest from all others, by plan or because nothing else is worth buying.
-        PAIR: A known design is tried at another fidelity, to test a cheap source against the truth.
+        PAIR: A policy has a known design tried at another fidelity, as to test a cheap source against the truth.
         VERIFY: A design is tried again, because one of its values looked too good.
         FALLBACK: It is the design furthest from all others, because the rule's values told nothing.
         PASSED: It was not bought: a resumable evaluation passed these values on its way.

@@ -18,6 +18,9 @@ from mfosemo_jax.cli import _parser as parser
 FROZEN = Path(__file__).parent / "data" / "public_api.txt"
 RELEASED = sorted(FROZEN.parent.glob("public_api-*.txt"))
 
+# A better search may choose other queries, so the defaults of these settings of the search may change.
+TUNED = {("mf.Method", "policy"), ("mf.models.Autoregressive", "search_parameters")}
+
 
 def is_function(value):
     return inspect.isfunction(inspect.unwrap(value))
@@ -83,7 +86,8 @@ def test_every_call_that_a_release_took_still_works(release):
         if "(" in line:
             old, new = parameters(line), parameters(now)
             for name, (position, default) in old.items():
-                assert position in (None, new[name][0]) and default in (None, new[name][1]), now
+                same = default in (None, new[name][1]) or ((line.partition("(")[0], name) in TUNED and new[name][1])
+                assert position in (None, new[name][0]) and same, now
             assert all(new[name][1] is not None for name in new.keys() - old.keys()), now
             named_tuple = hasattr(pkgutil.resolve_name("mfosemo_jax" + line.partition("(")[0][2:]), "_fields")
             assert not named_tuple or now == line  # users unpack these

@@ -35,29 +35,32 @@ class Measurements:
     values: Float[Array, "outputs n"]
     estimates: Float[Array, "outputs n"]
 
-    def holding(self, region: Region, hedge: ArrayLike = 0.0) -> Holding:
-        """What they hold within the `region` of the sampled fronts."""
-        surrogate, count, point = self.surrogate, len(region.corner), self.facts.point
+    def holding(self, region: Region, hedge: ArrayLike = 0.0, learning: ArrayLike = False) -> Holding:
+        """What they hold within the `region` of the sampled fronts. When `learning`, all evaluated designs count."""
+        surrogate, facts, count = self.surrogate, self.facts, len(region.corner)
         unaided = surrogate.mean_without_cheap_values() if _checks.is_traced(hedge) or hedge else None
         estimates = jnp.stack([self.estimates, *([unaided(surrogate.data.x)] if unaided else [])], axis=1)
         values = where(self.known[:, None], self.values[:, None], estimates)
-        valid = (self.complete & self.facts.in_space)[None] & jnp.all(surrogate.slack(values) >= 0, axis=0)
+        feasible = facts.in_space[None] & jnp.all(surrogate.slack(values) >= 0, axis=0)
+        evaluated = self.complete | (facts.bought.any(axis=0) & ~facts.failed.any(axis=0))
+        valid = feasible & where(learning, evaluated, self.complete)[None]
         corners = jnp.stack([-region.corner, region.extent - region.corner], axis=1)
         plain = surrogate.unwarp(jnp.concatenate([corners, values[:count].reshape(count, -1)], axis=1))
         worst, best, rest = plain[:, 0], plain[:, 1], plain[:, 2:].reshape(count, *valid.shape)
-        volumes = ray_volumes(where(valid[None], shares(rest, worst, best), 0))
+        every = ray_volumes(where((feasible & evaluated[None])[None], shares(rest, worst, best), 0))
+        volumes = where(valid[:, :, None], every, 0)
         inside = valid[0] & jnp.all(values[:count, 0] > surrogate.bounds[0, :count, None], axis=0)
         return Holding(
             values=values[:count, 0],
-            valid=valid[0] & self.facts.top_held.any(axis=0),
+            valid=feasible[0] & self.complete & facts.top_held.any(axis=0),
             corner=corners[:, 0],
             reference=surrogate.reference,
             worst=worst,
             best=best,
             volumes=volumes.max(axis=1),
-            holders=take(point, volumes[0].argmax(axis=0)),
+            holders=take(facts.point, jnp.stack([volumes[0], every[0]]).argmax(axis=1)),
             outside=~inside.any(),
-            hedge=hedge,
+            hedge=where(learning, 0, hedge),
             unaided=unaided,
             unwarp=surrogate.unwarp,
         )

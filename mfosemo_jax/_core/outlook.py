@@ -23,6 +23,7 @@ from mfosemo_jax._problem import SKIP
 from mfosemo_jax.acquisition import Belief, Context
 from mfosemo_jax.acquisition._measured import Holding
 from mfosemo_jax.models import CostData, Moments
+from mfosemo_jax.policy import Decision
 
 _RECENT = 16  # of the latest designs, which join the pool to start the search for the fronts
 
@@ -61,7 +62,12 @@ class Outlook:
     rule_key: Array
     begun: resuming.Begun | None
 
-    def context(self, points: Float[Array, "c d"], held: Holding) -> Context:
+    def holding(self, decision: Decision) -> Holding:
+        """The front to beat. Cheap queries for measured designs look for better ones than any evaluated so far."""
+        learning = decision.aim == "measured" and jnp.logical_not(decision.measure)
+        return self.measured.holding(self.targets.region, decision.hedge, learning)
+
+    def context(self, points: Float[Array, "c d"], held: Holding, decision: Decision | None = None) -> Context:
         """What else a rule may know about a batch of points."""
         return Context(
             x=self.surrogate.features(points),
@@ -69,6 +75,7 @@ class Outlook:
             paths=lambda xs: self.paths.map(lambda paths: paths(xs)),
             key=jax.random.clone(self.rule_key),
             _held=held,
+            _for_measured=decision is not None and decision.aim == "measured",
         )
 
     def belief(self, points: Float[Array, "c d"]) -> Belief:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from mfosemo_jax._arrays import either, where
 from mfosemo_jax._core import deciding, filling, scoring, start
@@ -55,17 +55,16 @@ def score(
     outlook = look(method, spec, state, fitted, split_key(spec, key))
     points = spec.domain.encoding.encode(designs, state.budget.dtype)
     belief, prices = outlook.belief(points), outlook.prices(points)
-
-    def surface(measure: Any, hedge: ArrayLike = 0.0, spacing: ArrayLike = 0.0) -> Array:
-        context = outlook.context(points, outlook.measured.holding(outlook.targets.region, hedge))
-        gain, _ = scoring.discounted(outlook, points, scoring.gains(outlook, belief, context, measure), spacing)
-        return spec.buying.ratios(gain, prices).T
-
+    decision, vectors = deciding.decide(outlook, state), spec.buying.vectors
+    measuring = reason is not None and reason == Reason.MEASURE.value
+    context = outlook.context(points, outlook.holding(decision.replace(measure=measuring)), decision)
+    gain = scoring.gains(outlook, belief, context, measuring)
+    gain, _ = scoring.discounted(outlook, points, gain, 0.0 if reason is None else decision.spacing)
+    surface = spec.buying.ratios(gain, prices).T
     if reason is None:
-        return surface(False)
-    decision, measuring, vectors = deciding.decide(outlook, state), reason == Reason.MEASURE.value, spec.buying.vectors
+        return surface
     full = np.all((vectors == spec.buying.top[None]) | (vectors == SKIP), axis=1)
     valued = (reason == Reason.LEARN.value) | (measuring & full[None])
     remote = filling.remoteness(outlook, points, filling.known_at(outlook, decision.allowed))
     filled = (reason == Reason.EXPLORE.value) | (reason == Reason.FALLBACK.value)
-    return where(valued, surface(measuring, decision.hedge, decision.spacing), where(filled, remote[:, None], 0))
+    return where(valued, surface, where(filled, remote[:, None], 0))

@@ -21,7 +21,6 @@ from mfosemo_jax.policy import Decision
 
 Gain = Float[Array, "outputs levels c"]
 
-_MIDPOINTS = 16
 # A design is tried again this share of each range away: a true optimum holds there, and a solver's mishap seldom does.
 _RETRY_STEP = 0.4 * NEARBY
 # What the gains of a batch tell: nothing, as they are all negative or NaN; that all are alike; or which is best.
@@ -45,12 +44,13 @@ class Best(NamedTuple):
 def search(outlook: Outlook, decision: Decision, key: Array) -> Best:
     """Search once, whatever was decided: one prediction values a design both for learning and for measuring."""
     spec, facts, may_measure = outlook.spec, outlook.facts, decision.measure is not False
-    held, start = outlook.measured.holding(outlook.targets.region, decision.hedge), outlook.targets.pool
-    start = jnp.concatenate([start, held.midpoints(facts.count, _MIDPOINTS)]) if may_measure else start
+    held, start = outlook.holding(decision), outlook.targets.pool
+    if may_measure:  # the second half of the pool holds each end of the fronts twice
+        start = jnp.concatenate([start[: len(start) // 2], start[len(start) // 2 :: 2], held.starts(facts.count)])
 
     def score(points: Array, admitted: Array, begun: resuming.Begun | None = None) -> Scored:
         belief = outlook.belief(points)
-        gain = gains(outlook, belief, outlook.context(points, held), decision.measure)
+        gain = gains(outlook, belief, outlook.context(points, held, decision), decision.measure)
         kept, told = discounted(outlook, points, gain, decision.spacing)
         offer = Offer(points, kept, outlook.prices(points), belief)
         ratio, vectors = (

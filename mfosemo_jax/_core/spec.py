@@ -35,6 +35,7 @@ class Spec(struct.PyTreeNode):
         warps: Each output's `warp=`.
         queries: The initial design: for each query, the number of its point and then its levels.
         endless: The design goes on after those, with new points at the last one's levels, and no model is asked.
+        passes_over: The design leaves out the levels that are `outdone`.
         resumable: Whether each output can be continued.
         limits: The least and most value of interest, once an objective's sign makes larger better: its reference, and
             a constraint's bounds.
@@ -52,6 +53,7 @@ class Spec(struct.PyTreeNode):
     warps: tuple[str, ...] = struct.field(pytree_node=False)
     queries: tuple[tuple[int, ...], ...] = struct.field(pytree_node=False)
     endless: bool = struct.field(pytree_node=False)
+    passes_over: bool = struct.field(pytree_node=False)
     resumable: tuple[bool, ...] = struct.field(pytree_node=False)
     buying: Independent
     limits: Float[Any, "2 outputs"]
@@ -180,6 +182,7 @@ def spec_of(problem: Problem, domain: Domain, design: Design) -> Spec:
         warps=tuple(output.warp for output in problem.outputs),
         queries=_queries(design, buying, ladders, domain.encoding.dimension),
         endless=getattr(design, "endless", False),  # a user's design need not say
+        passes_over=getattr(design, "_passes_over_levels", False) and buying.levels > 2,
         resumable=resumable(problem),
         buying=buying,
         limits=limits,

@@ -13,6 +13,7 @@ from mfosemo_jax._core import units
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.spec import Spec
 from mfosemo_jax._core.state import NO_GAIN, Evaluations, Runs, State, WarmStart
+from mfosemo_jax.policy._levels import outdone
 
 _POOL = 64
 # With a known predicate, the design is the first feasible points among this many.
@@ -34,14 +35,33 @@ def lacking(spec: Spec, rows: Evaluations) -> Bool[Any, "initial outputs levels"
     So data from elsewhere stands in for the design as far as it goes. `rows` may hold NumPy arrays.
     """
     chosen, counts = _chosen(spec), rows.counts(rows.bought, spec.buying.levels)
-    if spec.ladders.any:  # any value below the top of a range stands in for one at its cheap end
-        inner = (counts * spec.ladders.inner.astype(np.int32)).sum(axis=1, keepdims=True, dtype=np.int32)
-        counts = counts + inner * np.eye(1, counts.shape[1], dtype=np.int32)
-    return counts[None] < np.cumsum(chosen, axis=0, dtype=np.int32) * chosen
+    if spec.ladders.any or spec.passes_over:  # the values of these levels stand in for those of the lowest
+        inner = spec.ladders.inner | (_starting(spec) & (np.arange(spec.buying.levels) > 0)[None])
+        pooled = (counts * inner.astype(np.int32)).sum(axis=1, keepdims=True, dtype=np.int32)
+        counts, chosen = counts + pooled * np.eye(1, counts.shape[1], dtype=np.int32), chosen & ~inner[None]
+    return (counts[None] < np.cumsum(_chosen(spec), axis=0, dtype=np.int32)) & chosen
 
 
 def _chosen(spec: Spec) -> Bool[Any, "initial outputs levels"]:
     return spec.schedule[1][:, :, None] == np.arange(spec.buying.levels)[None, None]
+
+
+def _starting(spec: Spec) -> Bool[Any, "outputs levels"]:
+    """The levels that the design passes over, and the one above them, at which it starts."""
+    passed = outdone(spec.buying.costs).sum(axis=1, keepdims=True, dtype=np.int32) if spec.passes_over else 0
+    return np.indices(spec.buying.exists.shape, np.int32)[1] <= passed
+
+
+def _raised(spec: Spec, chosen: Any) -> Bool[Any, "initial outputs levels"]:
+    starting, passed = _starting(spec)[None], outdone(spec.buying.costs)[None]
+    return (chosen | (starting & (chosen & starting).any(axis=2, keepdims=True))) & ~passed
+
+
+def design_cost(spec: Spec) -> Float[Any, ""]:
+    """What a design that `passes_over` levels costs from the start."""
+    chosen, costs = _chosen(spec), spec.buying.costs
+    is_made = (chosen & ~(_starting(spec) & (np.arange(spec.buying.levels) > 0)[None])[None]).any(axis=(1, 2))
+    return ((_raised(spec, chosen) & is_made[:, None, None]).astype(costs.dtype) * costs[None]).sum()
 
 
 def plan(spec: Spec, state: State) -> Plan:
@@ -53,6 +73,8 @@ def plan(spec: Spec, state: State) -> Plan:
     if spec.endless:
         point = state.design[state.rows.count % len(state.design)]
         return Plan(xp.asarray(True), point, _chosen(spec)[-1], xp.asarray(False))
+    if spec.passes_over:
+        allowed = xp.where(state.budget >= 2 * design_cost(spec), _raised(spec, allowed), allowed)
     return Plan(unmet.any(), state.design[number], allowed[number], ~unmet.any() & enough)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 from mfosemo_jax._problem import schema
 
 _PUBLIC = ("", ".models", ".policy", ".pareto", ".acquisition")
+# Defaults that a release had. A program that leaves such a field out must still resume the study that it began.
+_FORMER = {("Autoregressive", "search_parameters"): 4.0}
 
 
 def _is_ours(value: Any) -> bool:
@@ -29,11 +31,31 @@ def describe(part: Any) -> Any:
     return {"part": type(part).__name__, "fields": fields}
 
 
-def completed(described: dict[str, Any]) -> dict[str, Any]:
-    """A stored method, with the default's part in each field that did not exist when it was stored."""
-    from mfosemo_jax._core.method import Method  # loads JAX, as making the method to compare it with has done
+def _kind(described: dict[str, Any]) -> Any:
+    homes = (importlib.import_module(f"mfosemo_jax{name}") for name in _PUBLIC)
+    kind = next((getattr(home, described["part"]) for home in homes if described["part"] in home.__all__), None)
+    if kind is None or ("fields" in described and not dataclasses.is_dataclass(kind)):
+        raise ValueError(f"The study's method has a part {described['part']!r} that this version lacks. Upgrade it.")
+    return kind
 
-    return described | {"fields": describe(Method())["fields"] | described["fields"]}
+
+def completed(stored: Any, given: Any) -> Any:
+    """A stored part as the program that made it would describe it today, to compare with the one that is `given`."""
+    if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        return list(map(completed, stored, given))
+    if (
+        not all(isinstance(each, dict) and "fields" in each for each in (stored, given))
+        or stored["part"] != given["part"]
+    ):
+        return stored
+    fields = dict(stored["fields"])
+    for field in dataclasses.fields(_kind(stored)):
+        name, new = field.name, given["fields"][field.name]
+        default = describe(field.default if field.default_factory is dataclasses.MISSING else field.default_factory())
+        was_default = (stored["part"], name) in _FORMER and fields.get(name) == _FORMER[stored["part"], name]
+        renewed = name not in fields or field.metadata.get("retired") or (was_default and new == default)
+        fields[name] = default if renewed else completed(fields[name], new)
+    return stored | {"fields": fields}
 
 
 def users_parts(described: Any) -> list[str]:
@@ -50,10 +72,9 @@ def rebuild(described: Any) -> Any:
         return tuple(rebuild(item) for item in described)
     if not isinstance(described, dict):
         return described
-    homes = (importlib.import_module(f"mfosemo_jax{name}") for name in _PUBLIC)
-    kind = next((getattr(home, described["part"]) for home in homes if described["part"] in home.__all__), None)
-    if kind is None or ("fields" in described and not dataclasses.is_dataclass(kind)):
-        raise ValueError(f"The study's method has a part {described['part']!r} that this version lacks. Upgrade it.")
+    kind = _kind(described)
     if "fields" not in described:
         return kind
-    return kind(**{name: rebuild(value) for name, value in described["fields"].items() if not users_parts(value)})
+    gone = {field.name for field in dataclasses.fields(kind) if field.metadata.get("retired")}
+    kept = {name: value for name, value in described["fields"].items() if name not in gone and not users_parts(value)}
+    return kind(**{name: rebuild(value) for name, value in kept.items()})

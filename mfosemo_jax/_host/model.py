@@ -20,6 +20,7 @@ from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._problem import Constraint
 from mfosemo_jax._trials.trial import Trial
 from mfosemo_jax.policy import Measure
+from mfosemo_jax.policy._levels import outdone
 
 _FRONT_SIZE, _PROBABILITY = 1024, np.float32(0.95)
 _BATCH = 1024  # designs are predicted this many at a time, so that one program serves every question
@@ -109,6 +110,7 @@ class TrialsModel:
         for policy in self.setup.method.policy:
             if isinstance(policy, Measure):
                 earning &= policy.earning(correlation, self._assessment.price_shares)
+                earning &= ~outdone(self.setup.spec.buying.costs)
         return earning
 
     def _in_batches(self, function: Any, xs: Any, fidelity: Any, *more: Any) -> Iterator[tuple[Any, int]]:

@@ -72,7 +72,8 @@ class Optimizer:
     @property
     def initial_cost(self) -> float:
         """The cost of the initial design."""
-        return self._setup.initial_cost()
+        spec = self._setup.spec
+        return _checks.total([start.design_cost(spec)]) if spec.passes_over else self._setup.initial_cost()
 
     def init(self, key: Array, budget: float = math.inf) -> State:
         """A state with no evaluations. Its queries never take the cost, pending ones included, past `budget`."""

@@ -14,7 +14,11 @@ from mfosemo_jax._problem.levels import top_levels
 from mfosemo_jax.acquisition import Rule
 
 _KERNELS: dict[str, models.Kernel] = {"matern52": models.Matern(), "squared_exponential": models.SquaredExponential()}
-_AIMS: dict[str, policy.Policy] = {"measured": policy.Measure(), "predicted": policy.Escalate()}
+# Each aim's policy, and the parameters that its search widens the variance for.
+_AIMS: dict[str, tuple[policy.Policy, float]] = {
+    "measured": (policy.Measure(), 0.0),
+    "predicted": (policy.Escalate(), 4.0),
+}
 _CAPACITY = 128
 # JAX keeps what users compile for as long as the optimiser lives, so an equal one that is made later compiles nothing.
 _made = programs.Store(16)
@@ -61,15 +65,19 @@ def optimizer(
     confirms = _checks.is_traced(confirm) or _checks.number("confirm", confirm) != 0
     if not _checks.is_traced(confirm) and not 0 <= confirm < 1:
         raise ValueError(f"confirm is a share of the budget, at least 0 and below 1, not {confirm}.")
-    model = models.SparseGP(models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)]))
-    spending = _AIMS[aim_for(problem, acquisition, aim)]
+    spending, widened = _AIMS[aim_for(problem, acquisition, aim)]
+    covariance = models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)], search_parameters=widened)
     chain = (
         spending,
         *([policy.Confirm(_checks.traceable("confirm", confirm))] if confirms else []),
         policy.Explore(),
         policy.Verify(),
     )
-    return build(problem, capacity, Method(model=model, acquisition=acquisition, policy=chain, samples=samples))  # type: ignore[arg-type]
+    return build(
+        problem,
+        capacity,
+        Method(model=models.SparseGP(covariance), acquisition=acquisition, policy=chain, samples=samples),
+    )  # type: ignore[arg-type]
 
 
 def paper_optimizer(

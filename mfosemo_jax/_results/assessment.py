@@ -121,7 +121,9 @@ def source_lines(found: Sequence[Source]) -> list[str]:
             verdict = "too few designs to tell how it correlates with the top fidelity"
         else:
             verdict = f"correlation {source.correlation:.2f} with the top fidelity"
-        if not source.in_use:
+        if not (source.in_use or source.evaluations):
+            verdict = "not used, as another fidelity tells more for its cost"
+        elif not source.in_use:
             verdict += "; given up, as it tells too little for its cost"
         lines.append(wording.printable(f"  {source.output}, {level}: {verdict}"))
     return lines

@@ -20,7 +20,9 @@ _ROUNDING = 1e-3
 def noisy_outputs(result: Findings) -> NDArray[np.bool_]:
     """The outputs with noise at the top fidelity: declared, stated with a result, or seen in repeats."""
     problem, measured = result.problem, result._measurements.values()
-    declared = [output.noise == "learn" or bool(np.ravel(output.noise)[-1]) for output in problem.outputs]
+    declared = [
+        output.noise == "learn" or bool(np.ravel(np.array(output.noise or 0))[-1]) for output in problem.outputs
+    ]
     at_top = levels.at_top(problem, [trial.fidelity for trial in result.trials])
     stated = [top & (each.noise > 0) for each, top in zip(result.trials, at_top, strict=True) if each.noise is not None]
     means = np.reshape([each.y for each in measured], (-1, len(declared)))

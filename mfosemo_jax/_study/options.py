@@ -39,7 +39,7 @@ def for_resumed_study(path: Path | None, stored: Mapping[str, Any], given: Mappi
             resumed[name] = value
             continue
         old = stored[_checks.option("option", name, stored)]
-        old = methods.completed(old) if name == "method" else old
+        old = methods.completed(old, value) if name == "method" else old
         if name == "method" and (change := schema.difference(old, value, "method")):
             raise ValueError(f"{path} began with another method: {change}. Leave method out, or use another file.")
         if value != old:

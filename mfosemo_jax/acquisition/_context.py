@@ -27,6 +27,7 @@ class Context:
     paths: Callable[[Float[Array, "c features"]], Float[Array, "outputs samples c"]]
     key: PRNGKeyArray
     _held: Holding
+    _for_measured: bool = False
 
     @property
     def measured(self) -> Float[Array, "objectives n"]:
@@ -48,7 +49,8 @@ class Context:
     def improvement(self, values: Float[Array, "outputs *batch"]) -> Float[Array, "*batch"]:
         """The hypervolume that a design with these values would add to the measured front. Constraints are not read.
 
-        It is a share of the box between `reference` and the best sampled values, estimated along 192 directions.
+        For a cheap query of a run for measured designs, the front is that of all evaluated designs, by the model.
+        The gain is a share of the box between `reference` and the best sampled values, estimated along 192 directions.
         """
         count = len(self._held.values)
         return self._held.added(values[:count].reshape(count, 1, -1), self._held.volumes[:1]).reshape(values.shape[1:])

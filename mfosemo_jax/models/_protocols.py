@@ -10,8 +10,8 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, ArrayLike, Float
 
-from mfosemo_jax._arrays import where
-from mfosemo_jax.models._data import Data, as_level, as_points
+from mfosemo_jax._arrays import clip, where
+from mfosemo_jax.models._data import Data, as_level, as_points, by_level
 
 _LEAST_NOISE, _LEAST_KEPT, _PROBES = 1e-8, 1e-4, 128
 
@@ -28,6 +28,16 @@ class Moments(NamedTuple):
     variance: Float[Array, "levels c"]
     top_covariance: Float[Array, "levels c"]
     target_covariance: Float[Array, "levels c targets"]
+
+
+def correlation_over(moments: Moments, among: Any, top: Array) -> Float[Array, " levels"]:
+    """How each level correlates with the top one under a posterior, over the marked designs, or if none over all."""
+    weight = (among | ~among.any()).astype(moments.mean.dtype)
+    weight = weight / weight.sum()
+    centred = moments.mean - (moments.mean @ weight)[:, None]
+    spread = jnp.sqrt((centred**2 + moments.variance) @ weight)
+    across = (centred * by_level(centred.T, top)[None] + moments.top_covariance) @ weight
+    return clip(across / (spread * by_level(spread, top)), -1, 1)
 
 
 class Posterior(struct.PyTreeNode, abc.ABC):
@@ -58,10 +68,7 @@ class Posterior(struct.PyTreeNode, abc.ABC):
     def correlation(self) -> Float[Array, " levels"]:
         """How each level correlates with the top one over the whole space. By default, under the posterior."""
         xs = np.random.default_rng(0).random((_PROBES, self.data.x.shape[1])).astype(self.data.x.dtype)
-        found, top = self.moments(jnp.asarray(xs), self.data.x[:0]), self.data.top
-        centred = found.mean - found.mean.mean(axis=1, keepdims=True)
-        spread = jnp.sqrt(jnp.mean(centred**2 + found.variance, axis=1))
-        return jnp.mean(centred * centred[top][None] + found.top_covariance, axis=1) / (spread * spread[top])
+        return correlation_over(self.moments(jnp.asarray(xs), self.data.x[:0]), np.ones(_PROBES, bool), self.data.top)
 
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The mean and deviation, noise included, of each row's value as the other rows predict it.

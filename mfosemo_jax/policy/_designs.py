@@ -53,13 +53,16 @@ class NestedSobol(_SobolPoints):
     """Sobol points at the lowest fidelities, and the most central of them again at each higher one.
 
     That one says the most about a cheap source's error elsewhere. Further costly points are worth more once the
-    model can place them.
+    model can place them. Levels below one that costs at most a seventh of the top are passed over, if the budget is
+    twice what the design then costs.
 
     Attributes:
         lowest: The points at the lowest fidelities. By default 5, or two more than the inputs if that is more.
     """
 
     lowest: int | None = None
+
+    _passes_over_levels = True
 
     def __post_init__(self) -> None:
         if self.lowest is not None:

@@ -12,7 +12,7 @@ from mfosemo_jax.policy._decision import Decision, Situation
 
 @part()
 class Explore:
-    """Now and then, fill the space at the lowest fidelities, unless a design is being measured.
+    """Now and then, fill the space at the cheap fidelities, unless a design is being measured.
 
     Attributes:
         period: Every so many queries explore if the lowest fidelities are free, and half as many if they cost as much
@@ -27,7 +27,8 @@ class Explore:
     def __call__(self, situation: Situation, decision: Decision) -> Decision:
         period = jnp.round(self.period * (1 + situation.costs[:, 0].sum() / situation.full_cost))
         count = situation.bought.any(axis=1).sum(dtype=situation.budget.dtype)
-        due = (jax.lax.rem(count, period.astype(count.dtype)) == 0) & decision.allowed[:, 0].all()
+        lowest_allowed = (decision.allowed & ~(situation.is_top & (situation.top > 0)[:, None])).any(axis=1).all()
+        due = (jax.lax.rem(count, period.astype(count.dtype)) == 0) & lowest_allowed
         return decision.replace(explore=decision.explore | (due & jnp.logical_not(decision.measure)))
 
 

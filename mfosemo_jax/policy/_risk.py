@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mfosemo_jax._arrays import on_diagonal, reduced, where
-from mfosemo_jax._part import part
+from mfosemo_jax._part import check, part
 from mfosemo_jax.models import _rows
 from mfosemo_jax.models._gp.linalg import whiten
 from mfosemo_jax.models._kernels import Matern, correlations
@@ -39,6 +39,8 @@ class FailureRisk:
         caution: A gain is multiplied by the chance of success to this power: a failure teaches less than it promises.
         costly_caution: The same above the lowest fidelity, which alone is sent to the edge of a failing region.
         least_success: Sampled fronts keep to designs whose chance of success is at least this.
+        transfer: The most that the failures of other fidelities take off a costly gain. Only by trying it there can
+            a run find out whether a fidelity fails with them.
     """
 
     radius: float = 0.07
@@ -46,6 +48,10 @@ class FailureRisk:
     caution: float = 4.0
     costly_caution: float = 16.0
     least_success: float = 0.7
+    transfer: float = 0.75
+
+    def __post_init__(self) -> None:
+        check(self, lambda share: 0 <= share < 1, "must be at least 0 and below 1", "transfer")
 
     def ratio(
         self,
@@ -60,12 +66,12 @@ class FailureRisk:
         own, others = reduced(2, sums=[failed & at_level, failed & ~at_level])
         # Where one fidelity alone fails, the successes of the others say nothing about it.
         alone = ((own > 0) & (others == 0))[:, :, None]
-        factors = where(
-            jnp.stack(jnp.broadcast_arrays(succeeded[:, None] & (at_level | ~alone), failed)), stretch[None], jnp.inf
-        )
-        good, bad = jnp.min(factors[..., None] * (squares[None, None, None] + 1e-12), axis=3)
-        furthest = self.radius**2 * inputs * (own + others).astype(squares.dtype)[:, :, None]
-        return jnp.minimum(jnp.minimum(good, furthest) / bad, 1e6)
+        kinds = jnp.broadcast_arrays(succeeded[:, None] & (at_level | ~alone), failed & at_level, failed & ~at_level)
+        factors = where(jnp.stack(kinds), stretch[None], jnp.inf)
+        good, bad, elsewhere = jnp.min(factors[..., None] * (squares[None, None, None] + 1e-12), axis=3)
+        reach = jnp.minimum(good, self.radius**2 * inputs * (own + others).astype(squares.dtype)[:, :, None])
+        most = (1 - self.transfer) ** (-1 / jnp.maximum(self.costly_caution, 1)) - 1
+        return jnp.minimum(jnp.maximum(reach / bad, jnp.minimum(reach / elsewhere, most)), 1e6)
 
     def success(self, ratio: Array) -> Array:
         """A chance that falls from 1 to 0 about halfway from a success to a failure."""

@@ -66,6 +66,8 @@ def test_a_penalty_counts_as_a_failure():
     results = [mf.run(problem, 16, seed) for seed in SEEDS]
     for result in results:
         assert {trial for trial, _ in result.suspects} == {trial.id for trial in result.trials if penalised(trial.x)}
+        assert not penalised(result.measured.x).any()
+    assert np.median([penalised(result.front.x).sum() for result in results]) == 0
     assert sum(bool(result.suspects) for result in results) >= 3
     assert np.median([missed(result.front.x) for result in results]) < 0.04
 

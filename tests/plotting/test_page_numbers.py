@@ -205,7 +205,7 @@ def test_one_noisy_objective(opened):
         check_table(page, result)
         assert page.text_content("#front .xtitle") == "trial" and "The best design" in page.inner_text("#chosen")
         page.get_by_role("button", name="Trial 12, 20").click()
-        assert "Repeats are averaged" in page.inner_text("#chosen")
+        assert "the model's estimates" in page.inner_text("#chosen")
 
 
 def test_an_empty_front(opened):

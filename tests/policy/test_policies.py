@@ -9,6 +9,8 @@ import pytest
 
 import mfosemo_jax as mf
 from mfosemo_jax import policy
+from mfosemo_jax._host.engine import Engine
+from mfosemo_jax.policy._levels import outdone
 
 CHEAP, TOP = [[True, False]] * 2, [[False, True]] * 2
 POLICIES = [policy.Measure(), policy.Explore(), policy.Escalate(), policy.Verify(), policy.Confirm(0.3), policy.Stall()]
@@ -77,13 +79,13 @@ TRUSTED = "." * 10 + "TTTT"
         (situation(TRUSTED, correlation=0.3), True),
         (situation(TRUSTED, correlation=-0.95), False),
         (situation(".....TTTT", cheap=0.8, reducible=1), True),
-        (situation("." * 12 + "T"), True),
+        (situation("." * 14 + "T"), True),
         (situation("." * 100 + "TTTTT", 20), True),
         (situation("." * 110 + "TTTTT", np.inf), True),
         (situation(TRUSTED, 6), True),
         (situation(TRUSTED, 6.5, spread=0.002), False),
-        (situation(TRUSTED + "." * 200, cheap=0.001), False),
-        (situation(TRUSTED + "." * 200, cheap=0.001, reducible=0.005), True),
+        (situation(TRUSTED + "." * 100, cheap=0.001), False),
+        (situation(TRUSTED + "." * 100, cheap=0.001, reducible=0.005), True),
     ],
     ids=[
         "much to learn",
@@ -107,35 +109,32 @@ def test_measure_buys_cheap_values_only_while_they_earn_their_cost(now, measures
     assert (bool(decision.measure), decision.allowed.tolist()) == (measures, TOP if measures else CHEAP)
 
 
-def with_evidence(odds, now):
-    return dataclasses.replace(now, evidence=jnp.array([[odds, 1.0]] * 2))
+def test_a_nearly_free_source_counts_as_a_twentieth_of_a_full_evaluation():
+    runs = [situation("TTTTTT" + "." * count, cheap=0.001) for count in (199, 200)]  # half of the budget of 20
+    assert [bool(decide(policy.Measure(), now).measure) for now in runs] == [False, True]
+    assert not decide(policy.Measure(least_price=0.01), runs[1]).measure
 
 
-def test_pairs_that_disagree_overrule_the_model_and_those_that_agree_add_no_credit():
-    assert decide(policy.Measure(), with_evidence(0.1, situation(TRUSTED))).measure
-    assert not decide(policy.Measure(), with_evidence(0.5, situation(TRUSTED))).measure
-    assert decide(policy.Measure(), with_evidence(1e6, situation("." * 12 + "T"))).measure
+def test_a_level_is_passed_over_if_a_better_one_is_cheap_too():
+    problem = mf.Problem(mf.Box([0], [1]), [mf.Objective("f", [1, 6, 30, 180, 1000]), mf.Objective("g", [1, 50, 100])])
+    assert np.argwhere(outdone(np.array([[1, 6, 30, 180, 1e3], [1, 50, 100, 100, 100]]))).tolist() == [[0, 0], [0, 1]]
+    opt, least = mf.optimizer(problem, capacity=16), 1.287 + 1.56  # each level once, and the lowest five times
+
+    def design(budget):
+        engine, trials = Engine(problem, 0), []
+        while len(trials) < 7:
+            query = engine.propose(trials, None, budget)
+            trials.append(mf.Trial(len(trials), query.x, query.fidelity, query.cost, "complete", query.x.repeat(2)))
+        return [trial.fidelity.tolist() for trial in trials], sum(trial.cost for trial in trials)
+
+    assert design(20) == ([[2, 0]] * 5 + [[3, 1], [4, 2]], pytest.approx(opt.initial_cost))
+    assert design(least)[0] == [[0, 0]] * 5 + [[3, 1], [4, 2]]
 
 
-@pytest.mark.parametrize(("odds", "last"), [(50, 4), (3, 8), (0.1, 8)])
-def test_measure_pairs_its_first_designs_with_cheap_values_and_more_while_in_doubt(odds, last):
-    now = with_evidence(odds, situation("." * 10 + "T" * 9, spread=0.002))
-    paired, next_one = (
-        decide(policy.Measure(), dataclasses.replace(now, unpaired=jnp.arange(256) == row))
-        for row in (9 + last, 10 + last)
-    )
-    assert (paired.retry, paired.allowed.tolist()) == (9 + last, CHEAP)
-    assert (next_one.retry, next_one.allowed.tolist()) == (-1, TOP)
-
-
-def test_measure_explores_ever_more_seldom_when_no_source_is_believed():
-    def exploring(budget=40, odds=1, **state):
-        runs = (situation("." * 10 + "T" * count, budget, spread=0.002, **state) for count in range(18))
-        return [int(now.measured) for now in runs if decide(policy.Measure(), with_evidence(odds, now)).explore]
-
-    assert exploring(odds=0.1) == exploring(correlation=0.3) == [4, 8, 16]
-    assert exploring(20, odds=0.1) == [4, 8]
-    assert exploring() == exploring(cheap=0.8) == []
+def test_a_setting_whose_mechanism_is_gone_warns_at_the_users_line():
+    with pytest.warns(UserWarning, match="Measure.pairs no longer has any effect") as caught:
+        assert policy.Measure(pairs=2) == policy.Measure()
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_measure_judges_sources_by_their_real_prices():
@@ -234,3 +233,14 @@ def test_the_chance_of_success_is_calibrated_for_failing_regions():
 def test_failures_at_random_give_their_rate_everywhere():
     x = np.random.default_rng(1).random((240, 2))
     np.testing.assert_allclose(chance(x[:40], np.arange(40) % 8 == 0, x[40:]), 0.875, atol=0.1)
+
+
+@pytest.mark.parametrize("top_failed_too", [False, True])
+def test_cheap_failures_keep_the_top_fidelity_out_only_once_it_has_failed_there_too(top_failed_too):
+    x, level = np.array([0.1, 0.2, 0.3, 0.8, 0.85, 0.9, 0.88]), np.array([1, 0, 0, 0, 0, 0, 1])
+    failed, risk = (x > 0.5) & ((level == 0) | top_failed_too), policy.FailureRisk()
+    squares, at_level = jnp.asarray((x[:, None] - np.array([[0.15, 0.8]])) ** 2), level[None] == np.arange(2)[:, None]
+    ratio = risk.ratio(squares, at_level[None], (x < 0.5)[None], failed[None], 1)
+    (cheap_far, cheap_near), (top_far, top_near) = risk.discount(ratio)[0]
+    assert min(cheap_far, top_far) > 0.9 and cheap_near < 1e-6
+    assert top_near < 1e-6 if top_failed_too else top_near == pytest.approx(1 - risk.transfer, rel=1e-3)

@@ -125,3 +125,21 @@ def test_other_bounds_and_choices_need_a_flag_and_keep_every_trial(tmp_path):
     with pytest.raises(ValueError, match="has changed since it was opened"):
         stale.tell(4, [1, 2, 3])
     assert fingerprint(mf.Study(path, MIXED, change_space=True).trials) == before
+
+
+def test_a_program_resumes_the_study_that_it_began_when_its_parts_had_other_fields_and_defaults(tmp_path):
+    mf.Study(path := tmp_path / "s.db", MIXED, method=mf.Method(samples=4))
+    study = mf.Study(path)
+    parts = (options := study.options)["method"]["fields"]
+    del parts["policy"][0]["fields"]["least_price"], parts["risk"]["fields"]["transfer"]
+    parts["policy"][0]["fields"]["pairs"], parts["model"]["fields"]["covariance"]["fields"]["search_parameters"] = (
+        2,
+        4.0,
+    )
+    with study._log.transaction(write=True) as tables:
+        tables.update(options=options)
+    assert mf.Study(path, MIXED, method=mf.Method(samples=4)).result().optimizer.method == mf.Method(samples=4)
+    assert mf.Study(path).result().optimizer.method.model.covariance.search_parameters == 4
+    other = mf.models.SparseGP(mf.models.Autoregressive(search_parameters=1.0))
+    with pytest.raises(ValueError, match=r"search_parameters is 4\.0 in the study and 1\.0 here"):
+        mf.Study(path, MIXED, method=mf.Method(samples=4, model=other))

@@ -25,8 +25,8 @@ from mfosemo_jax.models._scaling import Scaling, pooled_scaling
 
 # Where the values cannot fix it, the second start of a fit has this ρ.
 _FIRST_RHO, _RIDGE = 0.7, 0.02
-# The third start has this much fine detail, none of which passes to the next level.
-_FIRST_DETAIL = 0.4
+# The last start has this much fine detail, none of which passes to the next level, and this much noise.
+_FIRST_DETAIL, _FIRST_NOISE = 0.1, 0.3
 
 
 def _check_kernel(kernel: Kernel) -> None:
@@ -75,13 +75,14 @@ class Autoregressive(Covariance):
         peak_height: Many cheap sources are the truth plus an error, and then a free ρ wastes one of the few costly
             values. So the prior on ρ has a narrow peak at 1, this many times as high as the rest.
         peak_width: The standard deviation of that peak.
-        search_parameters: How many fitted parameters the search widens the variance for. 0 turns the widening off.
+        search_parameters: How many fitted parameters the search widens the variance for. That suits a run that
+            seldom buys the top fidelity, and wastes the full evaluations of one for measured designs.
     """
 
     kernel: Kernel = dataclasses.field(default_factory=Matern)
     peak_height: float = 15.0
     peak_width: float = 0.05
-    search_parameters: float = 4.0
+    search_parameters: float = 0.0
 
     def __post_init__(self) -> None:
         _check_kernel(self.kernel)
@@ -89,7 +90,7 @@ class Autoregressive(Covariance):
     def hyperprior(self, data: Data) -> Hyperprior:
         levels, higher, inputs, ranged = data.sources, data.sources - 1, data.x.shape[1], data.rungs is not None
         fields: dict[str, Any] = {
-            "log_lengthscale": [[priors.lengthscale(inputs)] * inputs]
+            "log_lengthscale": [[priors.wary_lengthscale(inputs)] * inputs]
             + [[priors.error_lengthscale(inputs)] * inputs] * higher,
             "log_amplitude": [priors.AMPLITUDE] + [priors.ERROR_AMPLITUDE] * higher,
             "rho": [priors.RHO] * higher,
@@ -112,12 +113,13 @@ class Autoregressive(Covariance):
         """A search that starts on the peak at ρ = 1 seldom leaves it.
 
         So these start from a regression of each level on a plane and on the nearest values of the level below. The
-        last also takes the lowest level to be rough and the others smooth. From the other starts, a noisy source tends
-        to shorten the length scales of the smooth part, which passes the noise on to the top.
+        last also takes the values to be rough and noisy. From the other starts, noise tends to shorten the length
+        scales of the smooth part, which passes it on to the top.
         """
+        noise = jnp.full_like(modes.log_noise, jnp.log(_FIRST_NOISE / jnp.maximum(data.learned_noise, 1e-3)))
         data = ranges.by_source(data)
         if data.levels == 1:
-            return [modes]
+            return [modes, modes._replace(log_noise=noise)]
         member, inputs = data.membership, plane(level_beyond(data.x))
 
         def regress(own: Array, lower: Array) -> tuple[Array, Array]:
@@ -129,7 +131,7 @@ class Autoregressive(Covariance):
         rho, trend = jax.vmap(regress)(member[1:], member[:-1])
         detail: Any = np.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
         smooth = modes._replace(rho=rho, log_trend_amplitude=trend)
-        return [smooth, smooth._replace(kappa=0 * modes.kappa, log_detail_amplitude=detail)]
+        return [smooth, smooth._replace(kappa=0 * modes.kappa, log_detail_amplitude=detail, log_noise=noise)]
 
     def _step_sizes(self, ones: AutoregressiveParameters, start: AutoregressiveParameters) -> AutoregressiveParameters:
         """The smaller a level's error term, the more sharply the data fix its ρ."""

@@ -17,7 +17,7 @@ from mfosemo_jax.models._data import Data, as_level, as_points, by_level
 from mfosemo_jax.models._gp import paths
 from mfosemo_jax.models._gp.linalg import noise_floor, whiten
 from mfosemo_jax.models._gp.prior import Placed, Prior
-from mfosemo_jax.models._protocols import Moments, Posterior
+from mfosemo_jax.models._protocols import Moments, Posterior, correlation_over
 from mfosemo_jax.models._scaling import Scaling
 
 
@@ -159,10 +159,9 @@ class GPPosterior(Posterior):
 
     @precise
     def correlation(self) -> Float[Array, " levels"]:
-        products = self._prior.varying @ self._prior.varying.T
-        return by_level(products, self.data.top) * jax.lax.rsqrt(
-            diagonal(products) * by_level(diagonal(products), self.data.top)
-        )
+        """Over the designs of the data, since the fitted amplitudes also stand for variation far outside them."""
+        points, plain = self._placed.x, self.replace(_widening=jnp.ones_like(self._widening))
+        return correlation_over(plain.moments(points, points[:0]), self._rows.mask, self.data.top)
 
     @precise
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
