@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mfosemo_jax._arrays import first, running_count, take
 from mfosemo_jax._core.domain import Domain
 from mfosemo_jax._core.state import State
+from mfosemo_jax._reason import Reason
 from mfosemo_jax.models import _rows
 from mfosemo_jax.models._outliers import NEARBY
 
@@ -135,7 +136,8 @@ def facts_of(state: State, domain: Domain, top: NDArray[np.int32], noisy: Bool[A
         count=rows.count,
         in_space=rows.used & domain.encoding.contains(rows.point) & domain.admits(rows.point),
         told=rows.told,
-        asked=rows.evaluated & (rows.id >= 0),
+        # The host numbers old data too, and an older study's queries have no reason.
+        asked=rows.evaluated & (rows.id >= 0) & ((rows.reason != Reason.NONE.value) | (rows.cost > 0)),
         cheap=jnp.any(bought & ~at_top, axis=0),
         level=level,
         bought=bought,

@@ -73,11 +73,9 @@ def optimizer(
         policy.Explore(),
         policy.Verify(),
     )
-    return build(
-        problem,
-        capacity,
-        Method(model=models.SparseGP(covariance), acquisition=acquisition, policy=chain, samples=samples),
-    )  # type: ignore[arg-type]
+    rule: Any = acquisition
+    method = Method(model=models.SparseGP(covariance), acquisition=rule, policy=chain, samples=samples)
+    return build(problem, capacity, method)
 
 
 def paper_optimizer(

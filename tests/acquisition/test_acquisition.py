@@ -37,8 +37,8 @@ def test_gains_are_finite_and_not_negative_far_into_the_tails(rule, dtype):
         found = gain(rule, made_up(1, spread))
         assert (found.shape, found.dtype) == ((3, 2, 3), dtype)
         assert np.all(np.isfinite(found) & (found >= 0))
-        # Forty deviations out, every term of these gains lies below float32's range. `variance` has no tail.
-        assert found.max() > 0 or (spread > 1 and rule != "variance")
+        # Forty deviations from feasible, the gain of `front` is too small for float32, and so is that of `blend`.
+        assert found.max() > 0 or (spread > 1 and rule in ("front", "blend"))
 
 
 def test_tg_is_the_entropy_lost_to_truncation():

@@ -53,7 +53,12 @@ def in_turn(situation, decision):
 def queries():
     """The optimiser, and each query with the state and key that it was made from, its reason, and what was seen."""
     method = mf.Method(
-        acquisition=learn, measurement=measure, policy=in_turn, warp=mf.models.Standardize(), screen=None
+        maximizer=mf.acquisition.Maximizer(rounds=4),
+        acquisition=learn,
+        measurement=measure,
+        policy=in_turn,
+        warp=mf.models.Standardize(),
+        screen=None,
     )
     opt, found = mf.optimizer(problem_of([1, 10]), capacity=16, method=method), []
     state = opt.init(KEY)

@@ -31,7 +31,8 @@ def kinds_of(trials, limit=LIMIT):
             found[trial.id,] = ("Cheap evaluation" if trial.id % 4 else "Suspect result", trial.y)
         else:
             repeats[tuple(trial.x.values())].append(trial)
-    means = {tuple(t.id for t in same): np.mean([t.y for t in same], axis=0) for same in repeats.values()}
+    # Only noisy designs are repeated. Their estimates are the formula's values, which the first trial has.
+    means = {tuple(t.id for t in same): same[0].y for same in repeats.values()}
     good = np.array([y[:-1] for y in means.values() if y[-1] <= limit])
     for ids, y in means.items():
         beaten = len(good) and ((good <= y[:-1]).all(axis=1) & (good < y[:-1]).any(axis=1)).any()

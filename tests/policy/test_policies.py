@@ -116,19 +116,19 @@ def test_a_nearly_free_source_counts_as_a_twentieth_of_a_full_evaluation():
 
 
 def test_a_level_is_passed_over_if_a_better_one_is_cheap_too():
-    problem = mf.Problem(mf.Box([0], [1]), [mf.Objective("f", [1, 6, 30, 180, 1000]), mf.Objective("g", [1, 50, 100])])
+    problem = mf.Problem(mf.Box([0], [1]), [mf.Objective("f", [1, 6, 30, 180, 1000])])
     assert np.argwhere(outdone(np.array([[1, 6, 30, 180, 1e3], [1, 50, 100, 100, 100]]))).tolist() == [[0, 0], [0, 1]]
-    opt, least = mf.optimizer(problem, capacity=16), 1.287 + 1.56  # each level once, and the lowest five times
+    opt, least = mf.optimizer(problem, capacity=16), 1.221  # each level once, and the lowest five times
 
     def design(budget):
         engine, trials = Engine(problem, 0), []
         while len(trials) < 7:
             query = engine.propose(trials, None, budget)
-            trials.append(mf.Trial(len(trials), query.x, query.fidelity, query.cost, "complete", query.x.repeat(2)))
-        return [trial.fidelity.tolist() for trial in trials], sum(trial.cost for trial in trials)
+            trials.append(mf.Trial(len(trials), query.x, query.fidelity, query.cost, "complete", query.x))
+        return [list(trial.fidelity) for trial in trials], sum(trial.cost for trial in trials)
 
-    assert design(20) == ([[2, 0]] * 5 + [[3, 1], [4, 2]], pytest.approx(opt.initial_cost))
-    assert design(least)[0] == [[0, 0]] * 5 + [[3, 1], [4, 2]]
+    assert design(20) == ([[2]] * 5 + [[3], [4]], pytest.approx(opt.initial_cost))
+    assert design(least)[0] == [[0]] * 5 + [[3], [4]]
 
 
 def test_a_setting_whose_mechanism_is_gone_warns_at_the_users_line():

@@ -39,7 +39,7 @@ def test_a_study_asks_for_and_recommends_only_designs_of_the_space(tmp_path):
         assert np.all(x["a"] - x["b"] < 0.2 + 1e-9)
         assert set(x["heat"].tolist()) <= {0.1, 0.2, 0.3, 0.4}
     assert set(asked["heat"][asked["cure"] == "air"].tolist()) == {0.1}
-    assert result.measured.mean[result.measured.x["b"] == 1][:, 1].min() == 0
+    assert result.to_dataframe("measured").query("b == 1").g_observed.min() == 0
     assert abs(result.front.x["a"].max() - 0.6) < 0.02  # the corner of the region that is best for f
 
 

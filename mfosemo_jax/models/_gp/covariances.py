@@ -25,8 +25,8 @@ from mfosemo_jax.models._scaling import Scaling, pooled_scaling
 
 # Where the values cannot fix it, the second start of a fit has this ρ.
 _FIRST_RHO, _RIDGE = 0.7, 0.02
-# The last start has this much fine detail, none of which passes to the next level, and this much noise.
-_FIRST_DETAIL, _FIRST_NOISE = 0.1, 0.3
+# The third start has this much fine detail, none of which passes to the next level, and the last this much noise.
+_FIRST_DETAIL, _FIRST_NOISE = 0.4, 0.3
 
 
 def _check_kernel(kernel: Kernel) -> None:
@@ -113,8 +113,8 @@ class Autoregressive(Covariance):
         """A search that starts on the peak at ρ = 1 seldom leaves it.
 
         So these start from a regression of each level on a plane and on the nearest values of the level below. The
-        last also takes the values to be rough and noisy. From the other starts, noise tends to shorten the length
-        scales of the smooth part, which passes it on to the top.
+        second takes the lowest level to be rough and the others smooth, and the last takes all to be noisy. From the
+        other starts, noise tends to shorten the length scales of the smooth part, which passes it on to the top.
         """
         noise = jnp.full_like(modes.log_noise, jnp.log(_FIRST_NOISE / jnp.maximum(data.learned_noise, 1e-3)))
         data = ranges.by_source(data)
@@ -131,7 +131,11 @@ class Autoregressive(Covariance):
         rho, trend = jax.vmap(regress)(member[1:], member[:-1])
         detail: Any = np.full_like(modes.log_detail_amplitude, np.log(_FIRST_DETAIL))
         smooth = modes._replace(rho=rho, log_trend_amplitude=trend)
-        return [smooth, smooth._replace(kappa=0 * modes.kappa, log_detail_amplitude=detail, log_noise=noise)]
+        return [
+            smooth,
+            smooth._replace(kappa=0 * modes.kappa, log_detail_amplitude=detail),
+            smooth._replace(log_noise=noise),
+        ]
 
     def _step_sizes(self, ones: AutoregressiveParameters, start: AutoregressiveParameters) -> AutoregressiveParameters:
         """The smaller a level's error term, the more sharply the data fix its ρ."""

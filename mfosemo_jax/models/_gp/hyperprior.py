@@ -31,7 +31,7 @@ TREND_AMPLITUDE = Hyperprior(math.log(0.25), 1.3, 1.5, *_SIZES)
 DETAIL_AMPLITUDE = Hyperprior(math.log(0.05), 2.0, 1.5, math.log(1e-4), _SIZES[1])
 EFFECT_AMPLITUDE = Hyperprior(math.log(0.7), 1.0, 1.0, *_SIZES)
 DETAIL_LENGTHSCALE = Hyperprior(math.log(0.12), 0.5, 1.5, *_LENGTHS)
-EFFECT_LENGTHSCALE = Hyperprior(math.log(0.25), 0.7, 0.4, *_LENGTHS)
+EFFECT_LENGTHSCALE = Hyperprior(math.log(0.5), 0.7, 0.7, *_LENGTHS)
 RHO = Hyperprior(1.0, 1.0, 1.0, -30.0, 30.0)
 KAPPA = Hyperprior(0.5, 0.5, 0.5, -30.0, 30.0)
 RATE = Hyperprior(math.log(2.0), 1.2, 0.7, math.log(0.05), math.log(12.0))
@@ -46,7 +46,7 @@ def lengthscale(inputs: int) -> Hyperprior:
 
 def wary_lengthscale(inputs: int) -> Hyperprior:
     """Shorter, since under a long one a handful of values pass for a slope that leads to a face of the box."""
-    return Hyperprior(math.log(0.2 * math.sqrt(inputs)), 1.0, 1.0, *_LENGTHS)
+    return Hyperprior(math.log(0.25 * math.sqrt(inputs)), 1.0, 1.0, *_LENGTHS)
 
 
 def error_lengthscale(inputs: int) -> Hyperprior:

@@ -20,6 +20,8 @@ from mfosemo_jax.models._gp.prior import Placed, Prior
 from mfosemo_jax.models._protocols import Moments, Posterior, correlation_over
 from mfosemo_jax.models._scaling import Scaling
 
+_PRIOR_DESIGNS = 2
+
 
 class GPPosterior(Posterior):
     """A conditioned `GP`. It has the methods of `Posterior`, and `covariance`."""
@@ -159,9 +161,16 @@ class GPPosterior(Posterior):
 
     @precise
     def correlation(self) -> Float[Array, " levels"]:
-        """Over the designs of the data, since the fitted amplitudes also stand for variation far outside them."""
-        points, plain = self._placed.x, self.replace(_widening=jnp.ones_like(self._widening))
-        return correlation_over(plain.moments(points, points[:0]), self._rows.mask, self.data.top)
+        """Over the designs of the data, since the fitted amplitudes also stand for variation far outside them.
+
+        The correlation of those amplitudes counts as a few more designs.
+        """
+        rows, top, products = self._rows, self.data.top, self._prior.varying @ self._prior.varying.T
+        known = rows.mask if rows.pending is None else rows.mask & ~rows.pending
+        plain, count = self.replace(_widening=jnp.ones_like(self._widening)), known.sum(dtype=products.dtype)
+        seen = correlation_over(plain.moments(rows.x, rows.x[:0]), known, top)
+        fitted = by_level(products, top) * jax.lax.rsqrt(diagonal(products) * by_level(diagonal(products), top))
+        return (count * seen + _PRIOR_DESIGNS * fitted) / (count + _PRIOR_DESIGNS)
 
     @precise
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
