@@ -74,6 +74,8 @@ def _bought(batch: Sequence[Job], data: Path | None, kept: Store) -> Iterator[tu
             ledger = reusing.METHODS[method](case, seed_of(job), job.budget)
             yield job, ledger, {"search": store.search(reuse=True)}
         return
+    if method == "top-only":
+        cases, method = [*map(variants.top_only, cases)], "default"
     if method not in RIVALS:
         runs = [(case, seed_of(job), job.budget) for case, job in zip(cases, batch, strict=True)]
         yield from ((batch[position], ledger, {}) for position, ledger in ours.sweep(ours.method_of(method), runs))

@@ -25,18 +25,21 @@ _CLASSIC = (
     *("branin-currin", "branin-currin-constrained", "dtlz2", "shekel-park-park", "zdt3"),
 )
 _SOURCES = [
-    f"{name}{kind}"
-    for name in ("branin-currin", "cantilever")
-    for kind in ("", "-useless", "-misleading", "-dear", "-top-only")
+    f"{name}{kind}" for name in ("branin-currin", "cantilever") for kind in ("", "-useless", "-misleading", "-dear")
 ]
 _PAPER = ("paper-ni", "paper-tg", "ehvi", "parego", "smsego", "sur")
 _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-1", "", "-100")]
 
 SUITES = {
-    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(1, 1), (10, 20)),
-    # One of our runs at this cost takes minutes, so it has the first tasks by name.
-    "sealed-lcbench-50": Suite(sorted(split.sealed(split.LCBENCH))[:5], _rivals(1, 1), (50,)),
+    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(1, 1)),
     "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(4, 2)),
+    "top-only-sealed-lcbench": Suite(
+        split.sealed(split.LCBENCH), {"top-only": 2, "qlognehvi": 1, "optuna": 1}, (20, 50)
+    ),
+    "top-only-sealed-simulators": Suite(
+        split.sealed(split.SIMULATORS), {"top-only": 4, "qlognehvi": 2, "optuna": 2}, (20, 50)
+    ),
+    "tables": Suite(("battery", "forest"), _rivals(10, 4), (20,)),
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
     "tuning-classic": Suite(_CLASSIC, _rivals(4, 2)),

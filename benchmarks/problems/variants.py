@@ -1,15 +1,19 @@
 """The tabulated simulators, and problems whose cheap source is spoilt or taken away."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import mfosemo_jax as mf
+from benchmarks.problems.case import Case
 from benchmarks.problems.tabulate import SIMULATORS, TABLES
 
-KINDS = ("useless", "misleading", "dear", "top-only")
+KINDS = ("useless", "misleading", "dear")
 _COSTS = {"battery": (1, 8), "cantilever": (1, 10), "forest": (1, 3, 9)}
 
 
@@ -54,9 +58,24 @@ def problem(name: str) -> mf.Problem:
     """A tabulated simulator, or `cantilever` or `branin-currin` with one of `KINDS` as a suffix."""
     kind = name.removeprefix(base(name)).lstrip("-")
     made = _branin_currin(kind) if base(name) == "branin-currin" else _tabulated(base(name), kind)
-    changes: dict[str, object] = {"name": name}
-    if costs := {"dear": (8, 10), "top-only": (10,)}.get(kind):
-        changes["objectives"] = [mf.Objective(objective.name, costs) for objective in made.objectives]
-    if kind == "top-only":
-        changes["evaluate"] = lambda x, _: made.evaluate(x, jnp.asarray(made.top_fidelity))
-    return dataclasses.replace(made, **changes)
+    if kind == "dear":
+        made = dataclasses.replace(made, objectives=[mf.Objective(each.name, (8, 10)) for each in made.objectives])
+    return dataclasses.replace(made, name=name)
+
+
+@functools.cache
+def _at(evaluate: Callable[..., Array], fidelity: tuple[float, ...]) -> Callable[..., Array]:
+    return lambda x, _, **named: evaluate(x, jnp.asarray(fidelity), **named)
+
+
+def top_only(case: Case) -> Case:
+    """The case without its cheap fidelities."""
+
+    def alone(output: Any) -> Any:
+        noise = output.noise[-1] if isinstance(output.noise, tuple) else output.noise
+        return dataclasses.replace(output, costs=output.costs[-1:], noise=noise, levels=None, fidelity_range=None)
+
+    whole, top, simulate = case.problem, tuple(case.ladder[-1].tolist()), case.simulate
+    objectives, constraints = [*map(alone, whole.objectives)], [*map(alone, whole.constraints)]
+    made = dataclasses.replace(whole, objectives=objectives, constraints=constraints, evaluate=_at(whole.evaluate, top))
+    return dataclasses.replace(case, problem=made, simulate=simulate and (lambda x, _, seed: simulate(x, top[0], seed)))

@@ -46,7 +46,7 @@ def glitch(level, size):
 def test_one_wrong_value_is_named_and_does_no_harm(level, size):
     results = [mf.run(glitch(level, size), 20, seed) for seed in SEEDS]
     named = [result for result in results if result.suspects]
-    assert len(named) >= 4 and np.median([missed(result.front.x) for result in results]) < 0.05
+    assert len(named) >= 4 and np.median([missed(result.front.x) for result in results]) < 0.03
     for result in named:
         wrong = [trial.id for trial in result.trials if abs(trial.y[0]) > 10]
         assert result.suspects == ((wrong[0], "near"),) and f"trial {wrong[0]} (" in result.summary()
@@ -69,7 +69,7 @@ def test_a_penalty_counts_as_a_failure():
         assert not penalised(result.measured.x).any()
     assert np.median([penalised(result.front.x).sum() for result in results]) == 0
     assert sum(bool(result.suspects) for result in results) >= 3
-    assert np.median([missed(result.front.x) for result in results]) < 0.04
+    assert np.median([missed(result.front.x) for result in results]) < 0.02
 
 
 def test_a_true_narrow_optimum_is_tried_again_and_believed(tmp_path):
@@ -97,10 +97,10 @@ def test_values_that_span_decades_are_predicted_in_proportion_and_above_zero():
         expected = decades(truth(result.front.x))[:, 0]
         each.append([np.median(np.abs(np.log10(result.front.mean[:, 0] / expected))), expected.min()])
     error, least = np.median(each, axis=0)
-    assert error < 0.2 and least < 3e-5
+    assert error < 0.2 and least < 2e-5
     (low, median, high), found = result.quantiles(xs, [0.001, 0.5, 0.999]), result.predict(xs)
-    assert np.all((low[:, 0] >= 0) & (low < high).all(axis=1))
-    np.testing.assert_allclose(median, found.mean, rtol=1e-2, atol=1e-6)
+    assert np.all((low[:, 0] > 0) & (low < high).all(axis=1))
+    np.testing.assert_allclose(median, found.mean, rtol=1e-3, atol=1e-6)
 
 
 def test_the_pure_functions_keep_the_digits_of_an_offset():

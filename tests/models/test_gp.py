@@ -37,6 +37,12 @@ def random_parameters(name, rng, inputs):
     )
 
 
+def shared_parabola(a, b):
+    """The covariance of a sum of Legendre's second polynomials, whose deviation over the cube is a half."""
+    left, right = (np.polynomial.legendre.legval(2 * x - 1, [0, 0, 5**0.5]).sum(axis=1) for x in (a, b))
+    return np.outer(left, right) / a.shape[1] / 4
+
+
 def dense_kernel(name, params, left, right):
     """The prior covariance between lists of (point, level)."""
     (a, m), (b, n) = (map(np.array, zip(*side, strict=True)) for side in (left, right))
@@ -56,7 +62,7 @@ def dense_kernel(name, params, left, right):
     frequency = 2 * np.pi / 3 * np.arange(-4, 5)
     density = norm.pdf(np.outer(np.exp(params.log_effect_lengthscale), frequency))
     each = np.sum(density * np.cos((a[:, None] - b)[..., None] * frequency), axis=3) / density.sum(axis=1)
-    own[0] += np.exp(2 * params.log_effect_amplitude) * each.mean(axis=2)
+    own[0] += np.exp(2 * params.log_effect_amplitude) * (each.mean(axis=2) + shared_parabola(a, b))
     for level, log_amplitude in enumerate(params.log_trend_amplitude, 1):
         own[level] += np.exp(2 * log_amplitude) * 12 / a.shape[1] * (a - 0.5) @ (b - 0.5).T
     smooth = sum((lower >= level) * passed_up(params.rho, level) * own[level] for level in range(LEVELS))
@@ -121,10 +127,10 @@ def test_posterior_matches_a_dense_gp_whatever_the_padding(name, inputs, capacit
         np.testing.assert_allclose(actual, expected, atol=tolerance, rtol=0)
 
 
-def test_main_effects_are_close_to_a_mean_of_squared_exponentials():
+def test_main_effects_are_close_to_a_mean_of_squared_exponentials_and_a_parabola():
     left, right = np.random.default_rng(0).random((2, 30, 3))
     lengthscale = np.array([0.35, 0.5, 0.6])
-    expected = np.exp(-0.5 * ((left[:, None] - right) / lengthscale) ** 2).mean(axis=2)
+    expected = np.exp(-0.5 * ((left[:, None] - right) / lengthscale) ** 2).mean(axis=2) + shared_parabola(left, right)
     left, right = (effects.basis(jnp.asarray(x)) * effects.sizes(jnp.asarray(lengthscale))[None] for x in (left, right))
     found = left @ right.T
     np.testing.assert_allclose(found, expected, atol=3e-3)

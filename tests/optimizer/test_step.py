@@ -69,7 +69,7 @@ def test_scan_and_vmap_give_each_seed_its_own_run_and_budget():
     _, alone = steps(opt, opt.init(KEYS[1]), KEYS[:6])
     np.testing.assert_allclose(infos.x[1, :6], alone.x, atol=1e-6)
     each = [jax.tree.map(lambda leaf, seed=seed: leaf[seed], states) for seed in (1, 2, 3)]
-    assert np.median([missed_on_a_grid(opt, state) for state in each]) < 0.05
+    assert np.median([missed_on_a_grid(opt, state) for state in each]) < 0.03
 
 
 def measured_designs(infos):
@@ -128,7 +128,7 @@ def test_recommend_predict_and_score_agree(dtype):
         np.testing.assert_allclose(opt.predict(state, front.x).mean[front.valid], mean, atol=0.05)
         top = infos.x[(infos.fidelity == 1).all(axis=1) & (infos.status == mf.Status.OK)]
         assert all((np.abs(top - point).max(axis=1) < 1e-4).any() for point in front.x[front.measured])
-    assert np.median(regrets) < 0.02
+    assert np.median(regrets) < 0.015
 
 
 def test_ask_buys_what_score_ranks_first_and_no_row_twice():
