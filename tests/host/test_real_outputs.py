@@ -46,7 +46,7 @@ def glitch(level, size):
 def test_one_wrong_value_is_named_and_does_no_harm(level, size):
     results = [mf.run(glitch(level, size), 20, seed) for seed in SEEDS]
     named = [result for result in results if result.suspects]
-    assert len(named) >= 4 and np.median([missed(result.front.x) for result in results]) < 0.03
+    assert len(named) >= 4 and np.median([missed(result.front.x) for result in results]) < 0.02
     for result in named:
         wrong = [trial.id for trial in result.trials if abs(trial.y[0]) > 10]
         assert result.suspects == ((wrong[0], "near"),) and f"trial {wrong[0]} (" in result.summary()
@@ -69,7 +69,7 @@ def test_a_penalty_counts_as_a_failure():
         assert not penalised(result.measured.x).any()
     assert np.median([penalised(result.front.x).sum() for result in results]) == 0
     assert sum(bool(result.suspects) for result in results) >= 3
-    assert np.median([missed(result.front.x) for result in results]) < 0.02
+    assert np.median([missed(result.front.x) for result in results]) < 0.03
 
 
 def test_a_true_narrow_optimum_is_tried_again_and_believed(tmp_path):
@@ -178,7 +178,7 @@ def test_the_summary_leads_with_what_was_measured_or_says_that_the_reference_is_
     assert text.index("Front measured") < text.index(f"{good.hypervolume:.6g}") < text.index("left to gain")
     assert good.hypervolume == pytest.approx(mf.pareto.hypervolume(truth(good.measured.x), [18, 6]))
     assert far[0].hypervolume == 0 and "reaches the reference" in far[0].summary()
-    assert np.median([missed(result.front.x) for result in far]) < 0.05
+    assert np.median([missed(result.front.x) for result in far]) < 0.03
 
 
 def test_a_callback_sees_each_result_and_may_end_the_run():

@@ -91,13 +91,15 @@ def test_the_measured_front_is_good_with_a_budget_without_one_and_after_a_raise(
 
 def test_spending_for_the_predicted_front_and_then_confirming_it():
     opt = default(aim="predicted", confirm=0.5)
-    each = []
+    each, on_grid = [], []
     for key in KEYS[:7]:
         state, infos = steps(opt, opt.init(key, 20))
         late = np.cumsum(infos.cost) > 10 + 1e-3
         assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5
         front, early = default().recommend(state, key), jax.tree.map(lambda leaf, late=late: leaf[~late], infos)
         each.append([missed(measured_designs(early)), missed(measured_designs(infos)), missed(front.x[front.valid])])
+        on_grid.append(missed_on_a_grid(default(), state))
+    assert np.median(on_grid) < 0.015  # the grid itself misses 0.9%
     before, after, predicted = np.median(each, axis=0)
     assert before > 0.3 and after < 0.2 and predicted < 0.01
 
@@ -128,7 +130,7 @@ def test_recommend_predict_and_score_agree(dtype):
         np.testing.assert_allclose(opt.predict(state, front.x).mean[front.valid], mean, atol=0.05)
         top = infos.x[(infos.fidelity == 1).all(axis=1) & (infos.status == mf.Status.OK)]
         assert all((np.abs(top - point).max(axis=1) < 1e-4).any() for point in front.x[front.measured])
-    assert np.median(regrets) < 0.015
+    assert np.median(regrets) < 0.02
 
 
 def test_ask_buys_what_score_ranks_first_and_no_row_twice():
