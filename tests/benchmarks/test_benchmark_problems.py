@@ -141,3 +141,12 @@ def test_a_task_that_shares_its_program_has_its_own_values_and_scales():
     design = dict(zip(own.space.names, x[0], strict=True))
     np.testing.assert_allclose(case.values(x, case.ladder[2])[0], own.evaluate(design, [7, 7]), rtol=1e-3)
     assert case.problem.reference == own.reference and np.isnan(own.evaluate(design, [7, 7], args=1)).all()
+
+
+@pytest.mark.parametrize("name", ["branin-currin-constrained", "cantilever"])
+def test_a_case_without_its_cheap_fidelities_gives_the_same_truth_at_its_only_level(name):
+    case = problems.load(name)
+    alone, x = variants.top_only(case), sample(case, 5) if case.rows is None else case.rows[:5]
+    assert alone.ladder.tolist() == [[0] * len(case.problem.outputs)]
+    assert alone.problem.full_cost == case.problem.full_cost
+    np.testing.assert_allclose(alone.values(x), case.values(x), rtol=1e-6)

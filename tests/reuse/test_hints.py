@@ -39,17 +39,25 @@ def test_a_hint_shapes_the_first_designs_and_is_never_a_trial_a_cost_or_on_a_fro
         np.testing.assert_allclose(result.measured.mean, truth(result.measured.x))
 
 
-def test_a_hint_sharpens_the_model_of_a_few_values(tmp_path):
-    def error(seed, hints):
-        study, x = (
-            mf.Study(tmp_path / f"{seed}-{len(hints)}.db", PROBLEM, hints=hints),
-            np.random.default_rng(seed).random((105, 2)),
-        )
-        for design in x[:5]:
-            study.observe(design, [1, 1], bowls(design, [1, 1]))
-        return np.abs(study.result().predict(x[5:]).mean - truth(x[5:])).mean()
+def test_a_hint_sharpens_the_model_of_a_few_values_and_a_shuffled_one_leaves_it_alone(tmp_path):
+    def waves(x):  # five values fix a bowl without any hint
+        return np.column_stack([np.sin(5 * x[:, 0]) + x[:, 1] * np.cos(3 * x[:, 0]), np.cos(x @ [4, 3])])
 
-    assert np.median([error(seed, [table()]) / error(seed, []) for seed in range(3)]) < 0.9
+    def error(seed, name, *hints):
+        study = mf.Study(tmp_path / f"{seed}-{name}.db", PROBLEM, hints=list(hints))
+        x = np.random.default_rng(seed).random((105, 2))
+        for design, y in zip(x[:5], waves(x[:5]), strict=True):
+            study.observe(design, [1, 1], y)
+        return np.abs(study.result().predict(x[5:]).mean - waves(x[5:])).mean()
+
+    x = (rng := np.random.default_rng(9)).random((60, 2))
+    y = 3 * waves(x + 0.03) + 7
+    sound, shuffled = (pd.DataFrame(np.c_[x, own], columns=[*NAMES, "near", "far"]) for own in (y, rng.permutation(y)))
+    errors = np.array(
+        [[error(at, "none"), error(at, "sound", sound), error(at, "shuffled", shuffled)] for at in range(3)]
+    )
+    ratios = np.median(errors / errors[:, :1], axis=0)
+    assert ratios[1] < 0.9 and ratios[2] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(("sign", "least", "most"), [(1, 0.7, 1), (-1, 0, 0)])

@@ -28,7 +28,8 @@ class GuidedParameters(NamedTuple):
 class Guided(Covariance):
     """The `own` covariance of the design, plus one process of the last `count` inputs, which all levels share.
 
-    So a level is some function of what the hints say, plus an error, as it is of the level below.
+    So a level is some function of what the hints say, plus an error, as it is of the level below. The
+    hints have no main effects or planes, so where their process is small the model is the one without them.
     """
 
     own: Covariance
@@ -47,14 +48,13 @@ class Guided(Covariance):
 
     def mixture(self, params: GuidedParameters, data: Data) -> Mixture:
         own = self.own.mixture(params.own, self._plain(data))
-        weights, logs, effects = jnp.asarray(own.weights), jnp.asarray(own.log_lengthscale), own.effect_lengthscale
+        weights, logs = jnp.asarray(own.weights), jnp.asarray(own.log_lengthscale)
         shared = jnp.exp(params.log_share) * jnp.linalg.norm(weights, axis=1)
         of_hints = jnp.pad(params.log_lengthscale, (logs.shape[1], 0), constant_values=_IGNORED)
         return dataclasses.replace(
             own,
             weights=jnp.column_stack([shared, weights]),
             log_lengthscale=jnp.vstack([of_hints, jnp.pad(logs, [(0, 0), (0, self.count)], constant_values=_IGNORED)]),
-            effect_lengthscale=None if effects is None else jnp.concatenate([effects, jnp.exp(params.log_lengthscale)]),
         )
 
     def log_prior(self, params: GuidedParameters) -> ArrayLike:

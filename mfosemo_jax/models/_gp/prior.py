@@ -40,6 +40,7 @@ class Prior(struct.PyTreeNode):
     normal. The features φ are the main effects' basis, if there are any, then `planes` planes, and then constants.
 
     Attributes:
+        featured: The features are of the first so many inputs, which are those that have main effects if any have.
         varying: Each level's weight on each process, on the main effects as a whole, and on each plane.
         noise_variance: The noise that is learned. The known noise is added to it.
         floor: The part of that which only guards against rounding.
@@ -49,6 +50,7 @@ class Prior(struct.PyTreeNode):
     kernel: Kernel = struct.field(pytree_node=False)
     has_effects: bool = struct.field(pytree_node=False)
     planes: int = struct.field(pytree_node=False)
+    featured: int = struct.field(pytree_node=False)
     inverse_square: Float[Array, "stationary d"]
     varying: Float[Array, "levels varying"]
     loadings: Float[Array, "levels features"]
@@ -71,7 +73,8 @@ class Prior(struct.PyTreeNode):
         """The prior in which each level has these weights. `least_noise` is a share of a level's variance."""
         (stationary, inputs), has_effects = inverse_square.shape, effect_lengthscale is not None
         planes = varying.shape[1] - stationary - has_effects
-        columns = [jnp.repeat(varying[:, stationary + has_effects :], inputs, axis=1)] * bool(planes) + [constants]
+        featured = inputs if effect_lengthscale is None else len(effect_lengthscale)
+        columns = [jnp.repeat(varying[:, stationary + has_effects :], featured, axis=1)] * bool(planes) + [constants]
         if effect_lengthscale is not None:
             columns.insert(0, varying[:, stationary, None] * effects.sizes(effect_lengthscale)[None])
         floor = least_noise * jnp.sum(jnp.concatenate([varying, constants], axis=1) ** 2, axis=1)
@@ -79,6 +82,7 @@ class Prior(struct.PyTreeNode):
             kernel,
             has_effects,
             planes,
+            featured,
             inverse_square,
             varying,
             jnp.concatenate(columns, axis=1),
@@ -93,7 +97,7 @@ class Prior(struct.PyTreeNode):
 
     def features(self, points: Float[Array, "c d"]) -> Float[Array, "c features"]:
         """φ at some points."""
-        return _features(points, self.has_effects, self.planes, self.loadings.shape[1])
+        return _features(points[:, : self.featured], self.has_effects, self.planes, self.loadings.shape[1])
 
     def between(self, rungs: Float[Array, " levels"], position: Float[Array, " n"]) -> Float[Array, "levels n"]:
         """The weights on the levels that give the function at each position of a range."""
