@@ -234,10 +234,10 @@ def test_a_sweep_uses_the_middle_of_a_range_whose_cheap_end_is_useless():
         assert set(used) <= set(cells.rungs)
         assert result.cost == pytest.approx(sum(price(result.problem, [count, count]) for count in used))
         x = result.front.x
-        errors = [result.predict(x, [count] * 2).mean - jax.vmap(simulate, (0, None))(x, count) for count in (11, 64)]
+        errors = [result.predict(x, [count] * 2).mean - jax.vmap(simulate, (0, None))(x, count) for count in (28, 64)]
         each.append([np.sum((used > 4) & (used < 64)), max(np.abs(error).mean() for error in errors)])
     in_the_middle, error = np.median(each, axis=0)
-    assert in_the_middle >= 5 and error < 0.03
+    assert in_the_middle >= 5 and error < 0.01  # 28 cells lie between two rungs, and the rungs below 21 are not bought
 
 
 def test_traced_fidelities_off_the_range_are_refused_and_the_others_are_kept():

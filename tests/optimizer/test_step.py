@@ -38,8 +38,8 @@ def missed(x):
 
 
 def missed_on_a_grid(opt, state):
-    """Cheaper to compile than `recommend`."""
-    grid = np.stack(np.meshgrid(np.linspace(0, 1, 200), np.linspace(0, 1, 40)), axis=-1).reshape(-1, 2)
+    """Cheaper to compile than `recommend`. The grid itself misses 0.7%."""
+    grid = np.stack(np.meshgrid(np.linspace(0, 1, 800), np.linspace(0, 1, 40)), axis=-1).reshape(-1, 2)
     mean = np.asarray(opt.predict(state, grid).mean)
     order = np.lexsort(mean.T[::-1])
     return missed(grid[order[mean[order, 1] == np.minimum.accumulate(mean[order, 1])]])
@@ -99,7 +99,7 @@ def test_spending_for_the_predicted_front_and_then_confirming_it():
         front, early = default().recommend(state, key), jax.tree.map(lambda leaf, late=late: leaf[~late], infos)
         each.append([missed(measured_designs(early)), missed(measured_designs(infos)), missed(front.x[front.valid])])
         on_grid.append(missed_on_a_grid(default(), state))
-    assert np.median(on_grid) < 0.015  # the grid itself misses 0.9%
+    assert np.median(on_grid) < 0.015
     before, after, predicted = np.median(each, axis=0)
     assert before > 0.3 and after < 0.2 and predicted < 0.01
 
@@ -130,7 +130,7 @@ def test_recommend_predict_and_score_agree(dtype):
         np.testing.assert_allclose(opt.predict(state, front.x).mean[front.valid], mean, atol=0.05)
         top = infos.x[(infos.fidelity == 1).all(axis=1) & (infos.status == mf.Status.OK)]
         assert all((np.abs(top - point).max(axis=1) < 1e-4).any() for point in front.x[front.measured])
-    assert np.median(regrets) < 0.02
+    assert np.median(regrets) < 0.015
 
 
 def test_ask_buys_what_score_ranks_first_and_no_row_twice():
