@@ -18,6 +18,7 @@ from mfosemo_jax._core.state import UNSTATED, Choice, Evaluations, Runs, State
 from mfosemo_jax._problem import SKIP
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
+from mfosemo_jax.policy._levels import outdone
 
 
 class Values(NamedTuple):
@@ -91,9 +92,13 @@ def _with_open(rows: Evaluations, marks: Array) -> Evaluations:
 
 
 def add_passed(spec: Spec, state: State, query: Query, choice: Choice, reached: Array, passed: Passed) -> State:
-    """Add the values that a query passed after the levels that it had `reached`, as far as there is room."""
+    """Add the values that a query passed after the levels that it had `reached`, as far as there is room.
+
+    Those of a level that is `outdone` would mislead the model even when they are free.
+    """
     levels, zeros = np.arange(len(passed.y), dtype=np.int32)[:, None], jnp.zeros_like(state.scale)
     between = (reached[None] < levels) & (levels < choice.fidelity[None]) & (query.status < Status.FULL.value)
+    between &= ~outdone(spec.buying.costs).T[:-1]
 
     def add(rows: Evaluations, level: tuple[Array, Passed]) -> tuple[Evaluations, None]:
         applies, (given, fidelity, y) = level

@@ -10,6 +10,7 @@ from mfosemo_jax._problem import Problem, levels, resuming
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
+from mfosemo_jax.policy._levels import outdone
 
 GONE = "The checkpoint of the trial that it was to continue is gone."
 
@@ -31,7 +32,10 @@ def open_ids(trials: Sequence[Trial]) -> set[int]:
 
 
 def passed_trials(problem: Problem, trial: Trial, earlier: Trial | None, passed: Mapping[Any, Any]) -> list[Trial]:
-    """A free trial, as yet without an id, for each level that a trial has passed and reports values near."""
+    """A free trial, as yet without an id, for each level that a trial has passed and reports values near.
+
+    Levels that are `outdone` are left out, as in the compiled step.
+    """
     if not isinstance(passed, Mapping):
         raise TypeError(f"passed must be a dict of values by fidelity, not {passed!r:.80}.")
     names, end = [output.name for output in problem.outputs], levels.fidelity_indices(problem, trial.fidelity)
@@ -40,7 +44,7 @@ def passed_trials(problem: Problem, trial: Trial, earlier: Trial | None, passed:
     for (at, level), (key, number) in resuming.worth_keeping(problem, passed).items():
         given = dict.fromkeys(names) | dict(passed[key]) if isinstance(passed[key], Mapping) else passed[key]
         value = values.check_values(problem, given)[at]
-        if start[at] < level < end[at]:
+        if start[at] < level < end[at] and not outdone(np.array([problem.outputs[at].costs]))[0, level]:
             own = list(levels.check_fidelity(problem, trial.fidelity))
             fidelity, y = rows.setdefault(level, (own, values.no_values(problem)))
             fidelity[at], y[at] = number, value if np.isfinite(value) else np.nan

@@ -159,6 +159,16 @@ def test_mistakes_are_named(make, cause):
         make()
 
 
+def test_values_below_a_level_that_costs_a_seventh_of_the_top_are_not_kept():
+    def evaluate(x, fidelity, *, earlier):
+        return x / fidelity, {epochs: x / epochs for epochs in (1, 3, 9)}
+
+    epochs, sobol = mf.FidelityRange(1, 27, costs=(1, 27), log=True, integer=True), mf.Method.baseline("sobol")
+    problem = mf.Problem(mf.Box([0], [1]), [mf.Objective("loss", epochs, resumable=True)], evaluate)
+    for result in (mf.run(problem, 1, method=sobol), *mf.sweep(problem, 1, 1, method=sobol)):
+        assert [trial.fidelity[0] for trial in result.trials] == [27, 3, 9]
+
+
 PROGRAM = """
 [ -z "$3" ] && from=0 || from=$(cat "$3/epochs") || exit 66
 echo $2 > epochs
