@@ -10,7 +10,6 @@ from mfosemo_jax._problem import Problem, levels, resuming
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
-from mfosemo_jax.policy._levels import outdone
 
 GONE = "The checkpoint of the trial that it was to continue is gone."
 
@@ -36,6 +35,8 @@ def passed_trials(problem: Problem, trial: Trial, earlier: Trial | None, passed:
 
     Levels that are `outdone` are left out, as in the compiled step.
     """
+    from mfosemo_jax.policy._levels import outdone  # its package imports JAX, which a plain `tell` does without
+
     if not isinstance(passed, Mapping):
         raise TypeError(f"passed must be a dict of values by fidelity, not {passed!r:.80}.")
     names, end = [output.name for output in problem.outputs], levels.fidelity_indices(problem, trial.fidelity)
