@@ -1,5 +1,6 @@
 """The family of curves from which a warp is chosen: straight, logarithmic, or logarithmic towards one side."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -62,7 +63,9 @@ class Curve(NamedTuple):
         side, edge, bend, floor, rate = self._at(level)
         v = side * w / rate
         k = where(v >= 0, bend, floor)
-        return edge + side * where(k > 0, jnp.expm1(jnp.minimum(k * v, _LARGEST_EXPONENT)) / where(k > 0, k, 1), v)
+        # It stops a few roundings short of the floor, which could otherwise take it to zero or past it.
+        exponent = clip(k * v, math.log(8 * jnp.finfo(v.dtype).eps), _LARGEST_EXPONENT)
+        return edge + side * where(k > 0, jnp.expm1(exponent) / where(k > 0, k, 1), v)
 
     def applied(self, data: Data) -> tuple[Data, Float[Array, " n"]]:
         """The data along the curve, and its slope at each row. Only a straight one leaves their origin a meaning."""
