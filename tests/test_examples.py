@@ -5,11 +5,14 @@ import re
 import runpy
 import sys
 
+import jax
 import matplotlib
 import numpy as np
 import pytest
 from campaign_problems import ROOT
 from matplotlib import pyplot
+
+import mfosemo_jax as mf
 
 matplotlib.use("agg")
 
@@ -54,11 +57,31 @@ def test_rocket(example):
 
 @pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
 def test_measured_table(example):
-    outputs = [example("measured_table.py", TABLE, "--budget", 5, "--seed", seed) for seed in range(5)]
-    ours, random = np.median([numbers(r"([\d.]+)%", output) for output in outputs], axis=0)
-    assert ours > 80 > 55 > random
-    for costs in (numbers(r"% for ([\d.]+)", output) for output in outputs):
-        assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
+    output = example("measured_table.py", TABLE, "--budget", 5)
+    (ours, random), costs = numbers(r"([\d.]+)%", output), numbers(r"% for ([\d.]+)", output)
+    assert ours > 55 > random
+    assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
+
+
+@pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
+def test_the_measured_tables_front_is_found_on_average():
+    """Single seeds find from 63 to 99% of it."""
+    problem = mf.problems.nmt(TABLE)
+    opt, truth = mf.optimizer(problem, capacity=32), jax.jit(jax.vmap(problem.evaluate, (0, None)))
+    step, rows, found = jax.jit(opt.step), np.asarray(problem.space.rows), []
+
+    def volume(designs):
+        return mf.pareto.hypervolume(np.asarray(truth(designs, np.asarray(problem.top_fidelity))), problem.reference)
+
+    for seed in range(24):
+        first, last, *keys = jax.random.split(jax.random.key(seed), 26)
+        state = opt.init(first, budget=5 * problem.full_cost)
+        for key in keys:
+            state, info = step(state, key)
+        assert info.status == mf.Status.BUDGET_SPENT
+        front = opt.recommend(state, last)
+        found.append(volume(np.asarray(front.x)[np.asarray(front.valid)]))
+    assert np.mean(found) > 0.8 * volume(rows)
 
 
 def test_sklearn_tuning(example):
