@@ -39,8 +39,8 @@ SUITES = {
     "top-only-sealed-simulators": Suite(
         split.sealed(split.SIMULATORS), {"top-only": 4, "qlognehvi": 2, "optuna": 2}, (20, 50)
     ),
-    "resuming": Suite(split.sealed(split.LCBENCH), {"resuming": 1, "halving": 1}, (15,)),
-    "hints": Suite(split.sealed(split.LCBENCH), {"hinted": 1, "shuffled": 1, "default": 1}, (10,)),
+    "resuming-sealed": Suite(split.sealed(split.LCBENCH), {"resuming": 1, "halving": 1}, (15,)),
+    "hints-sealed": Suite(split.sealed(split.LCBENCH), {"hinted": 1, "shuffled": 1, "default": 1}, (10,)),
     "tables": Suite(("battery", "forest"), _rivals(10, 4), (20,)),
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
