@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 _TRUTHS = RESULTS / "truth.jsonl"
 # The packages that decide what the library buys.
-_SEARCH = ("_core", "_space", "acquisition", "models", "pareto", "policy")
+_SEARCH = ("_core/**/*", "_problem/rough", "_space/**/*", "acquisition/*", "models/**/*", "pareto/*", "policy/*")
 _REUSE = ("hints.py", "resuming.py")  # only problems that use them run these
 
 Record = dict[str, Any]
@@ -64,7 +64,7 @@ def digest(*sources: Path) -> str:
 @functools.cache
 def search(reuse: bool = False) -> str:
     """The digest of the library's search in this checkout, and with `reuse` that of hints and resuming too."""
-    paths = [path for package in _SEARCH for path in sorted((ROOT / "mfosemo_jax" / package).rglob("*.py"))]
+    paths = [path for pattern in _SEARCH for path in sorted((ROOT / "mfosemo_jax").glob(f"{pattern}.py"))]
     return digest(*(path for path in paths if reuse or path.name not in _REUSE))
 
 

@@ -7,10 +7,13 @@ from pathlib import Path
 # Set in the environment, so that the processes that tests start inherit them.
 # OpenBLAS threads wait for each other by spinning, which makes small solves crawl when test workers share the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Nearly all of the tests' time is compilation: do not optimise, and compile each program once for all processes.
 # JAX 0.10 still has XLA's older code generator, which compiles three times as fast.
 OLDER = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{OLDER}")
+FLAGS = f"--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1{OLDER}"
+HASTY = os.environ.setdefault("XLA_FLAGS", FLAGS) == FLAGS  # flags of your own hold for every test
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", str(HASTY))
+# Processes whose settings agree compile each program once between them.
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
@@ -23,7 +26,6 @@ import pytest
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if not hasattr(jax, "enable_x64"):  # before JAX 0.8
     jax.enable_x64 = importlib.import_module("jax.experimental").enable_x64
-jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -36,6 +38,15 @@ def small_heap():
         jax.clear_caches()
         gc.collect()
     gc.freeze()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Without optimisation a step compiles in a third of the time, and runs at a quarter of the speed."""
+    marker = item.get_closest_marker("optimised")
+    hasty = HASTY and (marker is None or marker.args == (False,))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
+    jax.config.update("jax_disable_most_optimizations", hasty)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -18,7 +18,13 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def marked(page):
+    """These pages run problems of one structure, which many other tests share."""
+    shared = page.stem in ("campaigns", "outputs", "plots", "workers")
+    return pytest.param(page, id=page.name, marks=pytest.mark.optimised(shared))
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if blocks(page)])
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

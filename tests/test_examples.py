@@ -37,6 +37,7 @@ def numbers(pattern, text):
     return [float(number) for number in re.findall(pattern, text)]
 
 
+@pytest.mark.optimised
 def test_quick_start(example, tmp_path):
     output = example("quick_start.py", "--budget", 10, "--plot", "front.png")
     assert numbers(r"Front measured at the top fidelity: (\d+)", output)[0] > 0
@@ -56,6 +57,7 @@ def test_rocket(example):
 
 
 @pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
+@pytest.mark.optimised
 def test_measured_table(example):
     output = example("measured_table.py", TABLE, "--budget", 5)
     (ours, random), costs = numbers(r"([\d.]+)%", output), numbers(r"% for ([\d.]+)", output)
@@ -64,6 +66,7 @@ def test_measured_table(example):
 
 
 @pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
+@pytest.mark.optimised
 def test_the_measured_tables_front_is_found_on_average():
     """Single seeds find from 63 to 99% of it."""
     problem = mf.problems.nmt(TABLE)

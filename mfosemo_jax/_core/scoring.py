@@ -1,5 +1,6 @@
 """The gain of every output and fidelity at a batch of designs, and the search for the most gain per price."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from mfosemo_jax._core.outlook import Outlook
 from mfosemo_jax._core.state import Choice
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
-from mfosemo_jax.acquisition import Belief, Context
+from mfosemo_jax.acquisition import Belief, Context, expected_hypervolume
 from mfosemo_jax.acquisition._maximize import Scored
 from mfosemo_jax.models._outliers import NEARBY
 from mfosemo_jax.policy import Decision
@@ -82,6 +83,8 @@ def gains(outlook: Outlook, belief: Belief, context: Context, measure: Any) -> G
     """By the rule for a measurement, or by that for learning. One that is sure not to be asked is not traced."""
     if isinstance(measure, bool):
         return (_measuring if measure else _learning)(outlook, belief, context)
+    # Both of the default rules ask for this, and XLA would work it out twice.
+    context = dataclasses.replace(context, _expected=(belief, expected_hypervolume(belief, context)))
     return where(measure, _measuring(outlook, belief, context), _learning(outlook, belief, context))
 
 

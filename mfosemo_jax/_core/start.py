@@ -13,7 +13,7 @@ from mfosemo_jax._core import units
 from mfosemo_jax._core.method import Method
 from mfosemo_jax._core.spec import Spec
 from mfosemo_jax._core.state import NO_GAIN, Evaluations, Runs, State, WarmStart
-from mfosemo_jax.policy._levels import outdone
+from mfosemo_jax._problem.rough import outdone
 
 _POOL = 64
 # With a known predicate, the design is the first feasible points among this many.

@@ -16,9 +16,9 @@ from mfosemo_jax._core.records import History, Query, missing
 from mfosemo_jax._core.spec import Spec
 from mfosemo_jax._core.state import UNSTATED, Choice, Evaluations, Runs, State
 from mfosemo_jax._problem import SKIP
+from mfosemo_jax._problem.rough import outdone
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
-from mfosemo_jax.policy._levels import outdone
 
 
 class Values(NamedTuple):

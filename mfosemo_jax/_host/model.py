@@ -18,9 +18,9 @@ from mfosemo_jax._host.states import Loaded
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._problem import Constraint
+from mfosemo_jax._problem.rough import outdone
 from mfosemo_jax._trials.trial import Trial
 from mfosemo_jax.policy import Measure
-from mfosemo_jax.policy._levels import outdone
 
 _FRONT_SIZE, _PROBABILITY = 1024, np.float32(0.95)
 _BATCH = 1024  # designs are predicted this many at a time, so that one program serves every question

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._problem import Problem, levels, resuming
+from mfosemo_jax._problem.rough import outdone
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
@@ -35,8 +36,6 @@ def passed_trials(problem: Problem, trial: Trial, earlier: Trial | None, passed:
 
     Levels that are `outdone` are left out, as in the compiled step.
     """
-    from mfosemo_jax.policy._levels import outdone  # its package imports JAX, which a plain `tell` does without
-
     if not isinstance(passed, Mapping):
         raise TypeError(f"passed must be a dict of values by fidelity, not {passed!r:.80}.")
     names, end = [output.name for output in problem.outputs], levels.fidelity_indices(problem, trial.fidelity)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from mfosemo_jax.acquisition._belief import Belief
 from mfosemo_jax.acquisition._measured import Holding
 from mfosemo_jax.models import Data
 
@@ -28,6 +29,7 @@ class Context:
     key: PRNGKeyArray
     _held: Holding
     _for_measured: bool = False
+    _expected: tuple[Belief, Float[Array, " designs"]] | None = None  # a belief's `expected_hypervolume`
 
     @property
     def measured(self) -> Float[Array, "objectives n"]:

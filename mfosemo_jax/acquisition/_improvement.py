@@ -51,6 +51,8 @@ def expected_hypervolume(belief: Belief, context: Context) -> Float[Array, " des
 
     While no measured design is within the user's reference, reaching that is worth the whole box.
     """
+    if context._expected is not None and context._expected[0] is belief:
+        return context._expected[1]
     held, count, (draws, weights) = context._held, belief.objectives, _drawn(belief)
     volumes = jnp.repeat(held.volumes[:1], len(weights), 0)
     if held.unaided is not None:  # its prediction is valued as one more draw

@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfosemo_jax._arrays import first, reduced, where
 from mfosemo_jax._part import check, part, retired, warn_of_retired
+from mfosemo_jax._problem.rough import outdone
 from mfosemo_jax.acquisition import Belief, variance
 from mfosemo_jax.acquisition._variance import target_weights
 from mfosemo_jax.policy._decision import Decision, Situation
-from mfosemo_jax.policy._levels import outdone
 
 
 def uncertainty(belief: Belief) -> Float[Array, " outputs"]:

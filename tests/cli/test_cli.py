@@ -8,6 +8,8 @@ from campaign_problems import BOWLS, MIXED, bowls, fingerprint, finish, start
 
 import mfosemo_jax as mf
 
+pytestmark = pytest.mark.optimised
+
 
 def test_help_and_the_table_commands_do_without_jax(mfosemo):
     script = """
@@ -16,6 +18,10 @@ from mfosemo_jax.cli import main
 assert main(["--help"]) == 0 and "numpy" not in sys.modules
 for command in ("tell old.db 4 1 2 3", "pending old.db", "export old.db out.csv", "import old.db out.csv"):
     assert main(command.split()) == 0
+import mfosemo_jax as mf
+problem = mf.Problem(mf.Box([0], [1]), [mf.Objective("f", [1, 2, 4], resumable=True)])
+from mfosemo_jax._trials.runs import passed_trials
+assert passed_trials(problem, mf.Trial(0, [0.5], [2], 1.0, "complete", [1.0]), None, {1: [2.0]})
 assert "jax" not in sys.modules
 """
     assert "exit codes" in finish(start("-c", script))[0]
@@ -52,6 +58,7 @@ def test_plots_are_written_by_run_and_by_report(mfosemo, tmp_path):
     assert names and names == sorted(path.name for path in (tmp_path / "s-report").iterdir())
 
 
+@pytest.mark.optimised(False)
 def test_seeds_runs_a_sweep(mfosemo):
     output = mfosemo("run", "branin-currin", "--budget=6", "--seeds=2")
     assert output.startswith("SweepResult of 'branin-currin': 2 seeds") and "Predicted front" in output

@@ -34,6 +34,7 @@ def plate(mfosemo):
     return solve
 
 
+@pytest.mark.optimised
 def test_a_plate_is_run_killed_resumed_reported_and_picked(mfosemo, plate, monkeypatch):
     """The designs are fixed, so that nothing here rests on the path of one search."""
     search_at_random(monkeypatch.setattr)
@@ -71,6 +72,7 @@ def test_a_plate_is_run_killed_resumed_reported_and_picked(mfosemo, plate, monke
     assert "Predicted, not measured" in mfosemo("pick", "plate.db", "--predicted")
 
 
+@pytest.mark.optimised
 def test_a_batch_goes_out_as_json_or_a_sheet_and_keeps_to_the_budget(mfosemo, monkeypatch):
     batch = mfosemo("ask", "s.db", "--count", 2, "--budget", 6, "--problem", "campaign_problems:BOWLS")
     assert [json.loads(line)["id"] for line in batch.splitlines()] == [0, 1]

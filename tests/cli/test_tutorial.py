@@ -89,6 +89,7 @@ def parts(monkeypatch, capsys):
     return parts
 
 
+@pytest.mark.optimised
 def test_the_measured_fronts_yields_are_within_five_points_of_the_solvers(finished, parts):
     table, truths = finished.result().to_dataframe("measured"), []
     for row in table.to_dict("records"):
@@ -100,6 +101,7 @@ def test_the_measured_fronts_yields_are_within_five_points_of_the_solvers(finish
     assert sum(truth < 0.95 for truth in truths) == 3
 
 
+@pytest.mark.optimised
 def test_the_tutorial_ends_with_a_design_that_holds(mfosemo, finished, parts):
     steps = [arguments for program, *arguments in commands() if program == "mfosemo"][2:]
     assert [step[0] for step in steps] == ["report", "predict", "pick", "pick"]
@@ -121,6 +123,7 @@ def test_the_tutorial_ends_with_a_design_that_holds(mfosemo, finished, parts):
     )
 
 
+@pytest.mark.optimised
 def test_predict_answers_for_one_design_or_says_what_is_wrong(mfosemo, finished):
     words = [f"{name}={value!r}" for name, value in finished.trials[6].x.items()]
     found = json.loads(mfosemo("predict", "cantilever.db", *words, "--json"))

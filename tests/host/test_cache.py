@@ -13,6 +13,8 @@ from campaign_problems import BOWLS, finish, start
 import mfosemo_jax as mf
 from mfosemo_jax._host import cache, compiling, engine, notices
 
+pytestmark = pytest.mark.optimised
+
 KEY, ONE = jax.random.key(0), np.float32(1)
 
 
@@ -117,11 +119,11 @@ def test_a_summary_is_compiled_during_the_run_only_where_one_is_expected():
     assert expecting - prepared() == {"estimate", "assess"}
 
 
-def test_the_first_design_waits_for_no_model_and_is_that_of_the_pure_functions(folder, tmp_path):
-    study, compiled = mf.Study(tmp_path / "study.db", BOWLS), []
-    with notices.on_compiling(lambda: compiled.append(1)):
+def test_the_first_design_waits_for_no_model_and_is_that_of_the_pure_functions(tmp_path):
+    study = mf.Study(tmp_path / "study.db", BOWLS)
+    with mock.patch.object(compiling, "prepare", wraps=compiling.prepare) as prepare:
         trials = [study.ask() for _ in range(6)]
-    assert not compiled or sum(path.stat().st_size for path in folder.iterdir()) < 100_000
+    assert {call.args[0].__name__ for call in prepare.call_args_list} == {"first_warm_start", "design_points"}
     state = mf.optimizer(BOWLS).init(KEY)
     assert [trial.x.tolist() for trial in trials] == state.design.tolist()
     assert [trial.fidelity.tolist() for trial in trials] == [[0, 0]] * 5 + [[1, 1]]
@@ -134,7 +136,6 @@ def test_a_later_process_traces_nothing_and_buys_the_same():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_numpy_rank_promotion", "raise")
     with notices.on_compiling(lambda: print("traced")):
         result = mf.run(BOWLS, 8)
         result.summary()

@@ -44,6 +44,18 @@ def test_when_room_is_short_our_oldest_programs_go_and_none_of_the_users(store, 
     assert all(program() for program in later)  # dropping freed nothing, so it is not tried for each new program
 
 
+@pytest.mark.skipif(not programs.share_of_maps(), reason="the system does not list its memory maps")
+def test_dropped_programs_give_their_maps_back(store, monkeypatch):
+    start = programs.share_of_maps()
+    for number in range(60):
+        store.get(number, lambda number=number: jax.jit(lambda x: x * number + 1))(1.0)
+    taken = programs.share_of_maps() - start
+    monkeypatch.setattr(programs, "_SHORT", 0)
+    monkeypatch.setattr(programs, "_GROWTH", 0)
+    programs.make_room()
+    assert programs.share_of_maps() - start < 0.5 * taken
+
+
 def test_a_process_without_room_gets_an_error_and_not_a_crash(store, monkeypatch):
     monkeypatch.setattr(programs, "share_of_maps", lambda: 0.99)
     with pytest.raises(RuntimeError, match="max_map_count"):

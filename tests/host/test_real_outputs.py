@@ -9,18 +9,12 @@ from campaign_problems import BOWLS, bowls, with_evaluate
 
 import mfosemo_jax as mf
 from benchmarks import problems as real_problems
-from mfosemo_jax._host import cache
+
+pytestmark = pytest.mark.optimised
 
 # A run is chaotic: another CPU rounds differently and takes another path. So quality is judged over seeds.
 SEEDS = range(5)
 LINE = np.linspace(0.2, 0.8, 200)[:, None] * np.ones(2)
-
-
-@pytest.fixture(autouse=True)
-def optimised(monkeypatch):
-    """A hundred runs repay the options that the library would choose. Another setting gives them their own programs."""
-    monkeypatch.delenv("XLA_FLAGS")
-    monkeypatch.setattr(cache, "settings", lambda settings=cache.settings: settings() + "optimised")
 
 
 def truth(xs):

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import mfosemo_jax as mf
+
+pytestmark = pytest.mark.optimised
 
 KEYS = jax.random.split(jax.random.key(0), 128)
 BRANIN_CURRIN = mf.problems.branin_currin()
@@ -60,13 +63,15 @@ def random_mix(case):
 
 
 @pytest.mark.parametrize("case", range(4))
+@pytest.mark.optimised(False)
 def test_any_mix_of_features_gives_sound_queries_and_keeps_every_value(case):
     opt, unit, rng = random_mix(case)
     problem, budget = opt.problem, opt.initial_cost + 15 * opt.problem.full_cost
     for seed in range(2):
         state, pending, told, seen, modelled = opt.init(KEYS[seed], budget), [], [], [], 0
         for key in KEYS[:50]:
-            state, query = jax.device_get(opt.ask(state, key))
+            state, query = opt.ask(state, key)
+            query = jax.device_get(query)
             if query.status < mf.Status.FULL:
                 point = np.array(unit(query.x), float)
                 assert within_bounds(problem.space, query.x) and np.isfinite(point).all()
@@ -93,6 +98,7 @@ def test_any_mix_of_features_gives_sound_queries_and_keeps_every_value(case):
         assert modelled > 12
 
 
+@pytest.mark.optimised(False)
 def test_a_mixed_problem_with_failures_runs_under_vmap():
     space, unit = SPACES[1]
     problem = mf.Problem(
@@ -158,14 +164,17 @@ def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
         assert history.y[:6, 2].min() > 0.1
         front = jax.device_get(opt.recommend(state, key, probability=0.9))
         radius = np.linalg.norm(front.x[front.valid] - 0.7, axis=1)
+        mean, std = (np.asarray(table)[front.valid, 2] for table in opt.predict(state, front.x))
+        gap = np.median(np.abs(front.feasibility[front.valid] - stats.norm.cdf(0.1, mean, std)))
         assert front.feasibility[front.valid].min() >= 0.899
-        each.append([np.mean(radius <= 0.1), np.median(radius), *front.reference])
-    inside, radius, *reference = np.median(each, axis=0)
-    assert inside > 0.9 and radius > 0.09
+        each.append([np.mean(radius <= 0.1), np.median(radius), gap, *front.reference])
+    inside, radius, gap, *reference = np.median(each, axis=0)
+    assert inside > 0.9 and radius > 0.09 and gap < 0.05
     np.testing.assert_allclose(reference, 0.71, atol=0.04)  # inferred: just past the front's worst values
 
 
 @pytest.mark.parametrize(("offset", "ends"), [(0, [0.3, 0.7]), (5, [0, 1])])
+@pytest.mark.optimised(False)
 def test_the_front_ends_at_a_given_reference_unless_nothing_reaches_it(offset, ends):
     opt = mf.optimizer(mf.Problem(mf.Box([0], [1]), [mf.Objective("a"), mf.Objective("b")], reference=[0.7, 0.7]))
     x = np.linspace(0, 1, 12)[:, None]
@@ -225,6 +234,7 @@ def test_the_correlation_of_a_cheap_source_is_learned(slope, expected):
     assert np.abs(opt.predict(state, probes).mean - truth_at_probes).mean() < 0.05
 
 
+@pytest.mark.optimised(False)
 def test_units_offsets_and_signs_of_the_objectives_change_nothing():
     def scores(scale, offset):
         objectives = [mf.Objective("a", [1, 10], maximize=scale[0] < 0), mf.Objective("b", [1, 10])]
@@ -239,6 +249,7 @@ def test_units_offsets_and_signs_of_the_objectives_change_nothing():
     np.testing.assert_allclose(changed / plain.max(), plain / plain.max(), atol=1e-3)
 
 
+@pytest.mark.optimised(False)
 def test_a_flat_or_broken_rule_falls_back_on_one_input_one_objective_and_one_fidelity():
     def rule(belief):
         return jnp.where(belief.mean > 0, jnp.nan, 1.0)
@@ -251,6 +262,7 @@ def test_a_flat_or_broken_rule_falls_back_on_one_input_one_objective_and_one_fid
     assert history.x.max() < 0.5 and np.diff(np.sort(history.x[:, 0])).max() < 0.07
 
 
+@pytest.mark.optimised(False)
 def test_known_noise_allows_repeats_and_is_averaged_away():
     rng = np.random.default_rng(0)
     objectives = [mf.Objective("given", noise=0.3), mf.Objective("learned", noise="learn")]

@@ -11,6 +11,8 @@ from sweep_problems import random_sweep
 import mfosemo_jax as mf
 from mfosemo_jax._host.engine import key_for
 
+pytestmark = pytest.mark.optimised
+
 KEY, BOX = jax.random.key(0), mf.Box([0, 0], [1, 1])
 # The lowered step has about 10,100 lines. Compile time and memory grow with it.
 MOST_LINES = 10_500

@@ -83,8 +83,8 @@ class Compiled:
         self.state = self.opt.init(KEYS[0], budget)
 
     def ask(self):
-        self.state, query = jax.device_get(self.opt.ask(self.state, next(self.keys)))
-        return query if query.status < mf.Status.FULL else None
+        self.state, query = self.opt.ask(self.state, next(self.keys))
+        return jax.device_get(query) if query.status < mf.Status.FULL else None
 
     def tell(self, query, y, cost, fidelity):
         self.state = jax.jit(self.opt.tell)(self.state, query, y, cost, fidelity=fidelity)
@@ -140,7 +140,8 @@ def stopped_early(problem, fidelity, rng):
     return used
 
 
-CASES = [(0, Compiled), (0, Stored), (1, Stored), (2, Compiled), (3, Stored), (4, Compiled), (5, Stored)]
+REPORTED = [pytest.param(case, Stored, marks=pytest.mark.optimised) for case in (0, 1)]
+CASES = [(0, Compiled), *REPORTED, (2, Compiled), (3, Stored), (4, Compiled), (5, Stored)]
 
 
 @pytest.mark.parametrize(
@@ -205,6 +206,7 @@ def easy_and_hard(x, fidelity):
     return jnp.where(fidelity == mf.SKIP, jnp.array([jnp.inf, -50]), y)
 
 
+@pytest.mark.optimised
 def test_a_sweep_spends_on_the_hard_objective_and_measures_designs_in_turn():
     objectives = [mf.Objective("easy"), mf.Objective("hard")]
     problem = mf.Problem(mf.Box([0, 0], [1, 1]), objectives, easy_and_hard, [1.2, 1.5], decoupled=True)
@@ -222,6 +224,7 @@ def test_a_sweep_spends_on_the_hard_objective_and_measures_designs_in_turn():
     assert hard_to_easy > 1.3 and in_turn >= 3
 
 
+@pytest.mark.optimised
 def test_a_sweep_uses_the_middle_of_a_range_whose_cheap_end_is_useless():
     def simulate(x, cells):
         truth = jnp.stack([jnp.sum((x - 0.2) ** 2), jnp.sum((x - 0.8) ** 2)]) + 0.1 * jnp.sin(9 * x)

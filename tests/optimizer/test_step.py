@@ -13,6 +13,8 @@ import pytest
 
 import mfosemo_jax as mf
 
+pytestmark = pytest.mark.optimised
+
 PROBLEM = mf.problems.branin_currin()
 TRUE_HYPERVOLUME = 59.406  # of a dense search on the true functions
 KEYS = jax.random.split(jax.random.key(0), 100)
@@ -45,6 +47,7 @@ def missed_on_a_grid(opt, state):
     return missed(grid[order[mean[order, 1] == np.minimum.accumulate(mean[order, 1])]])
 
 
+@pytest.mark.optimised(False)
 def test_step_traces_once_and_repeats_itself_for_the_same_keys():
     opt = default()
     chex.clear_trace_counter()
@@ -133,6 +136,7 @@ def test_recommend_predict_and_score_agree(dtype):
     assert np.median(regrets) < 0.015
 
 
+@pytest.mark.optimised(False)
 def test_ask_buys_what_score_ranks_first_and_no_row_twice():
     rows = np.random.default_rng(0).random((9, 2))
     opt = mf.optimizer(dataclasses.replace(PROBLEM, space=mf.Candidates(rows)), capacity=40, aim="predicted")
@@ -163,6 +167,7 @@ def test_a_full_state_says_so_drops_nothing_and_grows():
     np.testing.assert_array_equal(opt.history(larger).y[:65], np.vstack([infos.y[:64], [1, 2]]))
 
 
+@pytest.mark.optimised(False)
 def test_an_equal_problem_does_not_compile_again():
     state, compiled = default().init(KEYS[0]), []
     jax.jit(default().step)(state, KEYS[0])

@@ -16,6 +16,8 @@ import mfosemo_jax as mf
 from mfosemo_jax import plotting
 from mfosemo_jax._host.engine import Engine
 
+pytestmark = pytest.mark.optimised
+
 matplotlib.use("agg")
 
 
@@ -186,6 +188,7 @@ def without_reference(result):
         (lambda r: plotting.save_report(r, __file__), "is a file"),
     ],
 )
+@pytest.mark.optimised(False)
 def test_misuse_names_its_cause_and_opens_no_figure(result, call, message):
     with pytest.raises((ValueError, TypeError, OSError), match=message):
         call(result)

@@ -10,7 +10,7 @@ import pytest
 import mfosemo_jax as mf
 from mfosemo_jax import policy
 from mfosemo_jax._host.engine import Engine
-from mfosemo_jax.policy._levels import outdone
+from mfosemo_jax._problem.rough import outdone
 
 CHEAP, TOP = [[True, False]] * 2, [[False, True]] * 2
 POLICIES = [policy.Measure(), policy.Explore(), policy.Escalate(), policy.Verify(), policy.Confirm(0.3), policy.Stall()]

@@ -13,6 +13,8 @@ import mfosemo_jax as mf
 from mfosemo_jax._study import hints as stored
 from mfosemo_jax.cli import main
 
+pytestmark = pytest.mark.optimised
+
 NAMES = list(BOWLS.space.names)
 PROBLEM = dataclasses.replace(BOWLS, reference=[0.8, 0.8])
 LINE = np.linspace(0.2, 0.8, 200)[:, None] * np.ones(2)

@@ -9,6 +9,8 @@ from campaign_problems import finish, has_ended, start, wait_until
 import mfosemo_jax as mf
 from mfosemo_jax._run.workers import Workers
 
+pytestmark = pytest.mark.optimised
+
 # A wrapper that needs a moment and its output to cancel its job, a program that ignores TERM, and a daemon.
 WRAPPER = """
 trap 'echo cancelling; sleep 0.1 && touch cancelled; exit 0' TERM

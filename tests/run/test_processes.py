@@ -12,6 +12,8 @@ from campaign_problems import has_ended, wait_until
 import mfosemo_jax as mf
 from mfosemo_jax._run.workers import Workers
 
+pytestmark = pytest.mark.optimised
+
 TRIAL = mf.Trial(7, np.zeros(1), np.zeros(1, int), 1.0, "pending", np.zeros(1))
 # Both outlive the shell that starts them, and `timeout` moves its program to another process group.
 SOLVERS = "sleep 600 & echo $! >> '{0}'; timeout 600 sleep 600 & echo $! >> '{0}'"

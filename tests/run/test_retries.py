@@ -11,6 +11,8 @@ from campaign_problems import BOWLS, bowls, fingerprint, search_at_random, with_
 import mfosemo_jax as mf
 from mfosemo_jax._run import retries
 
+pytestmark = pytest.mark.optimised
+
 PROBLEM = """
 command = ["sh", "-c", "echo >> calls; [ $(wc -l < calls) -gt 3 ] || exit {code}; echo mass = {t}"]
 retry_codes = [75]

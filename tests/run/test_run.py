@@ -13,6 +13,8 @@ from campaign_problems import BOWLS, bowls, fingerprint, with_evaluate
 import mfosemo_jax as mf
 from mfosemo_jax._study import leases
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def result():
@@ -158,6 +160,7 @@ def test_a_value_that_arrives_after_a_cancel_is_kept(tmp_path):
     assert trials[2].x.tolist() == trials[1].x.tolist()
 
 
+@pytest.mark.optimised(False)
 def test_a_finite_space_of_named_values_ends_with_a_warning():
     space = mf.Space(depth=mf.Integer(1, 2), kind=mf.Choice(["a", (3, 4)]))
     problem = mf.Problem(space, [mf.Objective("size")], lambda x, _: 1e12 + x["depth"] * len(x["kind"]) / 1024)

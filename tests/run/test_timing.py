@@ -11,6 +11,8 @@ import mfosemo_jax as mf
 from mfosemo_jax._host import pacing as timing
 from mfosemo_jax._run import jobs
 
+pytestmark = pytest.mark.optimised
+
 IN_SECONDS = dataclasses.replace(BOWLS, normalize_costs=False)
 
 

@@ -14,6 +14,8 @@ from campaign_problems import BOWLS, bowls, first_caller, has_ended, wait_until,
 
 import mfosemo_jax as mf
 
+pytestmark = pytest.mark.optimised
+
 BUDGET = 6
 
 

@@ -18,6 +18,8 @@ from campaign_problems import BOWLS, bowls, finish, start, with_evaluate
 import mfosemo_jax as mf
 from mfosemo_jax._study import leases
 
+pytestmark = pytest.mark.optimised
+
 BUDGET = 3
 FAULTS = ("once", "once, though it was written", "from then on")
 

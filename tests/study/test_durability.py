@@ -6,9 +6,12 @@ import signal
 import time
 
 import numpy as np
+import pytest
 from campaign_problems import BOWLS, ROOT, bowls, fingerprint, finish, start, wait_until
 
 import mfosemo_jax as mf
+
+pytestmark = pytest.mark.optimised
 
 KILLS = int(os.environ.get("MFOSEMO_TEST_KILLS", "2"))
 SHARED_TRIALS = int(os.environ.get("MFOSEMO_TEST_SHARED_TRIALS", "24"))
@@ -86,6 +89,7 @@ for step in range(int(sys.argv[2])):
     assert all(trial.y.tolist() == bowls(trial.x, trial.fidelity).tolist() for trial in trials)
 
 
+@pytest.mark.optimised(False)
 def test_the_external_simulator_example_resumes_after_ctrl_c(tmp_path):
     command = (ROOT / "examples" / "external_simulator.py", tmp_path / "beam.db", "--budget", 4)
     # The first run is stopped within its initial design, so it need not begin to compile the model.

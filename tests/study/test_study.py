@@ -10,6 +10,8 @@ from campaign_problems import BOWLS, MIXED, ROOT, bowls, fingerprint
 
 import mfosemo_jax as mf
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture
 def path(tmp_path):
@@ -62,6 +64,7 @@ def test_a_version_1_file_still_reads(old):
     assert "2 complete, 2 failed, 1 pending, 1 cancelled" in repr(study)
 
 
+@pytest.mark.optimised(False)
 def test_a_version_1_file_still_resumes(old):
     study = mf.Study(old, MIXED)
     trial = study.ask()

@@ -43,6 +43,7 @@ def test_nothing_takes_a_study_past_the_limit(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("limit", "size", "count"), [("CAPACITY", 128, 150), ("KERNEL_ENTRIES", 2**21, 600)])
+@pytest.mark.optimised
 def test_a_study_that_is_past_a_limit_is_still_reported(tmp_path, monkeypatch, limit, size, count):
     study, rows = mf.Study(tmp_path / "s.db", BOWLS, method=mf.Method(model=mf.models.GP())), measurements(count)
     study.import_table(rows)
