@@ -11,7 +11,7 @@ from flax import struct
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfosemo_jax import _checks
-from mfosemo_jax._arrays import diagonal, take, where
+from mfosemo_jax._arrays import diagonal, on_diagonal, take, where
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data, as_level, as_points, by_level
 from mfosemo_jax.models._gp import paths
@@ -216,8 +216,9 @@ def condition(
         turn = where(known, (rows.level != rows.top).astype(jnp.int32), 2)
         turn, order = jax.lax.sort((turn, jnp.arange(len(turn), dtype=jnp.int32)), num_keys=1)
         rows, known = rows.replace(mask=known | rows.pending), turn < 2
-        gram, placed = prior.gram(rows)
-        whitener = whiten(take(take(gram, order).T, order))
+        placed, noise = prior.rows(rows)
+        turned = Placed(take(placed.x, order), take(placed.processes, order, axis=1), take(placed.features, order))
+        whitener = whiten(prior.cross(turned, turned) + on_diagonal(take(noise, order)))
         pivots, whitener = diagonal(whitener), take(whitener.T, jnp.argsort(order)).T
     white = where(known, whitener @ rows.y, 0)
     log_determinant = -2 * jnp.sum(where(known, jnp.log(pivots), 0))
