@@ -44,7 +44,7 @@ def read(given: Any, problem: Problem, study: Path | None, stored: Sequence[Any]
 def keep(log: TrialLog, hints: Sequence[Hint]) -> None:
     """Make these the study's hints."""
     with log.transaction() as tables:
-        if list(map(list, hints)) == (tables.setting("hints") or []):
+        if [list(hint) for hint in hints] == (tables.setting("hints") or []):
             return
     with log.transaction(write=True) as tables:
         tables.update(hints=hints)
