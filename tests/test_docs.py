@@ -20,7 +20,7 @@ def blocks(page):
 
 def marked(page):
     """These pages run problems of one structure, which many other tests share."""
-    shared = page.stem in ("campaigns", "outputs", "plots", "workers")
+    shared = page.stem in ("api", "campaigns", "outputs", "parts", "plots", "workers")
     return pytest.param(page, id=page.name, marks=pytest.mark.optimised(shared))
 
 

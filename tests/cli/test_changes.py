@@ -168,6 +168,7 @@ def test_moving_a_number_into_the_levels_or_saving_with_other_line_ends_changes_
     assert mf.Study("p.db", "p.toml").changes == ()
 
 
+@pytest.mark.optimised
 def test_pick_and_tell_obey_the_file(mfosemo, before):
     fine = sorted((trial for trial in before if trial.fidelity[0] == "fine"), key=lambda trial: trial.y[0])
     assert json.loads(mfosemo("pick", "p.toml", "mass", "--json"))["x"] == fine[0].x

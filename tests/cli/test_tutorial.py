@@ -41,6 +41,7 @@ def commands():
     return [shlex.split(line, comments=True) for line in lines]
 
 
+@pytest.mark.optimised
 def test_the_tutorial_runs(mfosemo, monkeypatch, capsys):
     text = (EXAMPLE / "cantilever.toml").read_text()
     assert f"```toml\n{text}```" in TUTORIAL

@@ -149,6 +149,7 @@ def test_the_search_leaves_a_failing_region_and_pays_for_its_failures():
     assert np.mean(late) < 0.2 and np.median(completed) > 0.8
 
 
+@pytest.mark.optimised(False)
 def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
     def evaluate(x, fidelity):
         return jnp.append(x, jnp.linalg.norm(x - 0.7) + 0.02 * (1 - fidelity[2]))
@@ -183,6 +184,7 @@ def test_the_front_ends_at_a_given_reference_unless_nothing_reaches_it(offset, e
     np.testing.assert_allclose([front.x[front.valid].min(), front.x[front.valid].max()], ends, atol=0.05)
 
 
+@pytest.mark.optimised(False)
 def test_a_batch_is_spread_out_and_told_at_once():
     opt = like_branin_currin(BRANIN_CURRIN.evaluate)
     nearest = []

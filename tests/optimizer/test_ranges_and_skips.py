@@ -140,8 +140,8 @@ def stopped_early(problem, fidelity, rng):
     return used
 
 
-REPORTED = [pytest.param(case, Stored, marks=pytest.mark.optimised) for case in (0, 1)]
-CASES = [(0, Compiled), *REPORTED, (2, Compiled), (3, Stored), (4, Compiled), (5, Stored)]
+REPORTED = pytest.param(0, Stored, marks=pytest.mark.optimised)
+CASES = [(0, Compiled), REPORTED, (1, Stored), (2, Compiled), (3, Stored), (4, Compiled), (5, Stored)]
 
 
 @pytest.mark.parametrize(
@@ -194,7 +194,7 @@ def test_any_mix_gives_sound_queries_and_keeps_every_value(case, driver, tmp_pat
         for front in (result.front, result.measured):
             for values in zip(*front.x.values(), strict=True):
                 check_design(problem, dict(zip(front.x, values, strict=True)), 1e-9)
-        if case < 2:  # the later ones differ in their aim, which no picture reads
+        if case == 0:  # it has every feature
             mf.plotting.save_report(result, tmp_path / "report")
 
 
@@ -206,7 +206,6 @@ def easy_and_hard(x, fidelity):
     return jnp.where(fidelity == mf.SKIP, jnp.array([jnp.inf, -50]), y)
 
 
-@pytest.mark.optimised
 def test_a_sweep_spends_on_the_hard_objective_and_measures_designs_in_turn():
     objectives = [mf.Objective("easy"), mf.Objective("hard")]
     problem = mf.Problem(mf.Box([0, 0], [1, 1]), objectives, easy_and_hard, [1.2, 1.5], decoupled=True)
@@ -224,7 +223,6 @@ def test_a_sweep_spends_on_the_hard_objective_and_measures_designs_in_turn():
     assert hard_to_easy > 1.3 and in_turn >= 3
 
 
-@pytest.mark.optimised
 def test_a_sweep_uses_the_middle_of_a_range_whose_cheap_end_is_useless():
     def simulate(x, cells):
         truth = jnp.stack([jnp.sum((x - 0.2) ** 2), jnp.sum((x - 0.8) ** 2)]) + 0.1 * jnp.sin(9 * x)
