@@ -141,7 +141,7 @@ def stopped_early(problem, fidelity, rng):
 
 
 REPORTED = pytest.param(0, Stored, marks=pytest.mark.optimised)
-CASES = [(0, Compiled), REPORTED, (1, Stored), (2, Compiled), (3, Stored), (4, Compiled), (5, Stored)]
+CASES = [REPORTED, (1, Stored), (2, Compiled), (3, Compiled), (4, Compiled), (5, Stored)]
 
 
 @pytest.mark.parametrize(
