@@ -31,7 +31,7 @@ _PAPER = ("paper-ni", "paper-tg", "ehvi", "parego", "smsego", "sur")
 _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-1", "", "-100")]
 
 SUITES = {
-    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(1, 1)),
+    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(4, 1)),
     "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(4, 2)),
     "top-only-sealed-lcbench": Suite(
         split.sealed(split.LCBENCH), {"top-only": 2, "qlognehvi": 1, "optuna": 1}, (20, 50)
@@ -39,8 +39,8 @@ SUITES = {
     "top-only-sealed-simulators": Suite(
         split.sealed(split.SIMULATORS), {"top-only": 4, "qlognehvi": 2, "optuna": 2}, (20, 50)
     ),
-    "resuming-sealed": Suite(split.sealed(split.LCBENCH), {"resuming": 1, "halving": 1}, (15,)),
-    "hints-sealed": Suite(split.sealed(split.LCBENCH), {"hinted": 1, "shuffled": 1, "default": 1}, (10,)),
+    "resuming-sealed": Suite(split.sealed(split.LCBENCH), {"resuming": 4, "halving": 4}, (15,)),
+    "hints-sealed": Suite(split.sealed(split.LCBENCH), {"hinted": 4, "shuffled": 4, "default": 4}, (10,)),
     "tables": Suite(("battery", "forest"), _rivals(10, 4), (20,)),
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
