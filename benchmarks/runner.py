@@ -72,7 +72,7 @@ def _bought(batch: Sequence[Job], data: Path | None, kept: Store) -> Iterator[tu
     if method in reusing.METHODS:
         for case, job in zip(cases, batch, strict=True):
             ledger = reusing.METHODS[method](case, seed_of(job), job.budget)
-            yield job, ledger, {"search": store.search(reuse=True)}
+            yield job, ledger, {}
         return
     if method == "top-only":
         cases, method = [*map(variants.top_only, cases)], "default"

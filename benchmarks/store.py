@@ -13,9 +13,7 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 _TRUTHS = RESULTS / "truth.jsonl"
 # The packages that decide what the library buys.
-_SEARCH = ("_core/**/*", "_problem/rough", "_space/**/*", "acquisition/*", "models/**/*", "pareto/*", "policy/*")
-_REUSE = ("hints.py", "resuming.py")  # only problems that use them run these
-
+_SEARCH = ("_optimizer/*", "_problem/rough", "_space/**/*", "acquisition/*", "models/*", "pareto/*", "policy/*")
 Record = dict[str, Any]
 
 
@@ -62,10 +60,10 @@ def digest(*sources: Path) -> str:
 
 
 @functools.cache
-def search(reuse: bool = False) -> str:
-    """The digest of the library's search in this checkout, and with `reuse` that of hints and resuming too."""
+def search() -> str:
+    """The digest of the library's search in this checkout."""
     paths = [path for pattern in _SEARCH for path in sorted((ROOT / "mfosemo_jax").glob(f"{pattern}.py"))]
-    return digest(*(path for path in paths if reuse or path.name not in _REUSE))
+    return digest(*paths)
 
 
 @functools.cache
@@ -84,7 +82,7 @@ def commit() -> str:
 
 def is_stale(record: Record) -> bool:
     """Whether the library had a part in a record, and its search has changed since."""
-    return record.get("search", search()) not in (search(), search(reuse=True))
+    return record.get("search", search()) != search()
 
 
 class Store:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
-    from mfosemo_jax._core.method import Method
-    from mfosemo_jax._core.records import Diagnostics, Front, History, Info, Prediction, Query
+    from mfosemo_jax._optimizer.method import Method
+    from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._external.errors import TransientError
     from mfosemo_jax._external.problem_file import load_problem
     from mfosemo_jax._optimizer.api import Optimizer
@@ -35,8 +35,8 @@ _HOMES = {
     "_trials.trial": ("Trial",),
     "_optimizer.api": ("Optimizer",),
     "_optimizer.factories": ("optimizer", "paper_optimizer"),
-    "_core.method": ("Method",),
-    "_core.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
+    "_optimizer.method": ("Method",),
+    "_optimizer.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
     "_problem": ("SKIP", "Constraint", "FidelityRange", "Objective", "Problem"),
     "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Ordinal", "Real", "Space"),
     "_status": ("Status",),

@@ -13,16 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 _Tree = TypeVar("_Tree")
-
-
-def when(wanted: ArrayLike, function: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:
-    """`function(value)` if `wanted`, and otherwise `value`.
-
-    It is a loop of one trip or none. Under `vmap` that costs nothing unless some member wants it, whereas a
-    conditional would always run both branches.
-    """
-    start: tuple[Any, _Tree] = jnp.asarray(wanted), value
-    return jax.lax.while_loop(lambda carry: carry[0], lambda carry: (np.False_, function(carry[1])), start)[1]
+_BLOCK = 1024
 
 
 def where(condition: ArrayLike, this: ArrayLike, that: ArrayLike) -> Array:
@@ -74,7 +65,7 @@ def reduced(
 
 def clip(values: Array, least: ArrayLike, most: ArrayLike) -> Array:
     """The values, held between two numbers."""
-    return jax.lax.clamp(jnp.asarray(least, values.dtype), values, jnp.asarray(most, values.dtype))
+    return jnp.minimum(jnp.maximum(values, least), most)
 
 
 def take(table: ArrayLike, index: ArrayLike, axis: int = 0) -> Array:
@@ -112,3 +103,16 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 def on_diagonal(values: Float[Array, " n"]) -> Float[Array, "n n"]:
     """The matrix with these values on its diagonal."""
     return jnp.eye(len(values), dtype=values.dtype) * values[None]
+
+
+def in_blocks(function: Callable[[Array], _Tree], rows: Array, axis: int = 0) -> _Tree:
+    """`function(rows)` in bounded memory. Its results have an entry per row along `axis`."""
+    if len(rows) <= _BLOCK:
+        return function(rows)
+
+    def joined(leaf: Array) -> Array:
+        leaf = jnp.moveaxis(leaf, axis + 1, 1)
+        return jnp.moveaxis(leaf.reshape(-1, *leaf.shape[2:])[: len(rows)], 0, axis)
+
+    padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1))
+    return jax.tree.map(joined, jax.lax.map(function, padded.reshape(-1, _BLOCK, *rows.shape[1:])))

@@ -1,7 +1,6 @@
 """Parts as pytrees: their floats are leaves, which may be traced, and all else about them fixes the program."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -11,31 +10,11 @@ from mfosemo_jax import _checks
 
 _Class = TypeVar("_Class", bound=type)
 _KINDS: set[type] = set()
-_FLOATS = (float, tuple[float, ...])
 
 
 def static(default: Any) -> Any:
     """A float field that chooses among formulas, and so cannot be traced."""
     return dataclasses.field(default=default, metadata={"leaf": False})
-
-
-def tally(default: int) -> Any:
-    """An integer field that fixes no shape, and so may be traced. The compiled code sees it as a float."""
-    return dataclasses.field(default=default, metadata={"leaf": True})
-
-
-def retired(default: Any) -> Any:
-    """A field whose mechanism is gone. Programs may still give it, and studies may hold it."""
-    return dataclasses.field(default=default, metadata={"leaf": False, "retired": True})
-
-
-def warn_of_retired(part: Any) -> None:
-    """Call this from `__post_init__`, so that the warning names the line that made the part."""
-    for field in dataclasses.fields(part):
-        value = getattr(part, field.name)
-        if field.metadata.get("retired") and (_checks.is_traced(value) or value != field.default):
-            warnings.warn(f"{type(part).__name__}.{field.name} no longer has any effect.", UserWarning, stacklevel=4)
-            object.__setattr__(part, field.name, field.default)
 
 
 def is_part(value: Any) -> bool:
@@ -63,7 +42,7 @@ class _Same:
 
 def _register(kind: Any) -> None:
     fields = dataclasses.fields(kind)
-    floats = {field.name for field in fields if field.metadata.get("leaf", field.type in _FLOATS)}
+    floats = {field.name for field in fields if field.metadata.get("leaf", field.type is float)}
 
     def flatten(part: Any) -> tuple[list[Any], Any]:
         values = {field.name: getattr(part, field.name) for field in fields}
@@ -90,13 +69,6 @@ def part(*, kw_only: bool = False) -> Callable[[_Class], _Class]:
         return kind
 
     return decorate
-
-
-def check_tallies(part: Any, **least: int) -> None:
-    """Refuse integer fields that are too small or not whole. A traced one has no value to check."""
-    for name, minimum in least.items():
-        value = getattr(part, name)
-        _ = _checks.traceable(name, value) if _checks.is_traced(value) else _checks.integer(name, value, minimum)
 
 
 def check(part: Any, holds: Callable[[float], bool], requirement: str, *names: str) -> None:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import mfosemo_jax as mf
-from mfosemo_jax._core import step
-from mfosemo_jax._core.state import Choice
+from mfosemo_jax._optimizer import step
+from mfosemo_jax._optimizer.state import Choice
 
 STUCK = 7  # this seed finds nothing feasible after two evaluations
 

@@ -19,7 +19,7 @@ from mfosemo_jax._host import compiling
 # The costs at which a predicted front is scored.
 CHECKPOINTS = (2, 4, 8, 12, 20, 30)
 # Each capacity compiles once. A chunk's width depends on nothing else, so no run depends on which others are made.
-_WIDTHS = {128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
+_WIDTHS = {64: 4, 128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
 _ROUND, _GROUP = 4, 4  # the steps of a call, and the runs that end before the next ones start
 
 
@@ -38,7 +38,7 @@ def method_of(name: str) -> mf.Method:
 
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """With the code generator of `mf.sweep`, which compiles sooner, but fully optimised, since these runs are long."""
-    options = compiling.options(compiling.device(), small=False)
+    options = dict(compiling.options(compiling.device(), small=False))
     return jax.jit(function, compiler_options={name: options[name] for name in options if "level" not in name})
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from evosax import algorithms
 
 import mfosemo_jax as mf
-from mfosemo_jax._core import outlook
-from mfosemo_jax._core.spec import Spec
+from mfosemo_jax._optimizer import outlook
+from mfosemo_jax._optimizer.spec import Spec
 
 _PROBLEMS, _STATES, _VALUES, _STEPS = ("branin-currin", "zdt3", "dtlz2"), 16, 32, 4
 _SOLVERS = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._core.state import Evaluations, Runs
+from mfosemo_jax._optimizer.state import Evaluations, Runs
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._problem import SKIP, levels, resuming
 from mfosemo_jax._space import layout_of
@@ -66,7 +66,6 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
         told=np.array([trial.status != "pending" for trial in kept], bool),
         skipped=unmeasured | (fidelity == SKIP),
         suspect=np.zeros(y.shape, bool),
-        unverified=np.zeros(y.shape, bool),
         setting=numbers.astype(setup.spec.ladders.dtype(np.float64)) if setup.spec.ladders.any else None,
         runs=_runs(setup, trials, kept) if any(setup.spec.resumable) else None,
     )

@@ -3,13 +3,11 @@
 The state is rebuilt from the trials for every question, so an answer depends on nothing that a study does not store.
 """
 
-import contextlib
-import contextvars
 import copy
 import dataclasses
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,15 +16,13 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._core import propose, resuming, start, update
-from mfosemo_jax._core.records import Front, History
-from mfosemo_jax._core.state import Choice, State, WarmStart
-from mfosemo_jax._core.step import simulator_key
-from mfosemo_jax._core.surrogate import Fitted
-from mfosemo_jax._core.update import Purpose
+from mfosemo_jax._optimizer import predict, propose, resuming, start, tell, update
+from mfosemo_jax._optimizer.records import Front, History
+from mfosemo_jax._optimizer.state import Choice, WarmStart
+from mfosemo_jax._optimizer.step import simulator_key
 from mfosemo_jax._host import compiling, conversion, hinting, states
 from mfosemo_jax._host.measured import Estimator, as_measured, measured_front
-from mfosemo_jax._host.model import TrialsModel, prepare_summary
+from mfosemo_jax._host.model import TrialsModel
 from mfosemo_jax._host.states import Loaded
 from mfosemo_jax._optimizer import arguments, factories
 from mfosemo_jax._optimizer.api import Optimizer
@@ -41,19 +37,6 @@ from mfosemo_jax._trials.capacity import capacity_for, check_room
 from mfosemo_jax._trials.hints import Hint
 from mfosemo_jax._trials.trial import Trial, WarmArrays
 from mfosemo_jax.models import GP, SparseGP
-
-_summary_follows = contextvars.ContextVar("summary_follows", default=False)
-
-
-@contextlib.contextmanager
-def expecting_summary() -> Iterator[None]:
-    """Let a short run compile its summary while it waits for the program of its first query."""
-    token = _summary_follows.set(True)
-    try:
-        yield
-    finally:
-        _summary_follows.reset(token)
-
 
 class Proposal(NamedTuple):
     """The next evaluation, unless `status >= Status.FULL`, and the warm start to pass to the next call."""
@@ -98,19 +81,13 @@ def _optimizer(problem: Problem, options: dict[str, Any]) -> tuple[Any, dict[str
     for name in given:
         _checks.option("option with paper=True:" if paper else "option", name, [*names, "paper"])
     defaults = {name: parameters[name].default for name in names if name != "method"}
-    if "aim" in defaults:
-        defaults["aim"] = factories.aim_for(problem, given.get("acquisition", defaults["acquisition"]), defaults["aim"])
     return factory(problem, **given), given if "method" in given else {**defaults, **given, "paper": paper}
-
-
-def _updated(loaded: Loaded, purpose: Purpose) -> tuple[State, Fitted]:
-    return loaded.call(update.update, loaded.state, np.int32(purpose))
 
 
 class Engine:
     """A problem, a seed and options. `paper=True` selects `paper_optimizer`."""
 
-    hints: Sequence[Hint] = ()
+    hints: Sequence[tuple[Hint, int]] = ()  # each with the first of its levels
 
     def __init__(self, problem: Problem, seed: int, **options: Any) -> None:
         self.problem, self.seed = problem, check_seed(seed)
@@ -143,8 +120,9 @@ class Engine:
 
     def with_hints(self, hints: Sequence[Hint]) -> "Engine":
         """The same engine, guided by these hints."""
-        other = self._with(self.optimizer.method, hinting.smooth(self.setup, hints))
-        other.hints = hints
+        rows, levels = hinting.as_levels(self.setup, hints)
+        other = self._with(self.optimizer.method, rows)
+        other.hints = list(zip(hints, levels, strict=True))
         return other
 
     def _with(self, method: Any, hints: Any = None) -> "Engine":
@@ -156,9 +134,9 @@ class Engine:
         return other
 
     def check_budget(self, trials: Sequence[Trial], budget: float) -> None:
-        """Refuse a budget that does not pay for what the initial design still needs."""
-        unmet = start.lacking(self.setup.spec, conversion.evaluations(self.setup, trials)).any(axis=(1, 2))
-        arguments.budget(_checks.number("budget", budget), self.setup.least_budget(unmet))
+        """Refuse a budget that does not pay for one full evaluation, unless the initial design is over."""
+        unmet = start.lacking(self.setup.spec, conversion.evaluations(self.setup, trials)).any()
+        arguments.budget(_checks.number("budget", budget), self.problem.full_cost * unmet)
 
     def _capacity(self, count: int) -> int:
         """Room for `count` evaluations and, short of the limit, one more."""
@@ -179,24 +157,28 @@ class Engine:
         capacity = self._capacity(len(rows.used))
         return states.load(self.setup, rows, warm_start, capacity=capacity, key=key, budget=budget, next_id=len(trials))
 
-    def prepare(self, trials: Sequence[Trial]) -> None:
-        """Start to compile what the first query from the model will need."""
-        self._prepare(self._load(trials, None).state)
-
-    def _prepare(self, state: State) -> None:
-        key = key_for(self.seed, 0)
-        fitted = compiling.prepare(update.update, self.setup, state, np.int32(Purpose.ASKING)).result[1]
-        compiling.prepare(propose.propose, self.setup, state, fitted, key)
-        if _summary_follows.get() and len(state.rows.used) == capacity_for(0):
-            prepare_summary(self.setup, state, fitted, key)
-
-    def _choose(self, loaded: Loaded, key: Array) -> tuple[Choice, WarmStart]:
+    def _choose(self, loaded: Loaded, trials: Sequence[Trial]) -> tuple[Choice, WarmStart]:
+        """What `step` would choose. The fit is a program of its own, which reading the model shares."""
+        method, state, fitted = self.optimizer.method, loaded.state, None
         # A user's own code is traced at once, so that a mistake in it shows before anything is paid for.
-        if compiling.is_ours(self.setup) and (first := states.planned(loaded)) is not None:
-            return first, loaded.state.warm
-        self._prepare(loaded.state)
-        state, choice = loaded.call(propose.propose, *_updated(loaded, Purpose.ASKING), key)
-        return choice, state.warm
+        if self.setup.shared and self.problem.feasible is None:
+            due, choice = start.planned(method, self.setup.spec, state)
+            if due:
+                return choice, state.warm
+        if self._has_told_costs(trials):
+            state = loaded.call(tell.priced, state)
+        if method.acquisition is not None:
+            # Rows that came in bulk take the fit further, and so do hints before the first query from the model.
+            hinted = len(self.setup.spec.hints.y) if self.setup.spec.hints and not state.warm.pooled.any() else 0
+            steps = update.catching_up(method, np.maximum(update.unfitted(state), 1) + hinted)
+            state, fitted = loaded.call(update.update, state, np.int32(steps), np.False_)
+        state, choice = loaded.call(propose.propose, state, fitted, key_for(self.seed, len(trials) + 1))
+        return choice, loaded.state.warm if choice.reason == Reason.DESIGN else state.warm
+
+    def _has_told_costs(self, trials: Sequence[Trial]) -> bool:
+        paid = (trial for trial in trials if trial.cost and trial.status == "complete")
+        declared = ((each.cost, runs.price(self.problem, each.fidelity, runs.earlier_of(each, trials))) for each in paid)
+        return not all(math.isclose(*pair, rel_tol=1e-3) for pair in declared)
 
     def simulator_key(self, trial_id: int) -> NDArray[np.uint32]:
         """The words of the key that a trial is evaluated with: the same as in a sweep, and again after a crash."""
@@ -209,9 +191,10 @@ class Engine:
         arguments.capacity(self.setup, self._capacity(_count(trials)))
         while True:
             loaded = self._load(trials, warm_start, allowance)
-            chosen, kept = self._choose(loaded, key_for(self.seed, len(trials) + 1))
+            chosen, kept = self._choose(loaded, trials)
             status, fidelity = Status(int(chosen.status)), at_levels(self.problem, chosen.fidelity.tolist())
-            row = resuming.continued(self.setup.spec, loaded.state, chosen) if any(self.setup.spec.resumable) else -1
+            spec = self.setup.spec
+            row = resuming.continued(spec, loaded.state, *chosen[:2]) if any(spec.resumable) else -1
             earlier = trials[loaded.state.rows.id[row]] if row >= 0 else None
             cost = runs.price(self.problem, fidelity, earlier) if status < Status.FULL else 0.0
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
@@ -224,13 +207,15 @@ class Engine:
     def model(self, trials: Sequence[Trial], warm_start: WarmArrays) -> TrialsModel:
         """The model of the trials."""
         loaded = self._reader(trials)._load(trials, warm_start)
-        state, fitted = _updated(loaded, Purpose.READING)
+        steps = np.int32(update.full_fit(self.optimizer.method))
+        state, fitted = loaded.call(update.update, loaded.state, steps, np.True_)
         return TrialsModel(loaded._replace(state=state), fitted, trials, key_for(self.seed, len(trials) + 1))
 
-    def has_outliers(self, trials: Sequence[Trial]) -> bool:
-        """Whether any value could be suspect. Finding that out needs no model."""
-        loaded = self._load(trials, None)
-        return self.setup.method.screen is not None and bool(loaded.call(update.outlying, loaded.state).any())
+    def suspects(self, trials: Sequence[Trial]) -> tuple[tuple[int, str], ...]:
+        """The trial id and the output's name of each suspect value. Finding them needs no model."""
+        loaded, outputs = self._load(trials, None), self.problem.outputs
+        marked = np.argwhere(loaded.call(predict.suspects, loaded.state)) if self.optimizer.method.screen else ()
+        return tuple((int(loaded.state.rows.id[row]), outputs[index].name) for row, index in marked)
 
     def history(self, trials: Sequence[Trial]) -> History:
         """The told trials as arrays."""

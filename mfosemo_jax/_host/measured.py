@@ -9,8 +9,8 @@ import moocore
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._core.records import Front
-from mfosemo_jax._core.state import Evaluations
+from mfosemo_jax._optimizer.records import Front
+from mfosemo_jax._optimizer.state import Evaluations
 from mfosemo_jax._host import conversion
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._space import layout_of
@@ -54,7 +54,7 @@ def in_space(setup: Setup, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 def measured_front(setup: Setup, rows: Evaluations, reference: Any, estimator: Estimator = as_measured) -> Front:
     """The Pareto set of feasible designs whose every output was measured at top fidelity. Repeats are averaged."""
-    count, known = setup.spec.objectives, rows.usable & (rows.fidelity == setup.spec.buying.top)
+    count, known = setup.spec.objectives, rows.usable & (rows.fidelity == setup.spec.scheme.top)
     _, first, group = np.unique(rows.point, axis=0, return_index=True, return_inverse=True)
     total, repeats = np.zeros((2, len(first), setup.spec.outputs))
     np.add.at(total, group.ravel(), np.where(known, rows.y, 0))

@@ -1,14 +1,13 @@
-"""A `Method` as plain JSON, so that a study can recognise it, and rebuild it if all its parts are the library's."""
+"""A `Method` as plain JSON, so that a study can recognise it, and rebuild it from the parts that this version has."""
 
 import dataclasses
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 from mfosemo_jax._problem import schema
 
 _PUBLIC = ("", ".models", ".policy", ".pareto", ".acquisition")
-# Defaults that a release had. A program that leaves such a field out must still resume the study that it began.
-_FORMER = {("Autoregressive", "search_parameters"): 4.0}
 
 
 def _is_ours(value: Any) -> bool:
@@ -32,30 +31,66 @@ def describe(part: Any) -> Any:
 
 
 def _kind(described: dict[str, Any]) -> Any:
+    """The library's part of that name, if there is one."""
     homes = (importlib.import_module(f"mfosemo_jax{name}") for name in _PUBLIC)
     kind = next((getattr(home, described["part"]) for home in homes if described["part"] in home.__all__), None)
-    if kind is None or ("fields" in described and not dataclasses.is_dataclass(kind)):
-        raise ValueError(f"The study's method has a part {described['part']!r} that this version lacks. Upgrade it.")
-    return kind
+    return kind if ("fields" in described) == dataclasses.is_dataclass(kind) else None
 
 
-def completed(stored: Any, given: Any) -> Any:
-    """A stored part as the program that made it would describe it today, to compare with the one that is `given`."""
-    if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
-        return list(map(completed, stored, given))
-    if (
-        not all(isinstance(each, dict) and "fields" in each for each in (stored, given))
-        or stored["part"] != given["part"]
-    ):
-        return stored
-    fields = dict(stored["fields"])
-    for field in dataclasses.fields(_kind(stored)):
-        name, new = field.name, given["fields"][field.name]
-        default = describe(field.default if field.default_factory is dataclasses.MISSING else field.default_factory())
-        was_default = (stored["part"], name) in _FORMER and fields.get(name) == _FORMER[stored["part"], name]
-        renewed = name not in fields or field.metadata.get("retired") or (was_default and new == default)
-        fields[name] = default if renewed else completed(fields[name], new)
-    return stored | {"fields": fields}
+def _defaults(kind: Any) -> dict[str, Any]:
+    each = ((field, field.default_factory) for field in dataclasses.fields(kind))
+    return {field.name: field.default if make is dataclasses.MISSING else make() for field, make in each}
+
+
+def _migrated(described: Any) -> Any:
+    """A baseline or the paper's method that was stored with a second rule and a refit schedule, as it is made today."""
+    import mfosemo_jax as mf
+
+    fields = described["fields"]
+    if "measurement" not in fields:
+        return described
+
+    def name(field: Any) -> str:
+        return field.get("part", "") if isinstance(field, dict) else ""
+
+    if name(design := fields["design"]) == "Endless":
+        return describe(mf.Method.baseline("random" if design["fields"]["random"] else "sobol"))
+    if "MeasureOnly" in map(name, fields["policy"]):
+        baseline = describe(mf.Method.baseline("parego" if name(fields["measurement"]) == "parego" else "ehvi"))
+        own = {"acquisition": fields["measurement"]} if users_parts(fields["measurement"]) else {}
+        return baseline | {"fields": baseline["fields"] | own}
+    if name(fields["refit"]) == "Periodic":
+        paper = describe(mf.Method.paper())["fields"]
+        return described | {"fields": fields | {key: paper[key] for key in ("warp", "model", "thrifty")}}
+    return described
+
+
+def current(stored: Any) -> tuple[Any, list[str]]:
+    """A stored method as this version would describe it, and the names of the parts and fields that it lacks.
+
+    The default takes the place of each of those, and of each field that did not exist then.
+    """
+    gone: list[str] = []
+
+    def known(described: Any) -> bool:
+        lacking = isinstance(described, dict) and "part" in described and _kind(described) is None
+        gone.extend([described["part"]] if lacking else [])
+        return not lacking
+
+    def fields_of(described: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+        given, defaults = described["fields"], _defaults(_kind(described))
+        gone.extend(f"{described['part']}.{name}" for name in given if name not in defaults)
+        for name, default in defaults.items():
+            stands = name in given and known(given[name]) and not (given[name] is None and isinstance(default, int))
+            yield name, renewed(given[name]) if stands else describe(default)
+
+    def renewed(described: Any) -> Any:
+        if isinstance(described, list):
+            return [renewed(item) for item in described if known(item)]
+        is_record = isinstance(described, dict) and "fields" in described
+        return described | {"fields": dict(fields_of(described))} if is_record else described
+
+    return renewed(_migrated(stored)), gone
 
 
 def users_parts(described: Any) -> list[str]:
@@ -67,14 +102,12 @@ def users_parts(described: Any) -> list[str]:
 
 
 def rebuild(described: Any) -> Any:
-    """The part that was described. A field that holds a user's part takes its default."""
+    """The part that a `current` description is of. A field that holds a user's part takes its default."""
     if isinstance(described, list):
         return tuple(rebuild(item) for item in described)
     if not isinstance(described, dict):
         return described
-    kind = _kind(described)
     if "fields" not in described:
-        return kind
-    gone = {field.name for field in dataclasses.fields(kind) if field.metadata.get("retired")}
-    kept = {name: value for name, value in described["fields"].items() if name not in gone and not users_parts(value)}
-    return kind(**{name: rebuild(value) for name, value in kept.items()})
+        return _kind(described)
+    kept = {name: value for name, value in described["fields"].items() if not users_parts(value)}
+    return _kind(described)(**{name: rebuild(value) for name, value in kept.items()})

@@ -9,27 +9,19 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from mfosemo_jax._core import predict, recommend, units
-from mfosemo_jax._core.records import Front, Prediction
-from mfosemo_jax._core.state import Evaluations, State
-from mfosemo_jax._core.surrogate import Fitted
-from mfosemo_jax._host import compiling, conversion
+from mfosemo_jax._optimizer import predict, recommend, units
+from mfosemo_jax._optimizer.records import Front, Prediction
+from mfosemo_jax._optimizer.state import Evaluations, State
+from mfosemo_jax._optimizer.update import Fitted
+from mfosemo_jax._host import conversion
 from mfosemo_jax._host.states import Loaded
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._problem import Constraint
-from mfosemo_jax._problem.rough import outdone
 from mfosemo_jax._trials.trial import Trial
-from mfosemo_jax.policy import Measure
 
 _FRONT_SIZE, _PROBABILITY = 1024, np.float32(0.95)
 _BATCH = 1024  # designs are predicted this many at a time, so that one program serves every question
-
-
-def prepare_summary(setup: Setup, state: State, fitted: Fitted, key: Array) -> None:
-    """Start to compile all that the summary of such a state will need."""
-    compiling.prepare(recommend.estimate, setup, _FRONT_SIZE, state, fitted, key, _PROBABILITY)
-    compiling.prepare(predict.assess, setup, state, fitted)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,10 +46,6 @@ class TrialsModel:
 
     def _read(self, function: Any, *arguments: Any) -> Any:
         return self.loaded.call(function, self.loaded.state, self.fitted, *arguments)
-
-    def prepare(self) -> None:
-        """Start to compile all that a summary will need."""
-        prepare_summary(self.setup, self.loaded.state, self.fitted, self.key)
 
     @functools.cached_property
     def _assessment(self) -> predict.Assessment:
@@ -89,11 +77,13 @@ class TrialsModel:
 
     def correlation(self) -> NDArray[np.float64]:
         """The learned correlation of each fidelity with the top one."""
-        return np.asarray(self._assessment.correlation, np.float64)
+        exists = self.setup.spec.scheme.exists
+        return np.where(exists, self._assessment.correlation[:, : exists.shape[1]].astype(np.float64), np.nan)
 
-    def hint_beliefs(self) -> tuple[Any, Any, Any]:
-        """Each hint's agreement with the top values [hints, outputs], their number by output, and its belief."""
-        return self.loaded.call(predict.hint_beliefs, self.loaded.state)
+    def hinted(self, level: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """For a level of the hints, each output's correlation with the truth, and what it expects of each of `rows`."""
+        found = self._assessment
+        return found.correlation[:, self.setup.spec.scheme.levels + level], found.hinted[:, level]
 
     def rows(self) -> Evaluations:
         """The modelled trials in the user's units, with their suspect values marked."""
@@ -105,13 +95,10 @@ class TrialsModel:
         return units.to_user(self.setup.spec, self.loaded.scale, self._assessment.leave_one_out)
 
     def earning(self) -> NDArray[np.bool_]:
-        """The cheap levels that the method's policies would still buy."""
-        correlation, earning = self.correlation(), self.setup.spec.buying.exists
-        for policy in self.setup.method.policy:
-            if isinstance(policy, Measure):
-                earning &= policy.earning(correlation, self._assessment.price_shares)
-                earning &= ~outdone(self.setup.spec.buying.costs)
-        return earning
+        """The cheap levels in use whose squared correlation with the top one is twice their share of its cost, or nearly 1."""
+        scheme = self.setup.spec.scheme
+        in_use = np.arange(scheme.levels)[None] >= scheme.lowest[:, None]
+        return in_use & (self.correlation() ** 2 > np.minimum(2 * scheme.costs / scheme.costs[:, -1:], 0.9))
 
     def _in_batches(self, function: Any, xs: Any, fidelity: Any, *more: Any) -> Iterator[tuple[Any, int]]:
         """What a function of the core gives for each batch of the designs, and how many of its rows are designs."""

@@ -1,12 +1,9 @@
 """The bar that shows a budget being spent."""
 
-import contextlib
 import sys
-from collections.abc import Iterator
 
 from tqdm.auto import tqdm
 
-from mfosemo_jax._host import notices
 
 _FORMAT = "{percentage:3.0f}%|{bar}| cost {n:.4g} of {total:.4g} [{elapsed}{postfix}]"
 
@@ -16,13 +13,6 @@ def open_bar(budget: float, progress: bool | None) -> tqdm:
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(total=budget, disable=not progress, bar_format=_FORMAT)
-
-
-@contextlib.contextmanager
-def showing_compilation(bar: tqdm) -> Iterator[None]:
-    """Let the bar say why nothing moves."""
-    with notices.on_compiling(lambda: bar.set_postfix_str("compiling")):
-        yield
 
 
 def show_spent(bar: tqdm, cost: float, note: str) -> None:

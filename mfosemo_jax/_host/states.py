@@ -8,13 +8,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from mfosemo_jax._core import start, units
-from mfosemo_jax._core.state import NO_GAIN, Choice, Evaluations, State, WarmStart
+from mfosemo_jax._optimizer import start, units
+from mfosemo_jax._optimizer.state import Evaluations, State, WarmStart
 from mfosemo_jax._host import compiling
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._problem import SKIP
-from mfosemo_jax._reason import Reason
-from mfosemo_jax._status import Status
 from mfosemo_jax._trials.trial import WarmArrays
 
 
@@ -41,10 +38,7 @@ def _warm_start(setup: Setup, arrays: WarmArrays) -> WarmStart:
     first = named_arrays(warm)
     if arrays is None or any(name not in arrays or arrays[name].shape != like.shape for name, like in first.items()):
         return warm
-    warm = jax.tree.unflatten(
-        jax.tree.structure(warm), [arrays[name].astype(like.dtype) for name, like in first.items()]
-    )
-    return warm._replace(gain=np.nan_to_num(warm.gain, nan=NO_GAIN))
+    return jax.tree.structure(warm).unflatten(arrays[name].astype(like.dtype) for name, like in first.items())
 
 
 def load(
@@ -65,22 +59,3 @@ def load(
     with np.errstate(over="ignore"):
         state = jax.tree.map(lambda a: np.asarray(a, dtype if a.dtype.kind == "f" else None), state._replace(**fields))
     return Loaded(setup, state, scale)
-
-
-def planned(loaded: Loaded) -> Choice | None:
-    """The initial design's next query, if that is new and affordable: what `propose` would choose, with no program.
-
-    So the first designs are evaluated while the model compiles. The problem must have no predicate.
-    """
-    state, spec = loaded.state, loaded.setup.spec
-    rows, plan = state.rows, start.plan(spec, state)
-    same = np.all(np.abs(rows.point - plan.point[None]) <= state.tolerance[None], axis=1)
-    known = rows.counts(same[:, None] & rows.bought, spec.buying.levels) > 0
-    wanted = spec.buying.still_wanted(plan.allowed, plan.allowed & ~known)
-    levels = np.where(wanted.any(axis=1), wanted.argmax(axis=1), SKIP).astype(np.int32)
-    affordable = spec.buying.declared(levels) + rows.cost.sum() <= state.budget and not rows.used.all()
-    return (
-        Choice(plan.point, levels, np.int32(Status.OK), np.int32(Reason.DESIGN))
-        if plan.due and affordable and (wanted & ~known).any()
-        else None
-    )

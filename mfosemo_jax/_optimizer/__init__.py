@@ -1,1 +1,1 @@
-"""The optimiser that users hold: it checks their arguments, and compiles the core for their problem and method."""
+"""The state and its pure functions, and the optimiser that checks users' arguments. Start reading at `step.py`."""

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._core import measuring, predict, propose, recommend, start, step, tell, update
-from mfosemo_jax._core.method import Method
-from mfosemo_jax._core.records import Diagnostics, Front, History, Info, Prediction, Query
-from mfosemo_jax._core.state import State
-from mfosemo_jax._core.surrogate import Fitted
+from mfosemo_jax._optimizer import predict, propose, recommend, start, step, tell, update
+from mfosemo_jax._optimizer.method import Method
+from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
+from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.simulator import Simulator, simulator_of
 from mfosemo_jax._optimizer.tracing import traced
+from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Problem
 
 if TYPE_CHECKING:
@@ -67,18 +67,17 @@ class Optimizer:
     @property
     def fidelity_vectors(self) -> NDArray[Any]:
         """Every fidelity vector, one per row: the columns of `score`."""
-        return self._setup.spec.ladders.stated(self._setup.spec.buying.vectors, np.float64, np)
+        return self._setup.spec.ladders.stated(self._setup.spec.scheme.vectors, np.float64, np)
 
     @property
     def initial_cost(self) -> float:
-        """The cost of the initial design."""
-        spec = self._setup.spec
-        return _checks.total([start.design_cost(spec)]) if spec.passes_over else self._setup.initial_cost()
+        """The cost of the initial design, unless a small budget ends it early."""
+        return _checks.total(list(self._setup.spec.scheme.cost(start.levels(self._setup.spec))))
 
     def init(self, key: Array, budget: float = math.inf) -> State:
         """A state with no evaluations. Its queries never take the cost, pending ones included, past `budget`."""
         if not traced(budget):
-            budget = arguments.budget(budget, 0 if traced(least := self._setup.least_budget()) else least)
+            budget = arguments.budget(budget, 0 if traced(least := self.problem.full_cost) else least)
         return self._setup.jitted(start.init, self.capacity)(_placed(arguments.key(key)), budget)
 
     def ask(self, state: State, key: Array) -> tuple[State, Query]:
@@ -99,9 +98,10 @@ class Optimizer:
         `cost` is the measured cost, in the budget's units. `noise` holds the values' own standard errors, or NaN.
         `fidelity` is the one that was really used, if that is not the query's.
         """
-        query, values, cost = arguments.told(self._setup, self._state(state), query, y, cost, noise, fidelity)
+        query, values, costs = arguments.told(self._setup, self._state(state), query, y, cost, noise, fidelity)
         record = tell.tell if values.y.ndim == 1 else tell.tell_batch
-        return arguments.stored(state, self._setup.jitted(record)(state, query, values, cost))
+        state = arguments.stored(state, self._setup.jitted(record)(state, query, values, costs))
+        return state if cost is None else self._setup.jitted(tell.priced)(state)
 
     def cancel(self, state: State, query: Query) -> State:
         """Withdraw one pending query and refund its cost."""
@@ -122,7 +122,9 @@ class Optimizer:
         is a failure. A full state raises an error, or under `jit` keeps what it has and counts the row in `refused`.
         """
         observed = arguments.observed(self._setup, self._state(state), x, fidelity, y, cost, noise)
-        return arguments.stored(state, self._setup.jitted(tell.observe)(state, *observed))
+        state = arguments.stored(state, self._setup.jitted(tell.observe)(state, *observed))
+        state = self._setup.jitted(tell.priced)(state) if traced(cost) or np.any(cost) else state
+        return self._updated(state, update.catching_up(self.method, np.int32(len(observed[1]))))[0]
 
     def step(self, state: State, key: Array, args: Any = None) -> tuple[State, Info]:
         """Ask, evaluate and tell. The problem's `evaluate` must be written in JAX.
@@ -131,12 +133,12 @@ class Optimizer:
         """
         state, key = self._state(state), arguments.key(key)
         simulator = self._simulator(key, args)
-        program = self._setup.jitted(step.step, simulator, shared=not simulator.snapshot.closes_over_tracers)
-        return program(state, key, args)
+        return self._setup.jitted(step.step, simulator)(state, key, args)
 
     def fit(self, state: State) -> State:
-        """Update the hyperparameters now. Other methods do so when needed; this saves repeating it at each call."""
-        return self._updated(state)[0]
+        """The state after a full fit. Other methods make one when needed; this saves repeating it at each call."""
+        state = self._updated(state)[0]
+        return state._replace(warm=state.warm._replace(settled=state.rows.told.sum(dtype=jnp.int32)))
 
     def predict(self, state: State, xs: Any, fidelity: Any = None) -> Prediction:
         """The posterior at designs `xs`, at one fidelity vector: by default the top one."""
@@ -150,13 +152,13 @@ class Optimizer:
         return self._setup.jitted(predict.user_quantiles)(*self._updated(state), designs, levels, wanted)
 
     def score(self, state: State, xs: Any, key: Array, reason: Any = None) -> Float[Array, "n vectors"]:
-        """The acquisition rule's gain per unit cost, at designs `xs` for every row of `fidelity_vectors`.
+        """The acquisition function's gain per unit cost, at designs `xs` for every row of `fidelity_vectors`.
 
         Given the state and key that a query was made from, and its `policy.Reason`, this is instead the surface that
         was searched for it. That is 0 for a point of the design and for a repeat, which need no search.
         """
         designs, key, reason = self._designs(state, xs), arguments.key(key), arguments.reason(reason)
-        return self._setup.jitted(propose.score)(*self._updated(state, update.Purpose.SCORING), designs, key, reason)
+        return self._setup.jitted(propose.score)(self._state(state), designs, key, reason)
 
     def hypervolume(self, state: State, y: Any = None, *, reference: Any = None) -> Float[Array, ""]:
         """The hypervolume of the feasible designs that are measured at the top fidelity, as by `pareto.hypervolume`.
@@ -167,7 +169,7 @@ class Optimizer:
             reference: By default the problem's.
         """
         given = arguments.scored(self._setup, self._state(state), y, reference)
-        return self._setup.jitted(measuring.hypervolume)(state, *given)
+        return self._setup.jitted(predict.hypervolume)(state, *given)
 
     def result(self, state: State) -> "Result | SweepResult":
         """A state as a `Result`, for tables and plots, or a batch of states as a `SweepResult`. It cannot be traced."""
@@ -213,8 +215,12 @@ class Optimizer:
             self._simulators[kind] = simulator_of(self.problem, self._setup.spec, *examples)
         return self._simulators[kind]
 
-    def _updated(self, state: State, purpose: update.Purpose = update.Purpose.READING) -> tuple[State, Fitted]:
-        return self._setup.jitted(update.update)(self._state(state), np.int32(purpose))
+    def _updated(self, state: State, steps: Any = None) -> tuple[State, Fitted]:
+        """For reading, after so many steps of the fit, or else after a full one unless the state has had it."""
+        if steps is None:
+            settled = self._state(state).warm.settled == state.rows.told.sum(dtype=jnp.int32)
+            steps = jnp.where(settled, np.int32(0), np.int32(update.full_fit(self.method)))
+        return self._setup.jitted(update.update)(state, steps, np.True_)
 
     def _designs(self, state: State, xs: Any) -> Any:
         return self._setup.spec.domain.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)
@@ -232,5 +238,5 @@ def _placed(key: Array) -> Array:
     return key if staged or jax.device_count() > 1 else jax.device_put(key, jnp.zeros(()).device)
 
 
-def _unpickled(problem: Problem, capacity: int, method: Method, hints: Any = None) -> Optimizer:
+def _unpickled(problem: Problem, capacity: int, method: Method, hints: Any) -> Optimizer:
     return Optimizer(problem, capacity, Setup(problem, method, hints))

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._core import tell
-from mfosemo_jax._core.records import Query
-from mfosemo_jax._core.spec import split
-from mfosemo_jax._core.state import UNSTATED, State
-from mfosemo_jax._core.tell import Values
+from mfosemo_jax._optimizer import tell
+from mfosemo_jax._optimizer.records import Query
+from mfosemo_jax._optimizer.spec import split
+from mfosemo_jax._optimizer.state import UNSTATED, State
+from mfosemo_jax._optimizer.tell import Values
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import check_fidelity, resuming
@@ -26,8 +26,8 @@ def capacity(setup: Setup, rows: int) -> None:
     """Refuse a capacity that is past the limit, or at which a GP's kernel matrices would not fit in memory."""
     _limits.check("evaluations (capacity)", rows, _limits.CAPACITY)
     if isinstance(model := setup.method.model, GP):
-        exact, spec = min(rows, model._exact_rows), setup.spec
-        matrices = spec.outputs * spec.buying.levels + spec.domain.encoding.feature_count
+        exact, spec = min(rows, model.exact_rows), setup.spec
+        matrices = spec.outputs * spec.scheme.levels + spec.domain.encoding.feature_count
         if matrices * exact**2 > _limits.KERNEL_ENTRIES:
             raise ValueError(
                 f"Too many kernel entries: the model would treat {exact:,} evaluations exactly, and for this problem "
@@ -69,19 +69,17 @@ def state(setup: Setup, value: Any) -> State:
         raise ValueError("state is a batch of states. Use jax.vmap, or take one out with jax.tree.map.")
     if (
         value.design.shape[1:] != (setup.spec.domain.encoding.dimension,)
-        or value.warm.fitted.shape != setup.spec.noise.shape
+        or value.prices.levels.shape != setup.spec.noise.shape
     ):
         raise ValueError("state belongs to a problem with other inputs, outputs or fidelities.")
     return value
 
 
 def budget(value: Any, needed: float) -> float:
-    """A budget that pays for the initial design."""
+    """A budget that pays for what is `needed`: one full evaluation, or for a study under way nothing."""
     amount = math.inf if np.ndim(value) == 0 and value == math.inf else _checks.number("budget", value)
     if amount <= 0 or amount < needed * (1 - 1e-9):
-        raise ValueError(
-            f"budget must be positive and cover the initial design, which costs {needed:g}: not {amount:g}."
-        )
+        raise ValueError(f"budget must be positive and pay for a full evaluation, at {needed:g}: not {amount:g}.")
     return amount
 
 

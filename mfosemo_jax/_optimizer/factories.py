@@ -1,27 +1,20 @@
 """The two ways to make an optimiser. Each composes a `Method`."""
 
+import functools
 from typing import Any
 
 from mfosemo_jax import _checks, models, policy
-from mfosemo_jax._core.method import Method
-from mfosemo_jax._optimizer import arguments, programs
+from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.idle import warn_of_idle_parts
+from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import is_built_in, traced
 from mfosemo_jax._problem import Problem
-from mfosemo_jax._problem.levels import top_levels
-from mfosemo_jax.acquisition import Rule
+from mfosemo_jax.acquisition import Acquisition
 
 _KERNELS: dict[str, models.Kernel] = {"matern52": models.Matern(), "squared_exponential": models.SquaredExponential()}
-# Each aim's policy, and the parameters that its search widens the variance for.
-_AIMS: dict[str, tuple[policy.Policy, float]] = {
-    "measured": (policy.Measure(), 0.0),
-    "predicted": (policy.Escalate(), 4.0),
-}
+_AIMS: dict[str, policy.Policy] = {"measured": policy.Measure(), "predicted": policy.Escalate()}
 _CAPACITY = 128
-# JAX keeps what users compile for as long as the optimiser lives, so an equal one that is made later compiles nothing.
-_made = programs.Store(16)
 
 
 class _Default:
@@ -37,7 +30,7 @@ _BLEND, _MATERN, _SAMPLES, _NO_SHARE, _MEASURED = map(_default, ("blend", "mater
 
 def optimizer(
     problem: Problem,
-    acquisition: str | Rule = _BLEND,
+    acquisition: str | Acquisition = _BLEND,
     *,
     capacity: int | None = None,
     kernel: str = _MATERN,
@@ -49,14 +42,14 @@ def optimizer(
     """Make an optimiser.
 
     Args:
-        acquisition: `"blend"`, `"variance"`, `"front"`, `"tg"`, `"ni"`, or a function of an `acquisition.Belief`.
+        acquisition: `"blend"`, which is `acquisition.ExpectedHypervolume()`; `"variance"`, `"front"`, `"tg"` or `"ni"`;
+            or a function of an `acquisition.Belief` and an `acquisition.Context`.
         capacity: The evaluations that a new state holds: by default 128, or twice a larger initial design.
         kernel: `"matern52"` or `"squared_exponential"`.
-        samples: The number of functions drawn from the posterior at each step (S).
+        samples: The number of functions drawn from the posterior at each step (S), if the acquisition reads them.
         confirm: The last share of the budget, spent on measuring the predicted front at top fidelity.
         aim: `"measured"` spends for a front of designs evaluated at the top fidelity, and `"predicted"` for the model's
-            front alone. The former asks the rule only for cheap queries, so naming a rule for a problem that has no
-            cheap fidelity chooses the latter.
+            front alone.
         method: Every part at once. It takes the place of the options above, but for `capacity`.
     """
     if method is not None:
@@ -65,17 +58,10 @@ def optimizer(
     confirms = _checks.is_traced(confirm) or _checks.number("confirm", confirm) != 0
     if not _checks.is_traced(confirm) and not 0 <= confirm < 1:
         raise ValueError(f"confirm is a share of the budget, at least 0 and below 1, not {confirm}.")
-    spending, widened = _AIMS[aim_for(problem, acquisition, aim)]
-    covariance = models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)], search_parameters=widened)
-    chain = (
-        spending,
-        *([policy.Confirm(_checks.traceable("confirm", confirm))] if confirms else []),
-        policy.Explore(),
-        policy.Verify(),
-    )
-    rule: Any = acquisition
-    method = Method(model=models.SparseGP(covariance), acquisition=rule, policy=chain, samples=samples)
-    return build(problem, capacity, method)
+    model = models.SparseGP(models.Autoregressive(_KERNELS[_checks.option("kernel", kernel, _KERNELS)]))
+    chain = [_AIMS[_checks.option("aim", aim, _AIMS)]]
+    chain += [policy.Confirm(_checks.traceable("confirm", confirm))] if confirms else []
+    return build(problem, capacity, Method(model=model, acquisition=acquisition, policy=chain, samples=samples))  # type: ignore[arg-type]
 
 
 def paper_optimizer(
@@ -84,16 +70,9 @@ def paper_optimizer(
     """Make MF-OSEMO as published, with `acquisition` `"tg"` or `"ni"`.
 
     It has the kernel k₁ + (min(m, m′) − 1) kₑ, squared exponential; a Sobol start of 5 points at each lower fidelity
-    and 1 at the top; a refit every 5 evaluations; and NSGA-II on each of `samples` sampled functions.
+    and 1 at the top; and NSGA-II on each of `samples` sampled functions.
     """
     return build(problem, capacity, Method.paper(acquisition, samples))
-
-
-def aim_for(problem: Problem, acquisition: Any, aim: Any) -> str:
-    """The aim that these options choose."""
-    if isinstance(aim, _Default) and acquisition != _BLEND and isinstance(problem, Problem):
-        return "measured" if any(top_levels(problem)) else "predicted"
-    return _checks.option("aim", aim, _AIMS)
 
 
 def _check_alone(method: Any, **options: Any) -> None:
@@ -118,8 +97,13 @@ def build(problem: Problem, capacity: int | None, method: Method) -> Optimizer:
     if capacity < initial:
         raise ValueError(f"capacity must hold the initial design of {initial} evaluations, not {capacity}.")
     arguments.capacity(setup, capacity)
-    warn_of_idle_parts(method, setup.spec)
     made = Optimizer(problem, capacity, setup)
     if setup.shared and is_built_in(problem.evaluate) and not traced((method, setup.spec)):
-        return _made.get(made, lambda: made)
+        return _first(made)
+    return made
+
+
+@functools.lru_cache(16)
+def _first(made: Optimizer) -> Optimizer:
+    """JAX keeps what users compile for as long as an optimiser lives, so a later, equal one need compile nothing."""
     return made

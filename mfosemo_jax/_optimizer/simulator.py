@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from mfosemo_jax._arrays import zeros_like_result
-from mfosemo_jax._core.records import Info, Query
-from mfosemo_jax._core.spec import Spec
-from mfosemo_jax._core.tell import Passed
+from mfosemo_jax._optimizer.records import Info, Query
+from mfosemo_jax._optimizer.spec import Spec
+from mfosemo_jax._optimizer.tell import Passed
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot
 from mfosemo_jax._problem import Problem, resuming
@@ -117,7 +117,7 @@ def simulator_of(problem: Problem, spec: Spec, key: Any, args: Any) -> Simulator
     if not any(spec.resumable):
         return Simulator(*common)
     reported = (resuming.worth_keeping(problem, resuming.split_passed(each.result)[1]) for each in (snapshot, onward))
-    return Resumable(*common, onward, spec.buying.levels, tuple(tuple(each.items()) for each in reported))
+    return Resumable(*common, onward, spec.scheme.levels, tuple(tuple(each.items()) for each in reported))
 
 
 def _primitives(program: Any) -> Iterator[str]:

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from mfosemo_jax._results.findings import Findings
 from mfosemo_jax._space.text import printable
 
@@ -21,15 +23,17 @@ def believed(result: Findings) -> list[Believed]:
     """Every hint's outputs that the problem has too."""
     if not (hints := result._engine.hints):
         return []
-    agreement, count, belief = (table.tolist() for table in result._model.hint_beliefs())
-    return [
-        Believed(
-            hint.name, output.name, belief[row][at], agreement[row][at] if count[at] > 1 else math.nan, int(count[at])
-        )
-        for row, hint in enumerate(hints)
-        for at, output in enumerate(result.problem.outputs)
-        if output.name in hint.y
-    ]
+    from scipy.stats import kendalltau  # slow to import
+
+    rows, spec, found = result._model.rows(), result._engine.setup.spec, []
+    for hint, level in hints:
+        correlation, expected = result._model.hinted(level)
+        for at, output in enumerate(result.problem.outputs):
+            if output.name in hint.y:
+                top = np.flatnonzero(rows.usable[:, at] & (rows.fidelity[:, at] == spec.scheme.top[at]))
+                tau = kendalltau(expected[at, top], spec.signs[at] * rows.y[top, at])[0] if len(top) > 1 else math.nan
+                found.append(Believed(hint.name, output.name, abs(float(correlation[at])), float(tau), len(top)))
+    return found
 
 
 def hint_lines(result: Findings) -> list[str]:
@@ -37,6 +41,6 @@ def hint_lines(result: Findings) -> list[str]:
     lines = []
     for row in believed(result):
         evidence = f"it orders {(1 + row.agreement) / 2:.0%} of the pairs of {row.compared} measured values rightly"
-        said = evidence if row.compared > 1 else "too few values are measured to test it"
+        said = evidence if math.isfinite(row.agreement) else "too few values are measured to test it"
         lines.append(printable(f"  {row.hint}, for {row.output}: believed {row.belief:.0%}; {said}"))
     return lines

@@ -36,7 +36,7 @@ from mfosemo_jax._trials.trial import Trial, WarmArrays
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfosemo_jax._core.records import Front, History, Prediction
+    from mfosemo_jax._optimizer.records import Front, History, Prediction
     from mfosemo_jax._host.engine import Engine
     from mfosemo_jax._host.model import TrialsModel
     from mfosemo_jax._optimizer.api import Optimizer
@@ -102,8 +102,8 @@ class Result:
     @functools.cached_property
     def suspects(self) -> tuple[tuple[int, str], ...]:
         """The trial id and output name of each value that looks like a penalty or a mistake, and is left out."""
-        if "_model" not in vars(self) and not self._engine.has_outliers(self.trials):
-            return ()
+        if "_model" not in vars(self):
+            return self._engine.suspects(self.trials)
         rows = self._model.rows()
         return tuple((int(rows.id[row]), self.problem.outputs[index].name) for row, index in np.argwhere(rows.suspect))
 
@@ -238,7 +238,7 @@ class Result:
         rows, full = _checks.integer("rows", rows, 1), _checks.flag("full", full)
         if not any(map(values.has_values, self.trials)):
             return f"{self!r}\nThere is no front yet: nothing has been measured."
-        self._model.prepare()
+        _ = self._model  # which then also knows the suspects
         answered = ["", summary.answered(self._answers)] if full else []
         return "\n".join([repr(self), *summary.lines(self, rows, full), *answered])
 

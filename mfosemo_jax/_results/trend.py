@@ -15,7 +15,7 @@ from mfosemo_jax._results.findings import Findings, Floats, intervals
 from mfosemo_jax._space import Axis, layout_of
 
 if TYPE_CHECKING:
-    from mfosemo_jax._core.state import Evaluations
+    from mfosemo_jax._optimizer.state import Evaluations
 
 _WIDEST = 10  # the ratio of its bounds, beyond which an input's logarithm is too sharp for a model on a linear scale
 _LEAST_EXPLAINED, _VALUES_PER_TERM = 0.5, 2

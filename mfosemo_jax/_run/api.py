@@ -12,7 +12,7 @@ from mfosemo_jax import _checks
 from mfosemo_jax._external import ending, problem_file
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._host.pacing import check_timed
-from mfosemo_jax._host.progress import open_bar, showing_compilation
+from mfosemo_jax._host.progress import open_bar
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.calling import check_signature, keywords
 from mfosemo_jax._problem.resuming import resumable
@@ -120,7 +120,7 @@ def run(
         opened = _open(problem, budget, seed, study, data, answers, options)
         if stop is not None:
             opened._engine = opened._engine.with_policy(stop)
-        with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar, showing_compilation(bar):
+        with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
             loop = Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback, timed)
             try:
                 status = loop.finish()

@@ -68,8 +68,6 @@ class Loop:
                 status = Status.STOPPED if self.stopped else self._fill()
                 if not self.in_flight and status >= Status.FULL and (self.stopped or not self.retries.waiting):
                     return status
-                if self.in_flight and not self.told:
-                    self.study._engine.prepare(self.study.trials)
                 if (self.in_flight or self.retries.waiting) and (future := self._wait(retrying=not self.stopped)):
                     self._take(future)
         except Exception as error:

@@ -1,5 +1,6 @@
 """How a study keeps the optimiser's options, and which it accepts when it is resumed."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from mfosemo_jax._host.engine import Engine
 
 
+logger = logging.getLogger("mfosemo_jax")
 _CHANGEABLE = ("aim", "confirm")
 _FIRST_AIM = "predicted"  # of a study that began before there was a choice
 
@@ -39,7 +41,7 @@ def for_resumed_study(path: Path | None, stored: Mapping[str, Any], given: Mappi
             resumed[name] = value
             continue
         old = stored[_checks.option("option", name, stored)]
-        old = methods.completed(old, value) if name == "method" else old
+        old = methods.current(old)[0] if name == "method" else old
         if name == "method" and (change := schema.difference(old, value, "method")):
             raise ValueError(f"{path} began with another method: {change}. Leave method out, or use another file.")
         if value != old:
@@ -64,7 +66,7 @@ def functions(given: Mapping[str, Any]) -> dict[str, Any]:
 def check_functions(path: Path, options: Mapping[str, Any]) -> None:
     """Refuse to ask without a function or part that the study began with."""
     for name, value in options.items():
-        if missing := methods.users_parts(value):
+        if missing := methods.users_parts(methods.current(value)[0] if name == "method" else value):
             raise ValueError(
                 f"{path} uses your own {name}, {', '.join(missing)}, which a file cannot hold. "
                 f"To ask, give it again: Study(path, problem, {name}=...)."
@@ -80,5 +82,8 @@ def new_engine(problem: Problem, seed: int, options: Mapping[str, Any]) -> "Engi
 
     known = {name: value for name, value in options.items() if not schema.is_function(value)}
     if isinstance(known.get("method"), dict):
-        known["method"] = methods.rebuild(known["method"])
+        described, gone = methods.current(known["method"])
+        known["method"] = methods.rebuild(described)
+        if gone:
+            logger.warning("The study's method names %s, which this version lacks. Defaults stand in.", ", ".join(gone))
     return Engine(problem, seed, **known)

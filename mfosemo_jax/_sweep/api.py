@@ -1,9 +1,10 @@
 """Many seeds of one problem, through the compiled step under `vmap`.
 
 The host keeps every seed's state, which is small, and takes all unfinished seeds a few steps further in each round.
-So the seeds in a chunk hold equally many evaluations and refit together, and a finished seed soon leaves its place.
+So a finished seed soon leaves its place in a chunk.
 """
 
+import functools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,19 +15,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._core import start, step
-from mfosemo_jax._core.method import Method
-from mfosemo_jax._core.spec import Spec
-from mfosemo_jax._core.state import State
-from mfosemo_jax._host import cache, compiling, methods
+from mfosemo_jax._optimizer import start, step
+from mfosemo_jax._optimizer.method import Method
+from mfosemo_jax._optimizer.spec import Spec
+from mfosemo_jax._optimizer.state import State
+from mfosemo_jax._host import compiling, methods
 from mfosemo_jax._host.engine import Engine, check_seed, key_for
 from mfosemo_jax._host.progress import open_bar, show_spent
 from mfosemo_jax._optimizer import arguments
-from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.setup import Setup, Structure
 from mfosemo_jax._optimizer.simulator import Simulator
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._status import Status
-from mfosemo_jax._sweep.devices import Devices, bytes_per_seed
+from mfosemo_jax._sweep.devices import Devices, bytes_per_seed, program_for
 from mfosemo_jax._sweep.result import SweepResult, failures, spent, take
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.capacity import capacity_for
@@ -136,7 +137,7 @@ def _advance(method: Method, spec: Spec, simulator: Simulator, args: Any, run: _
 
     def one(carry: tuple[Any, _Run]) -> tuple[Any, _Run]:
         steps, run = carry
-        # Under `vmap` a seed that has ended goes through the step too. With no budget it fits and evaluates nothing.
+        # Under `vmap` a seed that has ended goes through the step too. With no budget it evaluates nothing.
         funded = run.state._replace(budget=jnp.where(unfinished(carry), run.state.budget, -1))
         state, info = step.step(method, spec, simulator, funded, key_for(run.seed, run.state.next_id + 1, jnp), args)
         status = jnp.asarray(info.status, jnp.int32)
@@ -148,6 +149,11 @@ def _advance(method: Method, spec: Spec, simulator: Simulator, args: Any, run: _
     return jax.lax.while_loop(unfinished, one, (0, run))[1]
 
 
+@functools.lru_cache(8)
+def _program(structure: Structure, simulator: Simulator, mesh: Any) -> Any:
+    return program_for(structure.bound(_advance, simulator), mesh)
+
+
 def _rounds(
     setup: Setup, simulator: Simulator, args: Any, runs: _Run, budget: float, shared: Devices, chunk_size: int | None
 ) -> Iterator[None]:
@@ -155,9 +161,7 @@ def _rounds(
     allowance, common = runs.state.budget, (setup.numbers(), args)
     size = bytes_per_seed(setup, runs.state.rows.used.shape[1], allowance.dtype.itemsize)
     width = shared.width(int(np.sum(runs.status < Status.FULL)), size, chunk_size)
-    example = take(runs, np.zeros(width, int))
-    key = (_advance, simulator, shared.mesh, example.state.rows.used.shape, cache.settings())
-    program = setup.kept(key, lambda: shared.program(setup.bound(_advance, simulator), common, example))
+    program = _program(setup.structure, simulator, shared.mesh)
     while len(live := np.flatnonzero(runs.status < Status.FULL)):
         for first in range(0, len(live), width):
             chunk = live[first : first + width]

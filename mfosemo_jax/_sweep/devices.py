@@ -43,20 +43,11 @@ class Devices:
         calls = math.ceil(each / (chunk_size or max(1, self._bytes // bytes_per_seed)))
         return math.ceil(each / calls) * self.mesh.size
 
-    def program(self, function: Callable[..., Any], common: Any, batch: Any) -> compiling.Program:
-        """`function(*common, row)` for each row of such a batch, compiled."""
-        everywhere, devices = NamedSharding(self.mesh, PartitionSpec()), list(self.mesh.devices.flat)
-        placed = [everywhere] * len(jax.tree.leaves(common)) + [self._sharding] * len(jax.tree.leaves(batch))
-        options = compiling.options(devices[0], small=False)
-        return compiling.program_of(
-            sharded(function, self.mesh), (common, batch), devices, None, options, in_shardings=placed
-        )
-
-    def map(self, program: compiling.Program, common: Any, batch: Any) -> Any:
+    def map(self, program: Callable[[Any, Any], Any], common: Any, batch: Any) -> Any:
         """Run a `program` on a pytree of NumPy arrays, and return NumPy arrays."""
         if self._distributed:
-            return self._gather(program(*jax.tree.leaves((common, self._scatter(batch)))))
-        return jax.tree.map(np.asarray, program(*jax.tree.leaves((common, batch))))
+            return self._gather(program(common, self._scatter(batch)))
+        return jax.tree.map(np.asarray, program(common, batch))
 
     def _scatter(self, batch: Any) -> Any:
         return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, self._sharding, a.__getitem__), batch)
@@ -66,7 +57,7 @@ class Devices:
         return jax.tree.map(np.asarray, _replicate(self.mesh)(jax.block_until_ready(batch)))
 
 
-def sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
+def program_for(function: Callable[..., Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
     """`function(*common, row)` as a function of `common` and of a batch of rows, which the mesh's devices share.
 
     Without `shard_map`, XLA would gather all seeds for each factorisation and keep all devices' loops in step.
@@ -75,17 +66,16 @@ def sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[[Any, Any], An
     def rounds(common: Any, batch: Any) -> Any:
         return jax.vmap(functools.partial(function, *common))(batch)
 
-    return jax.shard_map(rounds, mesh=mesh, in_specs=(PartitionSpec(), _SEEDS), out_specs=_SEEDS, check_vma=False)
+    specs, options = (PartitionSpec(), _SEEDS), dict(compiling.options(mesh.devices.flat[0], small=False))
+    sharded = jax.shard_map(rounds, mesh=mesh, in_specs=specs, out_specs=_SEEDS, check_vma=False)
+    placed = tuple(NamedSharding(mesh, spec) for spec in specs)
+    return jax.jit(sharded, in_shardings=placed, compiler_options=options or None)
 
 
 def bytes_per_seed(setup: Setup, capacity: int, itemsize: int) -> int:
     """An estimate of one step's working memory: the larger of the fit's matrices and the search's."""
-    method, spec = setup.method, setup.spec
-    models = spec.outputs * spec.buying.levels
-    fit = (4 * models + 10 * spec.outputs + spec.domain.encoding.feature_count) * capacity**2
-    points = max(128, getattr(method.solver, "points_at_once", lambda _: 0)(method.samples))
-    search = points * (3 * models * (capacity + 256) + 4 * max(method.samples, method.targets) * spec.outputs)
-    return itemsize * max(fit, search)
+    spec, rows = setup.spec, min(capacity, getattr(setup.method.model, "exact_rows", capacity))
+    return itemsize * spec.outputs * max(10 * rows**2, setup.method.search.population * (6 * capacity + 1024))
 
 
 @functools.lru_cache(maxsize=8)

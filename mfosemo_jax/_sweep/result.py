@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._core.state import Evaluations, State
+from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._host import conversion
 from mfosemo_jax._host.engine import Engine
 from mfosemo_jax._host.states import named_arrays
@@ -90,10 +90,10 @@ def take(batch: Any, index: Any) -> Any:
 
 def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
     """Each seed's cost, in float64."""
-    costs = setup.spec.buying.declared(rows.fidelity)
+    costs = setup.spec.scheme.cost(rows.fidelity)
     if rows.runs is not None:  # a row that is continued is paid for by the one that continues it
         continued = ~rows.runs.open[..., None] & np.array(setup.spec.resumable)
-        costs = setup.spec.buying.declared(np.where(continued, SKIP, rows.fidelity))
+        costs = setup.spec.scheme.cost(np.where(continued, SKIP, rows.fidelity))
     return np.asarray(np.sum(costs * rows.evaluated, axis=-1))
 
 
@@ -109,8 +109,8 @@ def result_of(optimizer: Optimizer, state: State) -> Result | SweepResult:
     batch = state.rows.used.shape[:-1] if isinstance(state, State) else ()
     arguments.state(optimizer._setup, jax.tree.map(lambda leaf: leaf[(0,) * len(batch)], state) if batch else state)
     states = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), jax.device_get(state))
-    buying, last = optimizer._setup.spec.buying, states.rows.used[:, -1]
-    poor = states.budget * (1 + 1e-6) - states.rows.cost.sum(axis=1) < float(buying.cheapest(buying.exists))
+    scheme, last = optimizer._setup.spec.scheme, states.rows.used[:, -1]
+    poor = states.budget * (1 + 1e-6) - states.rows.cost.sum(axis=1) < float(scheme.cheapest)
     statuses = np.where(poor, Status.BUDGET_SPENT, np.where(last, Status.FULL, Status.OK))
     results = SweepResult(Engine.of(optimizer), range(len(last)), states, statuses)
     return results if batch else results[0]

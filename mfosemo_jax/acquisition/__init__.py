@@ -1,27 +1,23 @@
-"""Rules, which value queries. A rule is a function of a `Belief` and, if it takes one, of a `Context`.
+"""Acquisition functions, which value queries. Each is a function of a `Belief` and a `Context`.
 
-It returns a gain for every output, fidelity and design, or a joint one for every fidelity and design, or the worth of
-a full evaluation at every design. Gains must not be negative. The optimiser maximises their sum over the cost.
+It returns one gain for each candidate, at that candidate's own fidelities, or a gain for every output, fidelity and
+design. Gains must not be negative. The optimiser maximises the gain over the cost.
 """
 
-from mfosemo_jax.acquisition._belief import Belief, Rule, SampledFronts
-from mfosemo_jax.acquisition._blend import blend
-from mfosemo_jax.acquisition._context import Context
-from mfosemo_jax.acquisition._front import front
+from mfosemo_jax.acquisition._belief import Acquisition, Belief, Context, SampledFronts
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
-from mfosemo_jax.acquisition._improvement import expected_hypervolume, parego
-from mfosemo_jax.acquisition._max_value import ni, tg
-from mfosemo_jax.acquisition._maximize import Maximizer
-from mfosemo_jax.acquisition._variance import variance
+from mfosemo_jax.acquisition._improvement import ExpectedHypervolume, parego
+from mfosemo_jax.acquisition._information import front, ni, tg, variance
+from mfosemo_jax.acquisition._search import Search, StrategySearch
 
 __all__ = [
+    "Acquisition",
     "Belief",
     "Context",
-    "Maximizer",
-    "Rule",
+    "ExpectedHypervolume",
     "SampledFronts",
-    "blend",
-    "expected_hypervolume",
+    "Search",
+    "StrategySearch",
     "front",
     "integrated_gain",
     "ni",

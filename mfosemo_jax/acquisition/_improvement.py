@@ -1,4 +1,4 @@
-"""Rules that value a full evaluation by what it is expected to add to the measured designs."""
+"""Acquisition functions that value a query by what it is expected to add to a front."""
 
 import functools
 from statistics import NormalDist
@@ -7,63 +7,72 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.typing import NDArray
 
-from mfosemo_jax._arrays import where
-from mfosemo_jax.acquisition._belief import Belief
-from mfosemo_jax.acquisition._context import Context
+from mfosemo_jax._arrays import clip, where
+from mfosemo_jax._part import check, part
+from mfosemo_jax.acquisition._belief import Belief, Context
+from mfosemo_jax.pareto._archive import lattice
 
-_DRAWS = 16
-# The draws are this much wider than the posterior, and weighted down, so that a slim chance of a gain still counts.
-_WIDENING = 1.6
-_AUGMENTATION = 0.05  # Knowles's ρ
-
-
-@functools.cache
-def normal_draws(objectives: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Points [draws, objectives] and weights, for expectations under independent standard normals."""
-    rng = np.random.default_rng(0)
-    nodes = np.array([NormalDist().inv_cdf((index + 0.5) / _DRAWS) for index in range(_DRAWS)])
-    # Of some Latin hypercubes, the one whose points lie furthest apart.
-    cubes = np.argsort(rng.random((256, _DRAWS, objectives)), axis=1)
-    distances = np.sum((cubes[:, :, None] - cubes[:, None]) ** 2, axis=3) + _DRAWS**3 * np.eye(_DRAWS)
-    widening = _WIDENING ** min(1, 2 / objectives)
-    points = widening * nodes[cubes[np.argmin(np.sum(1 / distances**2, axis=(1, 2)))]]
-    weights = np.exp(-0.5 * (1 - widening**-2) * np.sum(points**2, axis=1))
-    return points, weights / weights.sum()
+# The edges of a ray's cells: their depths beyond the predicted front, and their shares of the way to it from the
+# measured one.
+_DEPTHS = np.array([0, 0.005, 0.02, 0.065, 0.18, 0.45, 1.0])[:, None]
+_BETWEEN = np.array([0, 0.15, 0.35, 0.6, 0.85, 1, 1])[:, None]
+_LOGISTIC = 1.7  # 1/(1 + exp(−1.7 z)) is within 0.01 of Φ(z), and its tails still tell far candidates apart
+_DRAWS, _AUGMENTATION = 64, 0.05  # ParEGO's; the second is Knowles's ρ
 
 
-def _drawn(belief: Belief) -> tuple[Float[Array, "objectives draws designs"], NDArray[np.float64]]:
-    mean, std = belief.top_mean[: belief.objectives], belief.top_std[: belief.objectives]
-    normal, weights = (table.astype(mean.dtype) for table in normal_draws(len(mean)))
-    return mean[:, None] + std[:, None] * normal.T[:, :, None], weights
+@part()
+class ExpectedHypervolume:
+    """The expected hypervolume improvement: the integral, over all that a front does not dominate, of the chance of
+    dominating each point.
 
+    That chance is a product over the outputs under any increasing warp, and a constraint is one more factor. A query
+    that measures a design is judged against the measured front. Any other is judged against the predicted front, with
+    the deviation by which its values would move the truth's mean.
 
-def _if_feasible(belief: Belief, gain: Array) -> Array:
-    if not len(belief.margin):
-        return gain + 1e-20
-    log_feasibility = belief.log_feasibility  # where the product underflows, the likeliest to be feasible leads
-    return gain * jnp.exp(log_feasibility) + 1e-20 / (1 - log_feasibility)
-
-
-def expected_hypervolume(belief: Belief, context: Context) -> Float[Array, " designs"]:
-    """The expected `Context.improvement` of each design, times its chance of being feasible.
-
-    While no measured design is within the user's reference, reaching that is worth the whole box.
+    Attributes:
+        doubt: The chance that the cheap values say nothing about a design that is to be measured.
+        boldness: The deviation of a cheap query is this share larger, and that of a measurement this share smaller.
     """
-    if context._expected is not None and context._expected[0] is belief:
-        return context._expected[1]
-    held, count, (draws, weights) = context._held, belief.objectives, _drawn(belief)
-    volumes = jnp.repeat(held.volumes[:1], len(weights), 0)
-    if held.unaided is not None:  # its prediction is valued as one more draw
-        draws = jnp.concatenate([draws, held.unaided(context.x)[:count, None]], axis=1)
-        volumes = jnp.concatenate([volumes, held.volumes[1:]])
-    added = held.added(draws, volumes)
-    gain = jnp.maximum(weights @ added[: len(weights)], held.hedge * added[-1])
-    if held.reference is not None:
-        lead = (belief.top_mean[:count] + held.reference[:, None]) / belief.top_std[:count]
-        gain += where(held.outside, jnp.prod(0.5 * jax.lax.erfc(lead * -(0.5**0.5)), axis=0), 0)
-    return _if_feasible(belief, gain)
+
+    doubt: float = 0.07
+    boldness: float = 0.2
+
+    def __post_init__(self) -> None:
+        check(self, lambda share: 0 <= share < 1, "must be at least 0 and below 1", "doubt", "boldness")
+
+    def __call__(self, belief: Belief, context: Context) -> Float[Array, " designs"]:
+        found, measuring, count = belief.forecast, context.measuring, belief.objectives
+        mean, doubt = jnp.stack([found.mean, found.unaided_mean], axis=1), where(measuring, self.doubt, 0)[:, None]
+        variance = jnp.stack([found.explained, where(found.explained > 0, found.unaided_variance / 2, 0)], axis=1)
+        sharpness = _LOGISTIC * jax.lax.rsqrt(variance + 1e-8) / (1 + where(measuring, -self.boldness, self.boldness))
+
+        def own(pair: Array) -> Array:
+            return where(measuring[:, None], pair[1], pair[0])
+
+        def above(output: int, bound: Array) -> Float[Array, "2 designs nodes"]:
+            return 1 / (1 + jnp.exp(clip(sharpness[output, ..., None] * (bound - mean[output, ..., None]), -25, 25)))
+
+        def between(output: int, lower: Array, upper: Array) -> Float[Array, "2 designs 1"]:
+            """The difference of two logistic functions, in the form that does not cancel."""
+            below = 1 / (1 + jnp.exp(clip(sharpness[output] * (mean[output] - upper), -25, 25)))
+            return above(output, lower) * (below * -jnp.expm1(sharpness[output] * (lower - upper)))[..., None]
+
+        nodes, weights = _quadrature(context)
+        chances = [above(output, own(nodes[output])) for output in range(count)]
+        chances += [between(output, *belief.bounds[:, output]) for output in range(count, len(mean))]
+        mixed = (aided + doubt * (unaided - aided) for aided, unaided in chances)
+        return functools.reduce(jnp.multiply, mixed, own(weights)).sum(axis=1)
+
+
+def _quadrature(context: Context) -> tuple[Float[Array, "objectives 2 nodes"], Float[Array, "2 nodes"]]:
+    """Warped nodes and their volumes: beyond the predicted front, and beyond the measured one."""
+    fronts, dtype = context.fronts, context.x.dtype
+    depths, lead = _DEPTHS.astype(dtype) * jnp.exp(fronts.jitter - 0.5), fronts.predicted - fronts.measured
+    edges = jnp.stack([fronts.predicted + depths, fronts.measured + depths + _BETWEEN.astype(dtype) * lead])
+    middles = (edges[:, 1:] + edges[:, :-1]) / 2
+    nodes = fronts.corner[:, None, None, None] + middles * (fronts.span * fronts.rays).T[:, None, None]
+    return context.warp(nodes.reshape(len(nodes), 2, -1)), jnp.diff(fronts.volume(edges), axis=1).reshape(2, -1)
 
 
 def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:
@@ -71,13 +80,15 @@ def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:
 
     As in BoTorch, each objective has its own model, and the merit is taken of draws from them.
     """
-    (draws, weights), on_front = _drawn(belief), context.on_front
-    mix = jax.random.exponential(context.key, (belief.objectives,), draws.dtype)
-    ideal = context.reference + belief.fronts.extent
+    count, dtype, complete = belief.objectives, context.x.dtype, context.fronts.complete
+    normal = np.vectorize(NormalDist().inv_cdf)(lattice(_DRAWS, count, 0.5)).T.astype(dtype)
+    draws = belief.top_mean[:count, None] + belief.top_std[:count, None] * normal[:, :, None]
+    ideal, mix = context.warp(context.fronts.corner + context.fronts.span), jax.random.exponential(context.key, (count,))
 
     def merit(values: Float[Array, "objectives a b"]) -> Array:
-        weighted = (mix / mix.sum() / belief.fronts.extent)[:, None, None] * (values - ideal[:, None, None])
+        weighted = (mix / mix.sum() / (ideal - context.reference))[:, None, None] * (values - ideal[:, None, None])
         return weighted.min(axis=0) + _AUGMENTATION * weighted.sum(axis=0)
 
-    best = jnp.max(where(on_front, merit(context.measured[:, None])[0], -jnp.inf))
-    return _if_feasible(belief, where(on_front.any(), weights @ jnp.maximum(merit(draws) - best, 0), 1))
+    best = jnp.max(where(complete, merit(context.measured[:, None])[0], -jnp.inf))
+    gain = where(complete.any(), jnp.mean(jnp.maximum(merit(draws) - best, 0), axis=0), 1)
+    return gain * jnp.exp(belief.log_feasibility)

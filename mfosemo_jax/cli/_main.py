@@ -1,18 +1,17 @@
 """The start of every command: its process settings, and how its errors are shown."""
 
-import functools
 import gc
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from mfosemo_jax._host import cache, notices
 from mfosemo_jax._run import gpu
 from mfosemo_jax.cli._parser import build_parser
+
+_CACHE_BYTES = 2**29
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,14 +24,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.update(gpu.defaults())
         gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay alive
     try:
-        _load_blas(solves=arguments.solves(arguments))
+        _load_blas(solves=(solves := arguments.solves(arguments)))
+        if solves:
+            _keep_programs()
         from mfosemo_jax.cli._loading import apply_problem_file
 
-        with (
-            warnings.catch_warnings(),
-            notices.on_compiling(functools.cache(_say_compiling)),
-            cache.kept_in(_cache_folder()),
-        ):
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             apply_problem_file(arguments)
             code = arguments.action(arguments)
@@ -51,12 +48,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1 if isinstance(error, RuntimeError) else 2
 
 
-def _cache_folder() -> Path | None:
-    """Where each command finds what earlier ones compiled."""
-    try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mfosemo" / "programs"
-    except RuntimeError:  # there is no home, and the cache only saves time
-        return None
+def _keep_programs() -> None:
+    """Turn on JAX's persistent cache, so that each command finds what earlier ones compiled, unless the user has."""
+    import jax
+
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if jax.config.values["jax_compilation_cache_dir"] is None and os.path.isabs(home):
+        jax.config.update("jax_compilation_cache_dir", os.path.join(home, "mfosemo", "jax"))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")  # it only saves time
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering otherwise writes a call stack for each operation
 
 
 def _load_blas(*, solves: bool) -> None:
@@ -71,11 +73,6 @@ def _load_blas(*, solves: bool) -> None:
         importlib.import_module("scipy.linalg" if solves else "numpy")  # JAX solves with SciPy's own copy
     finally:
         del os.environ["OPENBLAS_NUM_THREADS"]
-
-
-def _say_compiling() -> None:
-    if sys.stderr.isatty():
-        _complain("compiling for this problem, which later commands will not need to repeat.")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,30 +1,23 @@
-"""Models of one output at several fidelities, the warps that prepare its values, and models of cost."""
+"""Models of one output at several fidelities, and the warp and the screen that prepare its values."""
 
-from mfosemo_jax.models._costs import CostData, CostModel, DeclaredCosts, LearnedCosts
+from mfosemo_jax.models._covariances import Additive, Autoregressive, Covariance, Hyperprior
 from mfosemo_jax.models._data import Data
-from mfosemo_jax.models._gp.covariances import Additive, Autoregressive
-from mfosemo_jax.models._gp.hyperprior import Hyperprior
-from mfosemo_jax.models._gp.model import GP
-from mfosemo_jax.models._gp.protocol import Covariance, Mixture
-from mfosemo_jax.models._gp.sparse import SparseGP
+from mfosemo_jax.models._gp import GP, SparseGP
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
 from mfosemo_jax.models._outliers import OutlierScreen
-from mfosemo_jax.models._protocols import Model, Moments, Posterior, Transform, Warp
-from mfosemo_jax.models._warps import LearnedWarp, Standardize
+from mfosemo_jax.models._posterior import Model, Moments, Posterior
+from mfosemo_jax.models._prior import Mixture
+from mfosemo_jax.models._warps import BoxCox
 
 __all__ = [
     "GP",
     "Additive",
     "Autoregressive",
-    "CostData",
-    "CostModel",
+    "BoxCox",
     "Covariance",
     "Data",
-    "DeclaredCosts",
     "Hyperprior",
     "Kernel",
-    "LearnedCosts",
-    "LearnedWarp",
     "Matern",
     "Mixture",
     "Model",
@@ -33,7 +26,4 @@ __all__ = [
     "Posterior",
     "SparseGP",
     "SquaredExponential",
-    "Standardize",
-    "Transform",
-    "Warp",
 ]

@@ -1,7 +1,6 @@
 """The observations of one output."""
 
 import copy
-import functools
 from typing import Any
 
 import chex
@@ -11,15 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax import _checks
-from mfosemo_jax._arrays import take, where
+from mfosemo_jax._arrays import running_count, take, where
 
-_ARRAYS = (
-    *("x", "level", "y", "mask", "pending", "top", "noise", "row_noise", "learned_noise", "origin"),
-    *("rungs", "position"),
-)
-_STATIC = ("levels", "standardized", "sources")
-# A range has parameters for its two ends, and for what lies between them.
-RANGE_SOURCES = 3
+_COLUMNS = ("x", "level", "y", "mask", "pending", "row_noise", "position", "doubtful")
+_ARRAYS = (*_COLUMNS, "top", "noise", "learned_noise", "rungs")
+_STATIC = ("levels", "hints", "standardized")
+ROUGHNESS = 0.011  # the typical unknown noise of an exact simulator, as a share of its values' spread
 
 
 def check_shape(name: str, array: Any, shape: tuple[int | None, ...], meaning: str) -> None:
@@ -28,21 +24,6 @@ def check_shape(name: str, array: Any, shape: tuple[int | None, ...], meaning: s
         chex.assert_shape(array, shape)
     except AssertionError:
         raise ValueError(f"{name} must have shape {meaning}, not {jnp.shape(array)}.") from None
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _membership(level: Array, mask: Array, levels: int) -> Array:
-    return (level[None] == np.arange(levels, dtype=np.int32)[:, None]) & mask[None]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _counts(level: Array, mask: Array, levels: int) -> Array:
-    return _membership(level, mask, levels).sum(axis=1, dtype=jnp.int32)
-
-
-def by_level(table: Float[Array, "*fields levels"], level: ArrayLike) -> Float[Array, "*fields_then_shape"]:
-    """Each field's entry at each level."""
-    return take(table, jnp.asarray(level), axis=-1)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -55,31 +36,17 @@ class Data:
         y: Each row's value, in any unit.
         levels: The number of fidelities.
         mask: The rows in use, so that a buffer of fixed size can hold fewer.
-        pending: Rows outside `mask` whose values are on their way. They shrink the variance and leave the mean alone.
-        top: The level that is the truth. By default the last.
+        pending: Rows outside `mask` that have no value, or none yet. They shrink the variance and leave the mean alone.
+        top: The level that is the truth. By default the last that is no hint.
         noise: The known standard deviation of a value: one number, or one per level.
-        row_noise: A row's own standard deviation, in place of its level's. NaN states none.
+        row_noise: A row's own standard deviation, in place of its level's. A negative one or NaN states none.
         learned_noise: The typical size of the unknown noise, as a share of the values' spread. 0 learns none.
-        origin: What each level's `y` is counted from. It keeps the digits of values with a large offset.
         standardized: A warp has already given `y` a mean near 0 and a spread near 1.
-        rungs: For a continuous fidelity, where each level lies in its range: from 0 up to 1 at the top. NaN or −1
-            stands for an output with plain levels in a problem that also has a range.
-        position: Where each row lies in that range, by default at its level. `level` is then the nearest rung, but the
-            top one only at a position of 1.
+        rungs: Each level's fidelity as a number t, which is 1 at the top. By default they rise evenly from 0.
+        position: For rows between two levels of a range, their level as a real number.
+        hints: How many of the last levels are hints: the values of like problems.
+        doubtful: Rows whose value may mean nothing, as where a constraint is broken.
     """
-
-    x: Float[Array, "n d"]
-    level: Int[Array, " n"]
-    y: Float[Array, " n"]
-    mask: Bool[Array, " n"]
-    pending: Bool[Array, " n"] | None
-    top: Int[Array, ""]
-    noise: Float[Array, " levels"]
-    row_noise: Float[Array, " n"]
-    learned_noise: Float[Array, ""]
-    origin: Float[Array, " levels"]
-    rungs: Float[Array, " levels"] | None
-    position: Float[Array, " n"] | None
 
     def __init__(
         self,
@@ -92,14 +59,15 @@ class Data:
         pending: ArrayLike | None = None,
         top: ArrayLike | None = None,
         noise: ArrayLike = 0.0,
-        row_noise: ArrayLike = np.nan,
-        learned_noise: ArrayLike = 3e-3,
-        origin: ArrayLike = 0.0,
+        row_noise: ArrayLike = -1.0,
+        learned_noise: ArrayLike = ROUGHNESS,
         standardized: bool = False,
         rungs: ArrayLike | None = None,
         position: ArrayLike | None = None,
+        hints: int = 0,
+        doubtful: Array | None = None,
     ) -> None:
-        self.levels, self.standardized = _checks.integer("levels", levels, 1), standardized
+        self.levels, self.hints, self.standardized = _checks.integer("levels", levels, 1), hints, standardized
         x, y = jnp.asarray(x), jnp.asarray(y)
         check_shape("x", x, (None, None), "(n, inputs)")
         count, dtype = len(x), jnp.result_type(x, y, float)
@@ -117,47 +85,61 @@ class Data:
         self.mask = jnp.isfinite(y) if mask is None else jnp.isfinite(y) & jnp.asarray(mask, bool)
         self.x, self.level = x.astype(dtype), jnp.asarray(level, jnp.int32)
         self.y = where(self.mask, y, 0).astype(dtype)
-        self.pending = None if pending is None else jnp.asarray(pending, bool)
-        self.top = jnp.asarray(levels - 1 if top is None else top, jnp.int32)
-        self.noise, self.origin = repeated("noise", noise, levels), repeated("origin", origin, levels)
-        self.row_noise, self.learned_noise = repeated("row_noise", row_noise, count), jnp.asarray(learned_noise, dtype)
-        self.rungs, self.position, self.sources = None, None, levels
-        if rungs is not None:
-            self.rungs, self.sources = repeated("rungs", rungs, levels), RANGE_SOURCES
-            self.position = self.rungs[self.level] if position is None else repeated("position", position, count)
-        elif position is not None:
-            raise ValueError("position needs rungs, the position of each level.")
+        self.pending = jnp.zeros(count, bool) if pending is None else jnp.asarray(pending, bool)
+        self.top = jnp.asarray(levels - hints - 1 if top is None else top, jnp.int32)
+        self.noise, self.row_noise = repeated("noise", noise, levels), repeated("row_noise", row_noise, count)
+        self.learned_noise, self.doubtful = jnp.asarray(learned_noise, dtype), doubtful
+        even = np.linspace(1, 0, levels - hints)[::-1]
+        self.rungs = repeated("rungs", even if rungs is None else rungs, levels - hints)
+        self.position = None if position is None else repeated("position", position, count)
+
+    def at(self, level: ArrayLike) -> Float[Array, "*batch levels"]:
+        """The weights on the levels that make up these levels, which may lie between two."""
+        dtype = self.y.dtype
+        return jnp.maximum(1 - jnp.abs(jnp.asarray(level, dtype)[..., None] - np.arange(self.levels, dtype=dtype)), 0)
 
     @property
-    def continuous(self) -> Bool[Array, ""] | bool:
-        """Whether the levels are rungs of a range."""
-        return self.rungs is not None and self.rungs[0] >= 0
+    def row_levels(self) -> Float[Array, "n levels"]:
+        """`at`, for the rows."""
+        return self.at(self.level if self.position is None else self.position)
 
     @property
-    def membership(self) -> Float[Array, "levels n"]:
-        """One where a row in use belongs to a level, and zero elsewhere."""
-        return _membership(self.level, self.mask, self.levels).astype(self.y.dtype)
-
-    @property
-    def _at_top(self) -> Float[Array, " levels"]:
-        return (self.top == np.arange(self.levels, dtype=np.int32)).astype(self.y.dtype)
-
-    @property
-    def counts(self) -> Float[Array, " levels"]:
-        """How many rows in use each level has."""
-        return _counts(self.level, self.mask, self.levels).astype(self.y.dtype)
+    def membership(self) -> Bool[Array, "levels n"]:
+        """Whether each row is in use and belongs to each level."""
+        return (self.level[None] == np.arange(self.levels, dtype=np.int32)[:, None]) & self.mask[None]
 
     @property
     def known_noise(self) -> Float[Array, " n"]:
         """Each row's known standard deviation."""
-        return where(jnp.isnan(self.row_noise), by_level(self.noise, self.level), self.row_noise)
+        return where(self.row_noise >= 0, self.row_noise, take(self.noise, self.level))
 
     def replace(self, **fields: Any) -> "Data":
         """A copy with some fields changed. They are not checked again."""
         other = copy.copy(self)
         for name, value in fields.items():
-            setattr(other, _checks.option("field", name, (*_ARRAYS, *_STATIC[1:])), value)
+            setattr(other, _checks.option("field", name, (*_ARRAYS, "standardized")), value)
         return other
+
+    def rows(self, index: Int[Array, " m"]) -> "Data":
+        """Some of the rows."""
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        return self.replace(**jax.tree.map(lambda column: take(column, index), columns))
+
+    def representatives(self, count: int) -> Int[Array, " count"]:
+        """The numbers of so many rows, which stand for all: in turn the latest, and others from all over the buffer.
+
+        The top level may take half of the places and rows without a value an eighth. What one leaves goes to others.
+        """
+        dtype, at_top = self.y.dtype, self.level == self.top
+        groups = jnp.stack([self.mask & at_top, self.mask & ~at_top, self.pending & ~self.mask])
+        sizes, scattered = groups.sum(axis=1, keepdims=True, dtype=jnp.int32), np.arange(len(self.y)) * 0.618034 % 1
+        age = (sizes - running_count(groups)).astype(dtype)
+        turn = jnp.minimum(3 * age, sizes.astype(dtype) * scattered.astype(dtype)[None])
+        return jax.lax.top_k(-jnp.min(where(groups, turn * np.array([[3], [4], [12]], dtype), jnp.inf), 0), count)[1]
+
+    def thinned(self, count: int) -> "Data":
+        """These data, or if they have more than `count` rows, their `representatives`."""
+        return self if len(self.y) <= count else self.rows(self.representatives(count))
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(self, name) for name in _ARRAYS], tuple(getattr(self, name) for name in _STATIC)
@@ -167,11 +149,6 @@ class Data:
         data = object.__new__(cls)
         vars(data).update(zip((*_STATIC, *_ARRAYS), (*static, *arrays), strict=True))
         return data
-
-
-def unchecked(levels: int, sources: int, **arrays: Any) -> Data:
-    """Data from arrays that are sound already, and that may have a first axis of outputs."""
-    return Data.tree_unflatten((levels, False, sources), [arrays.get(name) for name in _ARRAYS])
 
 
 def as_points(name: str, xs: Any, data: Data) -> Float[Array, "c d"]:
@@ -185,6 +162,6 @@ def as_level(level: Any, data: Data) -> Any:
     """A user's level, by default the top one."""
     if level is None or isinstance(level, jax.core.Tracer):
         return data.top if level is None else level
-    if np.ndim(level) or int(level) != level or int(level) not in range(data.levels):
-        raise ValueError(f"level must be one whole number from 0 to {data.levels - 1}, not {level!r}.")
-    return int(level)
+    if np.ndim(level) or not 0 <= level <= data.levels - 1:
+        raise ValueError(f"level must be one number from 0 to {data.levels - 1}, not {level!r}.")
+    return level

@@ -1,7 +1,7 @@
-"""Stationary kernels with one length scale per input."""
+"""Stationary kernels, and the distances that they read."""
 
 import functools
-from typing import Any, Protocol
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from mfosemo_jax import _checks
-from mfosemo_jax._part import is_part, part, static
-from mfosemo_jax.models import _rows
+from mfosemo_jax._part import part, static
+from mfosemo_jax._precision import precise
 
-# Up to this many features XLA fuses a written-out sum with the kernel; past it a matrix product is faster.
-_WRITTEN_OUT_FEATURES = 8
+_WRITTEN_OUT = 32  # up to so many inputs a sum is written out, which XLA fuses with the kernel
 
 
+@runtime_checkable
 class Kernel(Protocol):
     """A correlation that depends on distance alone, and its spectrum."""
 
@@ -34,12 +34,7 @@ class SquaredExponential:
         return jnp.exp(-0.5 * squared_distance)
 
     def frequencies(self, key: Array, count: int, inputs: int, dtype: DTypeLike) -> Float[Array, "count inputs"]:
-        return frequencies_and_normals(self, key, count, inputs, 0, dtype)[0]
-
-    _extra_normals = 0
-
-    def _from_normals(self, normal: Float[Array, "inputs count"], extra: Array) -> Float[Array, "count inputs"]:
-        return normal.T
+        return jax.random.normal(key, (inputs, count), dtype).T
 
 
 @part()
@@ -62,13 +57,7 @@ class Matern:
 
     def frequencies(self, key: Array, count: int, inputs: int, dtype: DTypeLike) -> Float[Array, "count inputs"]:
         """Student's t with 2ν degrees of freedom."""
-        return frequencies_and_normals(self, key, count, inputs, 0, dtype)[0]
-
-    @property
-    def _extra_normals(self) -> int:
-        return int(2 * self.nu)
-
-    def _from_normals(self, normal: Float[Array, "inputs count"], extra: Array) -> Float[Array, "count inputs"]:
+        normal, extra = jnp.split(jax.random.normal(key, (inputs + int(2 * self.nu), count), dtype), [inputs])
         return (normal * jax.lax.rsqrt(jnp.mean(extra**2, axis=0, keepdims=True))).T
 
 
@@ -80,38 +69,24 @@ def _matern(nu: float, square: Array) -> Array:
 
 @_matern.defjvp
 def _matern_jvp(nu: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # The closed form has no division, and a fit spends most of its time here.
+    # The closed form has no division, and a fit spends much of its time here.
     root = jnp.sqrt(2 * nu * primals[0] + 1e-30)
     slope = -(5 / 6) * (1 + root) if nu == 2.5 else -1.5 if nu == 1.5 else -0.5 / root
     return _matern(nu, *primals), slope * jnp.exp(-root) * tangents[0]
 
 
-def frequencies_and_normals(
-    kernel: Any, key: Array, count: int, inputs: int, normals: int, dtype: DTypeLike
-) -> tuple[Float[Array, "count inputs"], Float[Array, " normals"]]:
-    """A kernel's frequencies, and some more standard normal numbers.
-
-    Each call of the generator adds to the compile time, so the library's own kernels take theirs from the same call.
-    """
-    if not is_part(kernel):
-        first, second = jax.random.split(key)
-        return kernel.frequencies(first, count, inputs, dtype), jax.random.normal(second, (normals,), dtype)
-    cuts = [inputs * count, (inputs + kernel._extra_normals) * count]
-    own, extra, others = jnp.split(jax.random.normal(key, (cuts[1] + normals,), dtype), cuts)
-    return kernel._from_normals(own.reshape(inputs, count), extra.reshape(kernel._extra_normals, count)), others
+@jax.custom_jvp
+def squared_distances(left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
+    """By differences: in float32, |a|² + |b|² − 2ab cancels enough to make a kernel's matrix indefinite."""
+    if left.shape[1] > _WRITTEN_OUT:
+        return jnp.sum((left[:, None] - right[None]) ** 2, axis=2)
+    pairs = zip(jnp.split(left, left.shape[1], axis=1), jnp.split(right.T, left.shape[1]), strict=True)
+    return functools.reduce(jnp.add, ((column - row) ** 2 for column, row in pairs))
 
 
-def correlations(
-    kernel: Kernel, inverse_square: Float[Array, "processes d"], left: Float[Array, "a d"], right: Float[Array, "b d"]
-) -> Float[Array, "processes a b"]:
-    """Each process's correlation between two sets of points, given the inverse squares of its length scales.
-
-    Distances come from differences: in float32, |a|² + |b|² − 2ab cancels enough to make the matrix indefinite.
-    """
-    squares = _rows.differences(left, right) ** 2
-    if len(squares) > _WRITTEN_OUT_FEATURES:
-        return kernel.correlation(jnp.tensordot(inverse_square, squares, 1))
-    shape, spread = (len(inverse_square), *squares.shape[1:]), jax.lax.broadcast_in_dim
-    each = zip(inverse_square.T, squares, strict=True)
-    first, *others = (spread(weight, shape, (0,)) * spread(square, shape, (1, 2)) for weight, square in each)
-    return kernel.correlation(sum(others, first))
+@squared_distances.defjvp
+@precise  # a derivative's rule may be traced outside the context of its function
+def _squared_distances_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The derivative can afford products, which are quicker.
+    (a, b), (da, db) = primals, tangents
+    return squared_distances(a, b), 2 * ((a * da).sum(1)[:, None] + (b * db).sum(1) - da @ b.T - a @ db.T)

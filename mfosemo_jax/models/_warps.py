@@ -1,170 +1,176 @@
-"""Warps: increasing maps that bring an output's values to the model, and its predictions back."""
+"""The increasing map that brings an output's values to the model, and its predictions back."""
 
-import itertools
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mfosemo_jax import _checks
-from mfosemo_jax._arrays import reduced, take, where
-from mfosemo_jax._part import part, tally
-from mfosemo_jax.models import _curves
-from mfosemo_jax.models._curves import Curve, Shape
-from mfosemo_jax.models._data import Data, by_level
-from mfosemo_jax.models._scaling import Scaling, in_model_units, level_scaling, pooled_scaling
+from mfosemo_jax._arrays import clip, take, where
+from mfosemo_jax._part import part
+from mfosemo_jax.models._data import Data
+from mfosemo_jax.models._kernels import squared_distances
 
-_STRAIGHT, _LOGARITHM = (0.0, 1.0), (1.0, 0.0)  # as (side, width)
-_UNBOUNDED = (-np.inf, np.inf)
+_DECADES = 100.0  # values of one sign whose sizes differ by more than this are taken never to cross zero
+_MOST_COMPARED = 256  # of the rows, to compare the levels' units
 
 
-class WarpParameters(NamedTuple):
-    """The `shape` of the curve, each level's unit relative to the best-sampled level's, and whether it is learned."""
+class Wishes(NamedTuple):
+    """What the problem says of one output's values.
 
-    shape: Shape
-    ratio: Float[Array, " levels"]
+    Attributes:
+        poor: The side, +1 or −1, on which the values of no interest lie.
+        learned, logarithm: Its `warp=` is `"auto"`, or is `"log"`.
+        signs: Whether values of interest may all be positive, and all negative.
+        own_unit: The levels that may have a unit of their own. The rungs of a range have none.
+    """
+
+    poor: Float[Array, ""]
     learned: Bool[Array, ""]
+    logarithm: Bool[Array, ""]
+    signs: Bool[Array, " 2"]
+    own_unit: Bool[Array, " levels"]
 
 
-class CurvedScaling(NamedTuple):
-    """A curve, and then standardisation."""
+class Frame(NamedTuple):
+    """A line u = slope y + shift for each level, which takes the values of all to a scale from 0 to `most`.
 
-    curve: Curve
-    scaling: Scaling
+    Three quarters of them lie below 1. The values y are counted from their level's `origin`.
 
-    def warp(self, y: Array, level: ArrayLike) -> Array:
-        return self.scaling.warp(self.curve.warp(y, level), level)
+    Attributes:
+        side: +1 if u grows with the values, and −1 if it falls.
+        zero: How far below u = 0 the value zero lies, if all values have one sign, and otherwise infinity.
+        floored: The values are never predicted to pass that.
+    """
 
-    def unwarp(self, z: Array, level: ArrayLike) -> Array:
-        return self.curve.unwarp(self.scaling.unwarp(z, level), level)
+    origin: Float[Array, " levels"]
+    slope: Float[Array, " levels"]
+    shift: Float[Array, " levels"]
+    most: Float[Array, ""]
+    side: Float[Array, ""]
+    zero: Float[Array, ""]
+    floored: Bool[Array, ""]
+
+    def __call__(self, y: ArrayLike, level: ArrayLike) -> Array:
+        return take(self.slope, level) * y + take(self.shift, level)
 
 
-def _first(data: Data, setting: str, signs: tuple[bool, bool], shared: bool) -> WarpParameters:
-    setting, ones = _checks.option("warp", setting, ("auto", "log", "none")), jnp.ones_like(data.noise)
-    side, width = _LOGARITHM if setting == "log" else _STRAIGHT
-    signs = signs if setting == "auto" else (setting == "log",) * 2
-    shape = Shape(side * ones, width * ones, jnp.bool_(shared or setting != "log"), jnp.array(signs))
-    return WarpParameters(shape, ones, jnp.bool_(setting == "auto"))
+class Warp(NamedTuple):
+    """A frame, then Box and Cox's ((1 + u/offset)^power − 1)/power, and then standardisation.
+
+    Beyond the values at either end the curve goes on straight, so that it has an inverse everywhere.
+    """
+
+    frame: Frame
+    power: Float[Array, ""]
+    offset: Float[Array, ""]
+    mean: Float[Array, ""]
+    deviation: Float[Array, ""]
+
+    def _curve(self, u: Array) -> tuple[Array, Array]:
+        """The curve and the logarithm of its slope, for u within the values."""
+        logarithm = jnp.log1p(u / self.offset)
+        return jnp.expm1(self.power * logarithm) / self.power, (self.power - 1) * logarithm - jnp.log(self.offset)
+
+    def warp(self, y: ArrayLike, level: ArrayLike) -> Array:
+        """Values that are counted from their level's origin, in the model's unit."""
+        u = self.frame(y, level)
+        curve, log_slope = self._curve(within := clip(u, 0, self.frame.most))
+        return self.frame.side * (curve + (u - within) * jnp.exp(log_slope) - self.mean) / self.deviation
+
+    def unwarp(self, z: Array, level: ArrayLike, *, floored: bool = False) -> Array:
+        """The inverse of `warp`. If it is `floored`, values that span decades only approach zero."""
+        frame, curve = self.frame, self.mean + self.deviation * self.frame.side * z
+        within = clip(curve, 0, self._curve(frame.most)[0])
+        logarithm = jnp.log(jnp.maximum(1 + self.power * within, 1e-7)) / self.power
+        u = self.offset * (jnp.expm1(logarithm) + (curve - within) * jnp.exp((1 - self.power) * logarithm))
+        slope, shift = take(frame.slope, level), take(frame.shift, level)
+        if floored:  # it stops a few roundings short, which could otherwise take it to zero or past it
+            room = slope * take(frame.origin, level) - shift
+            room, applies = where(room > 0, room, 1), frame.floored & (room > 0) & (u < 0)
+            u = where(applies, room * jnp.expm1(clip(u / room, math.log(64 * jnp.finfo(u.dtype).eps), 0)), u)
+        return (u - shift) / slope
 
 
 @part()
-class Standardize:
-    """Shift and scale the values. An output with `warp="log"` has its logarithm taken first.
+class BoxCox:
+    """Box and Cox's family of curves, which runs from a straight line to a logarithm and beyond.
+
+    Its power and its offset are parameters of the fit, like the model's own. So is the noise of doubtful values.
 
     Attributes:
-        pooled: All fidelities share one mean and one unit, as in the paper. Otherwise each has its own.
+        learned: Otherwise the values are only standardised, with one mean and one unit for all levels, as in the paper.
+        power: The most probable power.
+        odd: A level gets a unit of its own if, beside the nearest values of the best-sampled level, its spread is
+            e^odd times as large or as small. It gets an origin of its own if it lies so many spreads away.
     """
 
-    pooled: bool = False
+    learned: bool = True
+    power: float = 0.5
+    odd: float = 3.0
 
-    _reuses_posterior = True  # it asks for no likelihood
+    PARAMETERS = 3
 
-    def init(self, data: Data, setting: str = "auto", bounds: tuple[float, float] = _UNBOUNDED) -> WarpParameters:
-        return _first(data, setting, (False, False), self.pooled)
+    def frame(self, data: Data, origin: Float[Array, " levels"], wishes: Wishes) -> Frame:
+        """The frame of values that are counted from their level's `origin`."""
+        counts = data.membership.sum(axis=1, dtype=jnp.int32)
+        base, count = jnp.argmax(counts).astype(jnp.int32), counts.sum()
+        origin = where(counts > 0, origin, common := take(origin, base))
+        ratio, shift = jnp.ones_like(origin), origin - common
+        if self.learned and data.levels > 1:
+            ratio, shift = self._aligned(data.thinned(_MOST_COMPARED), base, shift, wishes.own_unit)
+        ordered = jnp.sort(where(data.mask, take(ratio, data.level) * data.y + take(shift, data.level), jnp.inf))
+        places = (np.array([0, 1, 3, 4], np.int32) * (count - 1) + np.array([0, 3, 0, 0], np.int32)) // 4
+        least, lower, upper, most = where(count > 0, take(ordered, places), 0)
 
-    def fit(self, params: WarpParameters, data: Data, log_likelihood: Callable[[Data], Array]) -> WarpParameters:
-        return params if self.pooled else params._replace(ratio=level_scaling(_along(params, data)[1]).ratio)
+        positive, negative = wishes.signs[0] & (least + common > 0), wishes.signs[1] & (most + common < 0)
+        nearest, furthest = where(positive, least + common, -most - common), where(positive, most + common, -least - common)
+        floored = (positive | negative) & (wishes.logarithm | (wishes.learned & (furthest > _DECADES * nearest)))
+        side = where(floored, where(positive, 1.0, -1.0), wishes.poor)
+        edge, typical = where(side > 0, least, most), where(side > 0, upper - least, most - lower)
+        unit = where(most > least, jnp.maximum(typical, 1e-4 * (most - least)), jnp.abs(least + common))
+        unit = where(unit > 0, unit, 1)
+        zero = where(where(side > 0, positive, negative), nearest / unit, jnp.inf)
+        return Frame(origin, side * ratio / unit, side * (shift - edge) / unit, (most - least) / unit, side, zero, floored)
 
-    def condition(self, params: WarpParameters, data: Data) -> CurvedScaling:
-        curve, curved = _along(params, data)
-        return CurvedScaling(curve, pooled_scaling(curved) if self.pooled else level_scaling(curved, params.ratio))
+    def _aligned(self, data: Data, base: Array, shift: Array, own_unit: Array) -> tuple[Array, Array]:
+        """Each level's factor and shift. A few costly values say little alone, so they are held to their neighbours."""
+        member = data.membership
+        nearest = jnp.argmin(where(take(member, base), squared_distances(data.x, data.x), jnp.inf), axis=1)
+        size = jnp.max(jnp.abs(data.y)) + 1e-30  # squares of the values themselves might overflow
+        both = jnp.stack([data.y, take(data.y, nearest)])[:, None] / size
+        count = member.sum(axis=1, dtype=data.y.dtype)
+        means = jnp.sum(where(member, both, 0), axis=2) / jnp.maximum(count, 1)
+        squares = jnp.sum(where(member, both - means[..., None], 0) ** 2, axis=2) / jnp.maximum(count, 1)
+        (mean, near_mean), (spread, near_spread) = size * means, size * jnp.sqrt(squares)
 
+        varied = (spread > 0) & (near_spread > 0)
+        ratio = where(varied, near_spread, 1) / where(varied, spread, 1)
+        scaled = own_unit & (jnp.abs(jnp.log(ratio)) > self.odd)
+        moved = own_unit & (count > 0) & (jnp.abs(mean + shift - near_mean) > self.odd * take(spread, base))
+        ratio = where(scaled, ratio, 1)
+        return ratio, where(scaled | moved, near_mean - ratio * mean, shift)
 
-@jax.jit
-def _along(params: WarpParameters, data: Data) -> tuple[Curve, Data]:
-    curve, _ = _curves.place(params.shape, _curves.extent(data))
-    return curve, curve.applied(data)[0]
+    def __call__(self, scores: Float[Array, " 3"], frame: Frame, data: Data, wishes: Wishes) -> tuple[Warp, Data, Array]:
+        """The warp for some standard normal scores, the data in the model's unit, and the log Jacobian of that."""
+        learned, logarithm = wishes.learned & self.learned, wishes.logarithm & frame.floored
+        power = where(learned, clip(self.power + 0.7 * scores[0], -1.5, 2.5), where(logarithm, 0.0, 1.0))
+        offset = jnp.exp(0.7 * jnp.sinh(clip(scores[1], -4, 2)) - 0.2) + jnp.minimum(frame.zero, 0.01)
+        offset = where(learned, offset, where(logarithm, frame.zero, 1.0))
+        warp = Warp(frame, where(jnp.abs(power) < 1e-5, 1e-5, power), offset, power, power)
 
+        curve, log_slope = warp._curve(where(data.mask, jnp.maximum(frame(data.y, data.level), 0), 0))
+        count, total, slopes = data.mask.sum(dtype=curve.dtype), curve.sum(), where(data.mask, log_slope, 0).sum()
+        curve = where(data.mask, curve - (mean := total / jnp.maximum(count, 1)), 0)
+        deviation = jnp.sqrt(where(frame.most > 0, jnp.sum(curve**2) / jnp.maximum(count, 1), 1))
 
-@part()
-class LearnedWarp:
-    """Chooses among a straight line, the logarithm, and logarithms counted from either end of the values.
-
-    The choice goes by the model's likelihood times the warp's Jacobian. Values of one sign that span more than two
-    decades are never predicted to cross zero, unless the user's bounds ask for values beyond it.
-
-    Attributes:
-        widths: Where the candidates bend, in typical distances from the values' end. Small ones bend the most.
-        penalty: The log likelihood that a curve must gain over a straight line. Separate curves for the top fidelity
-            and the lower ones must gain as much again.
-        least_values: Separate curves need this many values at every fidelity that has any.
-    """
-
-    widths: tuple[float, ...] = (8.0, 2.0, 0.5, 0.1, 0.01)
-    penalty: float = 2.0
-    least_values: int = tally(4)
-
-    _reuses_posterior = True  # its trials differ from the present data in their values alone
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "widths", _checks.vector("widths", self.widths, _checks.traceable))
-        if not _checks.is_traced(self.widths) and min(self.widths) <= 0:
-            raise ValueError(f"widths must be positive, not {self.widths}.")
-
-    def init(self, data: Data, setting: str = "auto", bounds: tuple[float, float] = _UNBOUNDED) -> WarpParameters:
-        return _first(data, setting, (bounds[1] > 0, bounds[0] < 0), False)
-
-    def _candidates(self, params: WarpParameters, data: Data) -> tuple[Shape, Float[Array, " candidates"]]:
-        """Shapes along a first axis, and their penalties. The present one comes last, and is the only one if fixed."""
-        dtype, bent = data.y.dtype, len(self.widths)
-        kinds = [_STRAIGHT, _LOGARITHM, *[(1.0, 0.0)] * bent, *[(-1.0, 0.0)] * bent]
-        apart = list(itertools.product([_STRAIGHT, _LOGARITHM, (1.0, 1.0), (-1.0, 1.0)], repeat=2))[1:]
-        pairs = np.array([(kind, kind) for kind in kinds] + apart * (data.levels > 1) + [(_STRAIGHT,) * 2], dtype)
-        number, is_top = np.arange(len(pairs)), (np.arange(data.levels, dtype=np.int32) >= data.top)[None]
-        side, width = (where(is_top, pairs[:, 1, i, None], pairs[:, 0, i, None]) for i in (0, 1))
-        width += jnp.pad(jnp.array(2 * self.widths, dtype), (2, len(pairs) - len(kinds)))[:, None]
-        shared, is_new = number < len(kinds), params.learned & (number < len(pairs) - 1)
-        shapes = Shape(
-            where(is_new[:, None], side, params.shape.side[None]),
-            where(is_new[:, None], width, params.shape.width[None]),
-            where(is_new, shared, params.shape.shared),
-            jnp.broadcast_to(params.shape.signs[None], (len(pairs), 2)),
-        )
-        enough = jnp.all((data.counts == 0) | (data.counts >= self.least_values))
-        if data.rungs is not None:  # the rungs of a range share one curve
-            enough &= jnp.logical_not(data.continuous)
-        penalty = self.penalty * (np.minimum(number, 1) + ~shared).astype(dtype)
-        return shapes, where(is_new & (shared | enough), penalty, jnp.inf)
-
-    def fit(self, params: WarpParameters, data: Data, log_likelihood: Callable[[Data], Array]) -> WarpParameters:
-        values = _curves.extent(data)
-        # Each level's mean is estimated, which uses up one of its values.
-        weight = where(data.mask, by_level(1 - 1 / jnp.maximum(data.counts, 1), data.level), 0)
-
-        def transformed(shape: Shape) -> tuple[Array, ...]:
-            curve, possible = _curves.place(shape, values)
-            curved, slope = curve.applied(data)
-            scaling = level_scaling(curved)
-            edge, bend, centre, scale = by_level(
-                jnp.stack([curve.edge, curve.bend, scaling.centre, scaling.scale]), data.level
-            )
-            slope = where(data.mask, slope / scale, 1)
-            # A sharp bend at the very edge would otherwise earn a boundless Jacobian from the values there.
-            inside = data.mask & (jnp.abs(data.y - edge) * bend > 1e-6)
-            steepest, some = reduced(0, maxima=[where(inside, slope, 0), inside])
-            jacobian = weight @ jnp.log(where(inside | (bend == 0) | ~some, slope, jnp.minimum(slope, steepest)))
-            return where(data.mask, (curved.y - centre) / scale, 0), slope, jacobian, scaling.ratio, possible
-
-        shapes, penalty = self._candidates(params, data)
-        z, slope, jacobian, ratio, possible = jax.vmap(transformed)(shapes)
-        # The covariance is the same for all, so it is factorised once. Its scale is fitted to each in closed form,
-        # against values of 0 in the place of the present shape's.
-        present, z = (
-            in_model_units(data, z[-1], slope[-1]),
-            z * (np.arange(len(z)) < len(z) - 1).astype(z.dtype)[:, None],
-        )
-        fits = jax.vmap(lambda y: log_likelihood(present.replace(y=y)))(z)
-        evidence = (
-            jacobian
-            - 0.5 * jnp.maximum(data.counts - 1, 0).sum() * jnp.log(jnp.maximum(2 * (fits[-1] - fits), 1e-3))
-            - penalty
-        )
-        best = jnp.argmax(where(possible & jnp.isfinite(evidence), evidence, -jnp.inf))
-        shape, ratio = jax.tree.map(lambda leaf: take(leaf, best), (shapes, ratio))
-        return params._replace(shape=shape, ratio=ratio)
-
-    def condition(self, params: WarpParameters, data: Data) -> CurvedScaling:
-        return Standardize().condition(params, data)
+        # Known noise is scaled by the slope at its row, and that of a new value by the typical slope.
+        slope = jnp.abs(frame.slope) / deviation
+        typical = slopes / jnp.maximum(count, 1)
+        row_noise = data.known_noise * take(slope, data.level) * jnp.exp(where(data.mask, log_slope, typical))
+        if data.doubtful is not None:
+            row_noise += where(data.doubtful, 0.01 * jnp.exp(2.5 * scores[2]), 0)
+        y, noise = frame.side * curve / deviation, data.noise * slope * jnp.exp(typical)
+        warped = data.replace(y=y, noise=noise, row_noise=row_noise, standardized=True)
+        return warp._replace(mean=mean, deviation=deviation), warped, slopes - count * jnp.log(deviation)

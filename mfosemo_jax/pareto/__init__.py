@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mfosemo_jax.pareto._directions import ReferenceDirections
     from mfosemo_jax.pareto._dominance import crowding, non_dominated, ranks
+    from mfosemo_jax.pareto._elitist import Elitist
     from mfosemo_jax.pareto._hypervolume import hypervolume
     from mfosemo_jax.pareto._nsga2 import NSGA2, Population, nsga2
     from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver, Task
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # Names load on first use: `hypervolume` needs no JAX, and only the algorithms pay for importing evosax.
 _HOMES = {
     "DirectionSolver": "_solvers",
+    "Elitist": "_elitist",
     "NSGA2": "_nsga2",
     "NSGA2Solver": "_solvers",
     "Population": "_nsga2",
@@ -31,6 +33,7 @@ _HOMES = {
 __all__ = [
     "NSGA2",
     "DirectionSolver",
+    "Elitist",
     "NSGA2Solver",
     "Population",
     "ReferenceDirections",

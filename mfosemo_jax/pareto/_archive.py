@@ -6,7 +6,7 @@ value to the power K is proportional to the hypervolume. So the archive gathers 
 
 import functools
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,10 +48,16 @@ def even_steps(dimension: int) -> NDArray[np.float64]:
     return root ** -np.arange(1.0, dimension + 1)
 
 
+def lattice(count: int, dimension: int, shift: Any) -> Any:
+    """Points [count, dimension] of the unit cube, of which any run of consecutive ones is evenly spread."""
+    points = np.outer(np.arange(count), even_steps(dimension)) % 1
+    return (points.astype(getattr(shift, "dtype", float)) + shift) % 1
+
+
 @functools.cache
 def directions(objectives: int, count: int) -> NDArray[np.float64]:
     """Unit vectors with positive entries, such that any run of consecutive ones is evenly spread."""
-    uniform = (0.5 + np.outer(np.arange(count), even_steps(1 if objectives == 2 else objectives))) % 1
+    uniform = lattice(count, 1 if objectives == 2 else objectives, 0.5)
     if objectives == 2:
         vectors = np.hstack([np.cos(uniform * np.pi / 2), np.sin(uniform * np.pi / 2)])
     else:

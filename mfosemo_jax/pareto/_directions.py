@@ -9,7 +9,7 @@ from evosax.algorithms.population_based import base
 from flax import struct
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from mfosemo_jax._arrays import where
+from mfosemo_jax._arrays import clip, take, where
 from mfosemo_jax.pareto import _archive, _variation
 from mfosemo_jax.pareto._algorithm import BoundedAlgorithm
 from mfosemo_jax.pareto._archive import Archive, Region
@@ -136,6 +136,13 @@ class ReferenceDirections(BoundedAlgorithm):
     def _ask(self, key: PRNGKeyArray, state: State, params: Params) -> tuple[Array, State]:
         lower, width = params.lower[None], (params.upper - params.lower)[None]
         start, parents = ((x - lower) / where(width > 0, width, 1) for x in (state.start, state.population))
-        first = state.generation_counter == 0
-        points = _variation.generation(key, self.population_size, first, start, parents, params.finest_step)
+        draws = _variation.draws(key, size := self.population_size, self.num_dims, parents.dtype)
+        turn = (draws[0, 0] * len(parents)).astype(jnp.int32) + jnp.arange(size, dtype=jnp.int32)
+        own, mates = take(parents, jnp.stack([turn % len(parents), (draws[:, 1] * len(parents)).astype(jnp.int32)]))
+        # A real branch, which also keeps XLA from breeding the points anew inside each sum that they enter.
+        points = jax.lax.cond(
+            state.generation_counter == 0,
+            lambda: jnp.concatenate([clip(start, 0, 1), _variation.strangers(draws)])[:size],
+            lambda: _variation.offspring(own, mates, draws, 0.6, params.finest_step),
+        )
         return jnp.minimum(lower + width * points, params.upper[None]), state

@@ -1,11 +1,33 @@
-"""The loop of asking, evaluating and telling that drives an evosax algorithm."""
+"""Making an evosax algorithm, and the loop of asking, evaluating and telling that drives it."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+import importlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+
+@functools.lru_cache(maxsize=16)
+def algorithm_of(module: str, name: str, population: int, inputs: int, dtype: Any) -> Any:
+    """An evosax algorithm, which is slow to import. Equal ones share their traces.
+
+    It outlives the trace that it is made in, as do the arrays that evosax makes on import, so none may be a tracer.
+    """
+    with jax.ensure_compile_time_eval(), lenient():
+        kind = getattr(importlib.import_module(f"mfosemo_jax.pareto.{module}"), name)
+        return kind(population, np.zeros(inputs, dtype))
+
+
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """evosax relies on NumPy's promotion rules, which the user may have switched off."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def evolve(

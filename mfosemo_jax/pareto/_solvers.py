@@ -1,21 +1,18 @@
 """Solvers: the parts of a `Method` that turn sampled functions into sampled Pareto fronts."""
 
 import dataclasses
-import functools
-import importlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfosemo_jax import _checks
 from mfosemo_jax._part import part
 from mfosemo_jax.pareto import _archive, _variation
 from mfosemo_jax.pareto._archive import Archive, Region
-from mfosemo_jax.pareto._evolution import evolve
+from mfosemo_jax.pareto._evolution import algorithm_of, evolve
 
 # In standardised units. It keeps an objective that is constant, or has no trade-off, from taking all the attention.
 LEAST_EXTENT = 0.02
@@ -77,17 +74,6 @@ class Solver(Protocol):
         """Solve the task. End with `task.select`."""
 
 
-@functools.lru_cache(maxsize=16)
-def _algorithm(module: str, name: str, population: int, inputs: int, dtype: Any) -> Any:
-    """An evosax algorithm, which is slow to import. Equal ones share their traces.
-
-    It outlives the trace that it is made in, as do the arrays that evosax makes on import, so none may be a tracer.
-    """
-    with jax.ensure_compile_time_eval():
-        kind = getattr(importlib.import_module(f"mfosemo_jax.pareto.{module}"), name)
-        return kind(population, np.zeros(inputs, dtype))
-
-
 @part()
 class DirectionSolver:
     """`ReferenceDirections` on all the functions at once, starting from the last step's fronts.
@@ -112,7 +98,7 @@ class DirectionSolver:
         if task.thorough:  # directions that kept shifting would never be refined
             population, rounds = max(population, _THOROUGH_POPULATION), max(rounds, _THOROUGH_ROUNDS)
             settings = {"finest_step": self.finest_step / 20, "overlap": OVERLAP, "settle": rounds // 3}
-        algorithm = _algorithm("_directions", "ReferenceDirections", population, inputs, task.start.dtype)
+        algorithm = algorithm_of("_directions", "ReferenceDirections", population, inputs, task.start.dtype)
         params = algorithm.default_params.replace(
             directions=task.directions, reference=task.reference, least_extent=LEAST_EXTENT, **settings
         )
@@ -137,15 +123,11 @@ class NSGA2Solver:
         _checks.integer("population", self.population, 2)
         _checks.integer("generations", self.generations, 0)
 
-    def points_at_once(self, functions: int) -> int:
-        """How many points are evaluated together, from which `sweep` estimates its memory."""
-        return self.population * functions
-
     def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
         (functions, _, objectives), population, rounds = task.directions.shape, self.population, self.generations + 1
         if task.thorough:
             population, rounds = max(population, _THOROUGH_POPULATION), max(rounds, _THOROUGH_ROUNDS)
-        algorithm = _algorithm("_nsga2", "NSGA2", population, task.start.shape[1], task.start.dtype)
+        algorithm = algorithm_of("_nsga2", "NSGA2", population, task.start.shape[1], task.start.dtype)
 
         def solve(index: Array, key: Array) -> tuple[Array, Array, Array]:
             params = algorithm.default_params

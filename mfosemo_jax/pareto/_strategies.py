@@ -1,13 +1,11 @@
 """A solver made of evosax's own strategies, which have one objective: one of them follows each direction."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfosemo_jax import _checks
@@ -15,6 +13,7 @@ from mfosemo_jax._arrays import clip, where
 from mfosemo_jax._part import check, part
 from mfosemo_jax.pareto import _archive, _solvers
 from mfosemo_jax.pareto._archive import Archive
+from mfosemo_jax.pareto._evolution import lenient
 from mfosemo_jax.pareto._solvers import Solution, Task
 
 _SURVEYED = 128
@@ -50,13 +49,9 @@ class StrategySolver:
         _checks.integer("generations", self.generations, 1)
         check(self, lambda spread: spread > 0, "must be above 0", "spread")
 
-    def points_at_once(self, functions: int) -> int:
-        """About how many points are evaluated together, from which `sweep` estimates its memory."""
-        return self.population * functions * 8
-
     def __call__(self, task: Task, key: PRNGKeyArray) -> Solution:
         (functions, _, objectives), inputs, dtype = task.directions.shape, task.start.shape[1], task.start.dtype
-        survey_key, first_key, later_key = jax.random.split(key, 3)
+        survey_key, own_key = jax.random.split(key)
         surveyed = jnp.concatenate([task.start, jax.random.uniform(survey_key, (_SURVEYED, inputs), dtype)])
         archive, region = _solvers.improved(task, _solvers.unsolved(task), _archive.shared(*task.evaluate(surveyed)))
         followed = task.directions[:, :_MOST_DIRECTIONS]
@@ -71,18 +66,9 @@ class StrategySolver:
             violation = found.violation.reshape(merit.shape)
             return where(violation > 0, 1 + jnp.log1p(violation), -merit / (1 + jnp.abs(merit))), found
 
-        strategy = _Strategy(self.strategy, self.population, np.zeros(inputs, dtype))
-
-        def advance(carry: tuple[Any, Archive], key: Array) -> tuple[tuple[Any, Archive], None]:
-            asking, telling = jax.random.split(key, (2, *centres.shape[:2]))
-            steps, states = strategy.ask(asking, carry[0])
-            fitness, found = evaluate(steps)
-            states = strategy.tell(telling, steps, fitness, states)
-            return (_like(carry[0], states), _archive.update(carry[1], found, task.directions, region)), None
-
-        states = strategy.init(first_key, centres.shape[:2], lambda steps: evaluate(steps)[0])
-        keys = jax.random.split(later_key, self.generations * (_THOROUGH if task.thorough else 1))
-        archive = jax.lax.scan(advance, (states, archive), keys)[0][1]
+        generations = self.generations * (_THOROUGH if task.thorough else 1)
+        seen = Strategies(self, inputs, dtype).run(centres.shape[:2], evaluate, own_key, generations)
+        archive = jax.lax.scan(lambda kept, new: (_archive.update(kept, new, task.directions, region), None), archive, seen)[0]
         return _solvers.improved(task, _solvers.unsolved(task), archive)
 
 
@@ -91,45 +77,40 @@ def _of_one(task: Task, points: Array, index: Array) -> Archive:
     return jax.tree.map(lambda table: table[0], _archive.shared(x, loss[:, None], violation[:, None]))
 
 
-def _like(old: Any, new: Any) -> Any:
-    return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), old, new)
+class Strategies:
+    """Copies of an evosax algorithm on a grid of two axes. They search in steps from their centres."""
 
-
-@contextlib.contextmanager
-def _lenient() -> Iterator[None]:
-    """evosax relies on NumPy's promotion rules, which the user may have switched off."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
-
-
-class _Strategy:
-    """Copies of an evosax algorithm, one for each function and direction. They search in steps from their centres."""
-
-    @_lenient()
-    def __init__(self, make: Callable[..., Any] | None, population: int, solution: Any) -> None:
+    @lenient()
+    def __init__(self, settings: StrategySolver, inputs: int, dtype: Any) -> None:
         with jax.ensure_compile_time_eval():  # evosax makes arrays on import, and they outlive this trace
             from evosax import algorithms
             from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 
-            self._algorithm = (make or algorithms.CMA_ES)(population_size=population, solution=jnp.asarray(solution))
+            make = settings.strategy or algorithms.CMA_ES
+            self._algorithm = make(population_size=settings.population, solution=jnp.zeros(inputs, dtype))
             self._params = self._algorithm.default_params
-        self._breeds, self._shape = isinstance(self._algorithm, PopulationBasedAlgorithm), (population, len(solution))
-        self._dtype = solution.dtype
+        self._breeds = isinstance(self._algorithm, PopulationBasedAlgorithm)
+        self._shape, self._dtype = (settings.population, inputs), dtype
 
-    @_lenient()
+    @lenient()
     def _each(self, method: str, *arguments: Any) -> Any:
         return jax.vmap(jax.vmap(functools.partial(getattr(self._algorithm, method), params=self._params)))(*arguments)
 
-    def init(self, key: Array, copies: tuple[int, ...], fitness: Callable[[Array], Array]) -> Any:
-        """A distribution starts at the centre, and a population around it."""
-        own, drawing = jax.random.split(key)
+    def run(self, copies: tuple[int, ...], evaluate: Callable[[Array], Any], key: Array, generations: int) -> Any:
+        """`evaluate` gives the fitness of some steps, and what to keep, which comes back stacked by generation.
+
+        A distribution starts at the centre, and a population around it.
+        """
+
+        def advance(states: Any, key: Array) -> tuple[Any, Any]:
+            asking, telling = jax.random.split(key, (2, *copies))
+            steps, asked = self._each("ask", asking, states)
+            fitness, kept = evaluate(steps := steps.astype(self._dtype))
+            told = self._each("tell", telling, steps, fitness, asked)[0]
+            return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), states, told), kept
+
+        own, drawing, later = jax.random.split(key, 3)
         steps = jax.random.normal(drawing, (*copies, *self._shape), self._dtype).at[:, :, 0].set(0)
-        start = (steps, fitness(steps)) if self._breeds else (steps[:, :, 0],)
-        return self._each("init", jax.random.split(own, copies), *start)
-
-    def ask(self, keys: Array, states: Any) -> tuple[Array, Any]:
-        steps, states = self._each("ask", keys, states)
-        return steps.astype(self._dtype), states
-
-    def tell(self, keys: Array, steps: Array, fitness: Array, states: Any) -> Any:
-        return self._each("tell", keys, steps, fitness, states)[0]
+        start = (steps, evaluate(steps)[0]) if self._breeds else (steps[:, :, 0],)
+        states = self._each("init", jax.random.split(own, copies), *start)
+        return jax.lax.scan(advance, states, jax.random.split(later, generations))[1]

@@ -5,11 +5,11 @@ import math
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mfosemo_jax._arrays import clip, take, where
+from mfosemo_jax._arrays import clip, where
 
-_SHARED_DRAWS = 5
+_SHARED_DRAWS = 4  # of which the caller chooses parents by the first two
 
 
 def rounds_for(rounds: int, inputs: int) -> int:
@@ -22,34 +22,15 @@ def draws(key: PRNGKeyArray, size: int, inputs: int, dtype: DTypeLike) -> Float[
     return jax.random.uniform(key, (size * (_SHARED_DRAWS + 2 * inputs),), dtype).reshape(size, -1)
 
 
-def generation(
-    key: PRNGKeyArray,
-    size: int,
-    first: Bool[Array, ""],
-    start: Float[Array, "m d"],
-    parents: Float[Array, "p d"],
-    finest_step: ArrayLike,
-) -> Float[Array, "size d"]:
-    """The `first` generation is `start` and then uniform points. Later ones are offspring of `parents`."""
-    start, inputs = start[:size], parents.shape[1]
-    draw = draws(key, size, inputs, parents.dtype)
-    # A real branch, which also keeps XLA from breeding the points anew inside each sum that they enter.
-    opening, later = (
-        (lambda: jnp.concatenate([start, draw[len(start) :, -inputs:]])),
-        (lambda: _offspring(parents, draw, finest_step)),
-    )
-    return clip(jax.lax.cond(first, opening, later), 0, 1)
+def strangers(draws: Float[Array, "c draws"]) -> Float[Array, "c d"]:
+    """Points from all over the cube, some of them on its faces."""
+    return clip(1.1 * jnp.split(draws[:, _SHARED_DRAWS:], 2, axis=1)[0] - 0.05, 0, 1)
 
 
-def _offspring(parents: Float[Array, "p d"], draw: Float[Array, "c draws"], finest: ArrayLike) -> Float[Array, "c d"]:
-    """Move each parent towards or away from another, or change some of its inputs by a step from `finest` to 1."""
-    size, dimension = len(draw), parents.shape[1]
-    kind, partner, start, length, share, step, changed = jnp.split(draw, [1, 2, 3, 4, 5, 5 + dimension], axis=1)
-    turn = (start[:1] * len(parents)).astype(jnp.int32) + jnp.arange(size, dtype=jnp.int32)[:, None]
-    index = jnp.stack([jax.lax.rem(turn, jnp.int32(len(parents))), (partner * len(parents)).astype(jnp.int32)])
-    own, other = take(parents, index[:, :, 0])
-    length = jnp.power(finest, length)
-    changed = changed <= jnp.maximum(share, changed.min(axis=1, keepdims=True)) if dimension > 1 else changed >= 0
-    mutated = where(changed, own + length * (2 * step - 1), own)
-    moved = own + length * (2 * share - 1) * (other - own)
-    return where(kind < 0.65, mutated, where(kind < 0.85, moved, where(changed, other, own)))
+def offspring(parents: Array, mates: Array, draws: Array, largest: ArrayLike, finest: ArrayLike) -> Float[Array, "c d"]:
+    """Change a few inputs by steps of every size or take them to a bound, and now and then lean towards a mate."""
+    kind, size, step, changed = jnp.split(draws[:, 2:], [1, 2, 2 + parents.shape[1]], axis=1)
+    step = 0.6 * jnp.log((step + 1e-6) / (1 - step + 1e-6)) * largest * (finest / largest) ** (0.8 * size**1.5)
+    leaning = (mates - parents) * jnp.maximum(4 * kind - 3.2, 0) * jnp.minimum(largest / 0.6, 1)
+    children = parents + where(changed < max(0.3, 1.2 / parents.shape[1]), step, 0) + leaning
+    return clip(where(changed > 0.92, jnp.sign(step), children), 0, 1)

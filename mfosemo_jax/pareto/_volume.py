@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 from mfosemo_jax._arrays import where
 from mfosemo_jax.pareto._archive import directions
 
-_SEARCH_DIRECTIONS, _REPORTED_DIRECTIONS = 192, 2**14
+_RAYS = 2**14
 _BLOCK = 64  # of points, which bounds the memory
 
 
-def ray_volumes(y: Float[Array, "objectives *points"], rays: int = _SEARCH_DIRECTIONS) -> Float[Array, "*points rays"]:
+def _ray_volumes(y: Float[Array, "objectives *points"]) -> Float[Array, "*points rays"]:
     """Each point's share of the hypervolume along each direction. `y` is how much better than the reference it is."""
     count = len(y)
-    inverse = (1 / directions(count, rays if count > 1 else 1)).astype(y.dtype)
+    inverse = (1 / directions(count, _RAYS)).astype(y.dtype)
     shape = (1,) * (y.ndim - 1) + (-1,)
     lengths = [jnp.maximum(y[index], 0)[..., None] * inverse[:, index].reshape(shape) for index in range(count)]
     orthant = math.pi ** (count / 2) / math.gamma(count / 2 + 1) / 2**count
@@ -58,7 +58,7 @@ def _by_rays(gains: Float[Array, "n objectives"]) -> Float[Array, ""]:
     scaled = jnp.pad(gains / where(scale > 0, scale, 1)[None], [(0, -len(gains) % _BLOCK), (0, 0)])
 
     def lengthen(longest: Array, block: Array) -> tuple[Array, None]:
-        return jnp.maximum(longest, ray_volumes(block.T, _REPORTED_DIRECTIONS).max(axis=0)), None
+        return jnp.maximum(longest, _ray_volumes(block.T).max(axis=0)), None
 
     blocks = scaled.reshape(-1, _BLOCK, len(scale))
-    return jax.lax.scan(lengthen, jnp.zeros(_REPORTED_DIRECTIONS, gains.dtype), blocks)[0].sum() * scale.prod()
+    return jax.lax.scan(lengthen, jnp.zeros(_RAYS, gains.dtype), blocks)[0].sum() * scale.prod()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._core import predict
+from mfosemo_jax._optimizer import predict
 
 KEY = jax.random.key(0)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import mfosemo_jax as mf
-from mfosemo_jax._core import pairs
+from mfosemo_jax._optimizer import pairs
 
 
 def integrated_odds(cheap, top):

@@ -52,7 +52,6 @@ def register(commands: Commands) -> None:
 
 def _run(arguments: Namespace) -> int:
     from mfosemo_jax._external.problem_file import is_toml
-    from mfosemo_jax._host.engine import expecting_summary
     from mfosemo_jax.cli import _wording
     from mfosemo_jax.cli._loading import load
 
@@ -72,8 +71,7 @@ def _run(arguments: Namespace) -> int:
         settings["stop"] = mf.policy.Stall(settings["stop"])
     budget = _announce(arguments, problem)
     if arguments.seeds is None:
-        with expecting_summary():
-            result: Any = mf.run(problem, budget, progress=arguments.progress, **settings, **options)
+        result: Any = mf.run(problem, budget, progress=arguments.progress, **settings, **options)
         print(result.summary())
     else:
         result = mf.sweep(problem, budget, arguments.seeds, progress=arguments.progress, **options)

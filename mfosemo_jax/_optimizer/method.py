@@ -1,0 +1,113 @@
+"""A way to optimise, as a record of parts."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mfosemo_jax import _checks, _limits, models
+from mfosemo_jax import policy as policies
+from mfosemo_jax._part import part
+from mfosemo_jax.acquisition import Acquisition, ExpectedHypervolume, Search, front, ni, parego, tg, variance
+from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver
+
+NAMED: dict[str, Acquisition] = {
+    "blend": ExpectedHypervolume(),
+    "variance": variance,
+    "front": front,
+    "tg": tg,
+    "ni": ni,
+}
+_FUNCTION: Any = Callable
+_KINDS: dict[str, tuple[Any, str]] = {
+    "model": (models.Model, "have the method condition"),
+    "warp": (models.BoxCox, "be a models.BoxCox"),
+    "screen": (_FUNCTION | None, "be a function, or None"),
+    "design": (policies.Design, "have the methods schedule and points"),
+    "search": (_FUNCTION, "be a function"),
+    "solver": (_FUNCTION, "be a function"),
+}
+
+
+def _check_part(name: str, given: Any, kind: Any, needs: str) -> None:
+    if isinstance(given, type):
+        raise TypeError(f"{name} must be an instance, not the class itself: write {given.__name__}().")
+    if not isinstance(given, kind):
+        raise TypeError(f"{name} must {needs}, and {given!r:.80} does not.")
+
+
+@part(kw_only=True)
+class Method:
+    """The parts of an optimiser. `Method()` is the default, and `Method.paper()` is MF-OSEMO as published.
+
+    Attributes:
+        model: The model of each output.
+        warp: Maps each output's values to the model's unit and back.
+        screen: Finds penalty values and wrong results, which then count as failures. `None` believes every value.
+        design: The first queries.
+        acquisition: Values every later query: a function, or a built-in one's name. With `None` there is no model, and
+            the design makes every query.
+        policy: Weighs cheap queries against full ones, and may end the run. One policy, or a chain of them.
+        search: Looks for the query with the most gain per cost.
+        solver: Finds Pareto fronts: that of `recommend`, and those of sampled functions if the acquisition reads them.
+        samples: The number of functions drawn from the posterior at each step (S).
+        targets: About how many points of the sampled fronts the acquisition function is told of.
+        thrifty: Pass over the levels below one that costs at most a seventh of the top, make the initial design at the
+            top if the cheapest level costs three tenths of it, and end that design at two fifths of the budget.
+    """
+
+    model: models.Model = dataclasses.field(default_factory=models.SparseGP)
+    warp: models.BoxCox = dataclasses.field(default_factory=models.BoxCox)
+    screen: models.OutlierScreen | None = dataclasses.field(default_factory=models.OutlierScreen)
+    design: policies.Design = dataclasses.field(default_factory=policies.Lattice)
+    acquisition: Acquisition | None = dataclasses.field(default_factory=ExpectedHypervolume)
+    policy: Sequence[policies.Policy] = (policies.Measure(),)
+    search: Search = dataclasses.field(default_factory=Search)
+    solver: Solver = dataclasses.field(default_factory=DirectionSolver)
+    samples: int = 8
+    targets: int = 32
+    thrifty: bool = True
+
+    def __post_init__(self) -> None:
+        if self.acquisition is not None and not callable(self.acquisition):
+            object.__setattr__(self, "acquisition", NAMED[_checks.option("acquisition", self.acquisition, NAMED)])
+        chain = () if self.policy is None else self.policy if isinstance(self.policy, list | tuple) else [self.policy]
+        object.__setattr__(self, "policy", tuple(chain))
+        _check_part("acquisition", self.acquisition, _FUNCTION | None, "be a function")
+        for name, (kind, needs) in _KINDS.items():
+            _check_part(name, getattr(self, name), kind, needs)
+        for link in self.policy:
+            _check_part("Each policy", link, _FUNCTION, "be a function")
+        for name in ("samples", "targets"):
+            object.__setattr__(self, name, _checks.integer(name, getattr(self, name), 1))
+            _limits.check(name, getattr(self, name), _limits.SAMPLES)
+        _checks.flag("thrifty", self.thrifty)
+
+    @classmethod
+    def baseline(cls, name: str) -> "Method":
+        """A method to compare with, which buys the top fidelity alone: `"sobol"`, `"random"`, `"parego"` or `"ehvi"`.
+
+        The last two start from 2 (inputs + 1) Sobol points, as is usual, and have the default's model.
+        """
+        known = {"sobol": None, "random": None, "parego": parego, "ehvi": ExpectedHypervolume(0.0, 0.0)}
+        return cls(
+            screen=None,
+            design=policies.Random() if name == "random" else policies.TopSobol(),
+            acquisition=known[_checks.option("baseline", name, known)],
+            policy=(policies.Measure(share=0.0),),
+            thrifty=False,
+        )
+
+    @classmethod
+    def paper(cls, acquisition: str = "ni", samples: int = 10) -> "Method":
+        """MF-OSEMO as published, with `acquisition` `"tg"` or `"ni"`."""
+        return cls(
+            model=models.GP(models.Additive(), steps_per_query=10),
+            warp=models.BoxCox(learned=False),
+            screen=None,
+            design=policies.Sobol(),
+            acquisition=NAMED[_checks.option("acquisition for paper_optimizer", acquisition, ("tg", "ni"))],
+            policy=(),
+            solver=NSGA2Solver(),
+            samples=samples,
+            thrifty=False,
+        )

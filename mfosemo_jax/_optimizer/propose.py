@@ -1,0 +1,203 @@
+"""Choosing the next design and its fidelities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mfosemo_jax._arrays import either, first, take, where
+from mfosemo_jax._optimizer import fronts, resuming, start
+from mfosemo_jax._optimizer.facts import Facts
+from mfosemo_jax._optimizer.method import Method
+from mfosemo_jax._optimizer.scoring import INADMISSIBLE, NO_GAIN, REPEATED, UNAFFORDABLE, Outlook, Scored, Scorer
+from mfosemo_jax._optimizer.spec import Spec
+from mfosemo_jax._optimizer.state import POOL, UNSTATED, Choice, State
+from mfosemo_jax._optimizer.update import Fitted, update
+from mfosemo_jax._problem import SKIP
+from mfosemo_jax._reason import Reason
+from mfosemo_jax._status import Status
+from mfosemo_jax.acquisition import ExpectedHypervolume
+from mfosemo_jax.acquisition._belief import slack
+from mfosemo_jax.models._outliers import NEARBY
+from mfosemo_jax.policy import Progress, Weights
+from mfosemo_jax.policy._spending import LEAST_COST
+
+_LEADERS = 24  # of the evaluated designs, which start the search
+_TIERS = np.array([UNAFFORDABLE, REPEATED, INADMISSIBLE])  # in the order of their statuses, from `BUDGET_SPENT` on
+
+
+def propose(method: Method, spec: Spec, state: State, fitted: Fitted | None, key: Array) -> tuple[State, Choice]:
+    """The next query of an updated state, in the unit cube, and the state with what the one after it starts from."""
+    facts, keys = Facts(spec, state), _keys(key)
+    scorer, reach = _scorer(method, facts, fitted, keys)  # the fronts to beat, and the policies' weights
+    best, warm = _search(method, scorer, reach, keys)  # the most gain per cost, and the predicted Pareto set
+
+    gained = best.merit > NO_GAIN / 2
+    fell_back = ~gained & ~best.told & scorer.informed
+    reason = where(best.full & scorer.weights.measuring, Reason.MEASURE.value, Reason.LEARN.value)
+    reason = where(gained, reason, where(fell_back, Reason.FALLBACK.value, Reason.EXPLORE.value))
+    refusals = jnp.sum(best.merit <= _TIERS.astype(best.merit.dtype), dtype=jnp.int32)
+    status = where(refusals > 0, Status.FULL.value + refusals, fell_back.astype(jnp.int32))
+    status = where(scorer.weights.stop & scorer.informed, Status.CONVERGED.value, status)
+    choice = Choice(best.point, best.level, status, reason.astype(jnp.int32))
+    warm = warm._replace(gain=where(gained | jnp.isnan(best.gain), best.gain, UNSTATED))
+
+    # A second look at a value that is too good, and before that the initial design, need no search.
+    if fitted is not None and method.screen is not None:
+        choice = either(*_second_look(facts, fitted), choice)
+    choice = either(*start.planned(method, spec, state), choice)
+    full = state.rows.used[-1] & (choice.status != Status.BUDGET_SPENT.value)
+    return state._replace(warm=warm), choice._replace(status=where(full, Status.FULL.value, choice.status))
+
+
+def _keys(key: Array) -> Array:
+    """Of the jitter, the search, the samples and the acquisition function."""
+    return jax.random.split(key, 4)
+
+
+def _scorer(method: Method, facts: Facts, fitted: Fitted | None, keys: Array) -> tuple[Scorer, Float[Array, "n leaders"]]:
+    """The scorer, and each row's claim to be each of the designs that the search starts from."""
+    spec, state, dtype = facts.spec, facts.state, facts.state.budget.dtype
+    jitter = jax.random.uniform(keys[0], (len(state.rows.used) + 2, rays := fronts.rays_for(spec.objectives)), dtype)
+    outlook, reach = None, where(facts.in_space[:, None], jitter[2:], -jnp.inf)
+    if fitted is not None and method.acquisition is not None:
+        found, reach = fronts.fronts_of(facts, fitted, jitter[:2])
+        samples = jax.jit(lambda: fronts.sample(method, facts, fitted, keys[2]))
+        outlook = Outlook(method.acquisition, fitted, fitted.bounds(spec, state), found, keys[3], samples)
+    weights, progress = Weights(), _progress(facts, outlook)
+    for policy in method.policy:
+        if not isinstance(weights := policy(progress, weights), Weights):
+            raise TypeError(f"A policy must return Weights, such as weights._replace(...), not {weights!r:.80}.")
+    informed = outlook is not None and jnp.all(state.rows.usable.sum(axis=0) >= 2)
+    return Scorer(facts, weights, outlook, informed), (reach + 0.15 * jitter[2:])[:, :: rays // _LEADERS]
+
+
+def _progress(facts: Facts, outlook: Outlook | None) -> Progress:
+    spec, state, dtype = facts.spec, facts.state, facts.state.budget.dtype
+    prices = spec.scheme.replace(costs=spec.scheme.costs * jnp.exp(state.prices.levels))
+    unit, rows = spec.scheme.at_top(prices.costs).sum(), state.rows
+
+    def improvement(measuring: ArrayLike) -> Array:
+        if outlook is None:
+            return jnp.full((), jnp.inf, dtype)
+        pool, held = state.warm.pool, where(measuring, outlook.fronts.measured, outlook.fronts.predicted)
+        level, each = jnp.tile(spec.scheme.top, (len(pool), 1)), jnp.ones(len(pool), dtype)
+        gain = ExpectedHypervolume(0.0, 0.0)(*outlook.told(facts, pool, level, (each > 0) & measuring, unit * each))
+        return where(state.warm.pooled.any(), gain.max(), jnp.inf) / (outlook.fronts.volume(held).sum() + 1e-30)
+
+    measured = jnp.sum(where(facts.complete[:, None] & rows.bought & facts.at_top, 1 / spec.outputs, 0), dtype=dtype)
+    cheap = jnp.sum(where(facts.asked & ~facts.complete, jnp.maximum(rows.cost / unit, LEAST_COST), 0))
+    cheapest = prices.cheapest / unit
+    return Progress(spec.objectives, state.budget / unit, state.remaining / unit, measured, cheap, cheapest, improvement)
+
+
+def _search(method: Method, scorer: Scorer, claims: Array, keys: Array) -> tuple[Scored, Any]:
+    """A member is a point followed by the genes of its fidelity vector. The best along each ray is kept too."""
+    spec, state, outlook = scorer.facts.spec, scorer.facts.state, scorer.outlook
+    count, inputs, dtype = spec.objectives, state.rows.point.shape[1], state.budget.dtype
+
+    def scoring(scorer: Scorer) -> Callable[..., Any]:
+        def score(members: Array, admitted: Array | None = None) -> tuple[Array, Array, Any]:
+            points, genes = jnp.split(members, [inputs], axis=1)
+            points, admitted = spec.domain.snapped(points) if admitted is None else (points, admitted)
+            scored, success = scorer(points, admitted, spec.scheme.decode(genes))
+            reach = jnp.full((len(points), POOL + count), -jnp.inf, dtype)
+            if outlook is not None:
+                reach = where((admitted & (success > 0.5))[:, None], _predicted_reach(spec, outlook, points), reach)
+            return jnp.concatenate([points, genes], axis=1), -scored.merit, _winners(scored, points[:, None], reach)
+
+        return jax.jit(score)
+
+    def with_genes(points: Array, first: float | None = None) -> Array:
+        genes = fronts.lattice(len(points), spec.scheme.genes, claims[0, 0] * 0 + state.next_id.astype(dtype) * 0.618)
+        return jnp.concatenate([points, genes if first is None else genes.at[:, :1].set(first)], axis=1)
+
+    claims = jnp.maximum(claims, -1e9)
+    mates = with_genes(jnp.concatenate([take(state.rows.point, jnp.argmax(claims, axis=0)), state.warm.pool]))
+    seeds = with_genes(state.warm.pool)
+    if any(spec.resumable) or spec.scheme.kind == "decoupled":  # no mutation would hit a begun design exactly
+        begun = resuming.continuable(spec, state.rows) if any(spec.resumable) else ~scorer.facts.complete
+        points = take(state.rows.point, jnp.argmax(where(begun[:, None], claims, -jnp.inf), axis=0))
+        seeds = jnp.concatenate([seeds, with_genes(points, 1.0), with_genes(points)])
+
+    def search(score: Callable[..., Any]) -> Any:
+        return spec.domain.search(method.search, score, seeds, mates, spec.scheme.levels, keys[1])
+
+    example = jax.ShapeDtypeStruct((method.search.population, seeds.shape[1]), dtype)
+    best, points, reach = search(_with_samples(scorer, scoring, example))
+    best, points, reach = _winners(best, points, reach)
+    return best, state.warm._replace(pool=points, pooled=reach > -jnp.inf)
+
+
+def _winners(scored: Scored, points: Float[Array, "c #rays d"], reach: Float[Array, "c rays"]) -> tuple[Any, ...]:
+    """The query with the most merit, and the point that reaches furthest along each ray, with that reach."""
+    best = jnp.argmax(jnp.concatenate([scored.merit[:, None], reach], axis=1), axis=0)
+    furthest = take(points[:, 0], best[1:]) if points.shape[1] == 1 else jax.vmap(take, (1, 0))(points, best[1:])
+    return jax.tree.map(lambda leaf: take(leaf, best[0]), scored), furthest, reach.max(axis=0)
+
+
+def _predicted_reach(spec: Spec, outlook: Outlook, points: Array) -> Float[Array, "c pool"]:
+    """How far each point's predicted values reach along some of the rays, and in each objective alone."""
+    model, found, count = outlook.fitted.model, outlook.fronts, spec.objectives
+    mean = model.predict(spec.domain.features(points))[0]
+    values = model.unwarp(mean[:count])
+    each = ((values - found.corner[:, None]) / found.span[:, None]).T
+    reach = [found.reach(values, found.rays[1 :: len(found.rays) // POOL]), each + 0.01 * each.sum(axis=1, keepdims=True)]
+    outside = jnp.maximum(-slack(mean, outlook.bounds, count), 0).sum(axis=0)
+    return jnp.nan_to_num(jnp.concatenate(reach, axis=1) - where(outside > 0, 1e3 * (1 + outside), 0)[:, None])
+
+
+def _with_samples(scorer: Scorer, scoring: Callable[[Scorer], Any], example: Any) -> Any:
+    """`scoring(scorer)`, for which functions are sampled once, before the search's loop, and only if they are read."""
+    if (outlook := scorer.outlook) is None:
+        return scoring(scorer)
+
+    def reading(samples: Callable[[], Any]) -> Any:
+        return scoring(Scorer(scorer.facts, scorer.weights, outlook._replace(samples=samples), scorer.informed))
+
+    def noted() -> Any:
+        reads.append(True)
+        return outlook.samples()
+
+    reads: list[bool] = []
+    (score := reading(noted)).eval_shape(example)
+    samples = outlook.samples() if reads else None
+    return reading(lambda: samples) if reads else score
+
+
+def _second_look(facts: Facts, fitted: Fitted) -> tuple[Array, Choice]:
+    """Whether a value looks too good, and its design a hair's breadth away. An optimum holds there, a mishap seldom."""
+    spec, state, unverified = facts.spec, facts.state, fitted.unverified & facts.in_space[:, None]
+    row = first(unverified.any(axis=1))
+    point, level, which = (take(table, row) for table in (state.rows.point, state.rows.fidelity, unverified))
+    level = where(which, level, SKIP) if spec.scheme.kind == "decoupled" else level
+    if not spec.domain.encoding.is_table:
+        near, admitted = spec.domain.snapped((point + where(point < 0.5, 0.5, -0.5) * NEARBY / len(point) ** 0.5)[None])
+        point = where(admitted[0] & (jnp.sum((near[0] - point) ** 2) < NEARBY**2), near[0], point)
+    due = which.any() & (spec.scheme.cost(level) <= state.remaining)
+    return due, Choice(point, level, np.int32(Status.OK), np.int32(Reason.VERIFY))
+
+
+def score(
+    method: Method, spec: Spec, state: State, designs: Any, key: Array, reason: Array | None
+) -> Float[Array, "n vectors"]:
+    """The gain per cost with this key, or what `propose` maximises for a query with this `reason`."""
+    state, fitted = update(method, spec, state)
+    facts, points = Facts(spec, state), spec.domain.encoding.encode(designs, state.budget.dtype)
+    scorer = _scorer(method, facts, fitted, _keys(key))[0]
+
+    def scoring(scorer: Scorer) -> Any:
+        admitted = np.ones(len(points), bool)
+        return jax.jit(lambda level: scorer(points, admitted, jnp.tile(level, (len(points), 1)), free=False)[0])
+
+    vectors = spec.scheme.vectors
+    scored = jax.lax.map(_with_samples(scorer, scoring, vectors[0]), vectors)
+    if reason is None:
+        return scored.gain.T
+    valued = (reason == Reason.LEARN.value) | (reason == Reason.MEASURE.value)
+    filled = (reason == Reason.EXPLORE.value) | (reason == Reason.FALLBACK.value)
+    surface = where(scored.merit > NO_GAIN / 2, jnp.exp(scored.merit), 0).T / spec.scheme.full_cost
+    return where(valued, surface, where(filled, facts.remoteness(points)[:, None], 0))

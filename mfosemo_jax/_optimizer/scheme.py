@@ -1,0 +1,115 @@
+"""A fidelity scheme: which vectors of levels there are, what they cost, and how the search's genes stand for them."""
+
+import math
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Bool, Float, Int, Shaped
+from numpy.typing import NDArray
+
+from mfosemo_jax import _limits
+from mfosemo_jax._arrays import clip, where
+from mfosemo_jax._problem import SKIP
+from mfosemo_jax._problem.rough import outdone
+
+
+class Scheme(struct.PyTreeNode):
+    """Tables are [outputs, levels], padded with the top level's entry where an output has fewer levels.
+
+    But for `decode`, the methods work on the host's NumPy arrays too.
+
+    Attributes:
+        kind: Each output has a level of its own, or all share one, or a query may `SKIP` some.
+        thrifty: The levels that are `outdone` are not used.
+    """
+
+    tops: tuple[int, ...] = struct.field(pytree_node=False)
+    kind: Literal["independent", "coupled", "decoupled"] = struct.field(pytree_node=False)
+    thrifty: bool = struct.field(pytree_node=False)
+    costs: Float[Any, "outputs levels"]
+
+    @property
+    def top(self) -> NDArray[np.int32]:
+        return np.array(self.tops, np.int32)
+
+    @property
+    def levels(self) -> int:
+        return max(self.tops) + 1
+
+    @property
+    def exists(self) -> NDArray[np.bool_]:
+        return np.arange(self.levels)[None] <= self.top[:, None]
+
+    @property
+    def lowest(self) -> Int[Any, " outputs"]:
+        """Each output's lowest level in use."""
+        return outdone(self.costs).sum(axis=1, dtype=np.int32) if self.thrifty and self.levels > 2 else 0 * self.top
+
+    @property
+    def full_cost(self) -> Float[Any, ""]:
+        return self.costs[:, -1].sum()
+
+    @property
+    def cheapest(self) -> Float[Any, ""]:
+        """The least that a query costs."""
+        each = self.look_up(self.costs, self.lowest)
+        return each.min() if self.kind == "decoupled" else each.sum()
+
+    @property
+    def size(self) -> int:
+        """The number of fidelity vectors."""
+        skips = int(self.kind == "decoupled")
+        return self.levels if self.kind == "coupled" else math.prod(top + 1 + skips for top in self.tops) - skips
+
+    @property
+    def vectors(self) -> NDArray[np.int32]:
+        """Every fidelity vector, the last output counting fastest."""
+        _limits.check("fidelity vectors to list", self.size, _limits.LISTED_VECTORS)
+        if self.kind == "coupled":
+            return np.repeat(np.arange(self.levels, dtype=np.int32)[:, None], len(self.tops), axis=1)
+        skips = np.int32(self.kind == "decoupled")
+        return np.indices(tuple(self.top + 1 + skips), np.int32).reshape(len(self.tops), -1).T[skips:] - skips
+
+    def look_up(self, table: Float[Any, "*batch outputs levels"], level: Any) -> Float[Any, "*batch outputs"]:
+        """Each output's entry at its level, or 0 for `SKIP`."""
+        chosen = level[..., None] == np.arange(self.levels, dtype=np.int32)[(None,) * level.ndim]
+        return (chosen.astype(table.dtype) * table[(None,) * (chosen.ndim - table.ndim)]).sum(axis=-1)
+
+    def cost(self, level: Int[Any, "*batch outputs"]) -> Float[Any, "*batch"]:
+        """The declared cost of fidelity vectors."""
+        return self.look_up(self.costs, level).sum(axis=-1)
+
+    def at_top(self, table: Shaped[Any, "outputs levels *rest"]) -> Shaped[Any, "outputs *rest"]:
+        """Each output's entry at its top fidelity."""
+        return table[:, -1] if len(set(self.tops)) == 1 else table[np.arange(len(self.tops)), self.top]
+
+    def in_use(self, level: Int[Array, "*batch outputs"]) -> Bool[Array, "*batch"]:
+        """Whether each output is skipped or at a level in use."""
+        return jnp.all((level == SKIP) | (level >= self.lowest), axis=-1)
+
+    def rungs(self) -> Float[Array, "outputs levels"]:
+        """Each level as a fidelity t, by the logarithm of its cost: 0 at the lowest in use, and 1 at the top."""
+        depth = jnp.log(self.costs[:, -1:] / self.costs)
+        depth += 0.01 * np.maximum(self.top[:, None] - np.arange(self.levels), 0).astype(depth.dtype)  # of equal costs
+        return 1 - depth / jnp.maximum(self.look_up(depth, self.lowest), 0.01)[:, None]
+
+    @property
+    def genes(self) -> int:
+        """How many numbers from 0 to 1 stand for a vector: one for all outputs, and unless they share it, one each."""
+        return 0 if self.size == 1 else 1 if self.kind == "coupled" else 1 + len(self.tops)
+
+    def decode(self, genes: Float[Array, "c genes"]) -> Int[Array, "c outputs"]:
+        """The vectors that some genes stand for. A first gene near 0 is the cheapest vector, and near 1 the full one."""
+        if not self.genes:
+            return jnp.zeros((len(genes), len(self.tops)), jnp.int32)
+        share, own = genes[:, :1], genes[:, 1:]
+        share = share + 0.5 * (own - 0.5) if self.kind == "independent" else share
+        share = 1.5 * share if self.kind == "decoupled" else share
+        count = (self.top + 1 - self.lowest).astype(genes.dtype)
+        level = self.lowest + clip(jnp.floor(share * count), 0, count - 1).astype(jnp.int32)
+        if self.kind != "decoupled":
+            return level
+        # A ratio of sums never exceeds the largest ratio of its terms, so a query that is not full buys one output.
+        return where((share >= 1) | (own == own.max(axis=1, keepdims=True)), level, SKIP)

@@ -1,0 +1,185 @@
+"""A problem as the core reads it: a pytree whose leaves are its numbers. All else about it fixes the program."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+from numpy.typing import NDArray
+
+from mfosemo_jax import _checks
+from mfosemo_jax._optimizer.domain import Domain
+from mfosemo_jax._optimizer.ladders import Ladders, ladders_of
+from mfosemo_jax._optimizer.method import Method
+from mfosemo_jax._optimizer.scheme import Scheme
+from mfosemo_jax._problem import Output, Problem, output_costs
+from mfosemo_jax._problem.levels import top_levels
+from mfosemo_jax._problem.resuming import resumable
+from mfosemo_jax.models._data import ROUGHNESS
+from mfosemo_jax.policy import Design
+
+_LEARNED_NOISE = 0.05  # the typical size of noise that is declared but unknown, as a share of the values' spread
+_ENDLESS = 4096  # the points of a design that never ends. After them, the most remote designs are taken.
+
+
+class Hints(struct.PyTreeNode):
+    """The values of like problems, as so many more `levels` of each output, which cannot be bought."""
+
+    levels: int = struct.field(pytree_node=False)
+    points: Float[Any, "m d"]
+    level: Float[Any, "m outputs"]
+    y: Float[Any, "m outputs"]
+    mask: Bool[Any, "m outputs"]
+
+
+class Spec(struct.PyTreeNode):
+    """The leaves are NumPy arrays on the host, and may be traced. Tables are padded where an output has fewer levels.
+
+    Attributes:
+        maximize: Whether larger is better, for each objective.
+        warps: Each output's `warp=`.
+        queries: The initial design: for each query, the number of its point and then its levels.
+        endless: The design goes on after those, with new points at the last one's levels, and no model is asked.
+        resumable: Whether each output can be continued.
+        limits: The least and most value of interest, once an objective's sign makes larger better: its reference, and
+            a constraint's bounds.
+        bounds: The limits in the unit that the values arrive in, rounded.
+        bounds_remainder: What that rounding took away.
+        noise: The stated standard deviations, in that unit too.
+        noisy: The outputs and levels that are worth evaluating twice.
+        learned_noise: The typical size of the unknown noise, as in `Data`.
+    """
+
+    domain: Domain = struct.field(pytree_node=False)
+    ladders: Ladders = struct.field(pytree_node=False)
+    maximize: tuple[bool, ...] = struct.field(pytree_node=False)
+    has_reference: bool = struct.field(pytree_node=False)
+    warps: tuple[str, ...] = struct.field(pytree_node=False)
+    queries: tuple[tuple[int, ...], ...] = struct.field(pytree_node=False)
+    endless: bool = struct.field(pytree_node=False)
+    resumable: tuple[bool, ...] = struct.field(pytree_node=False)
+    scheme: Scheme
+    limits: Float[Any, "2 outputs"]
+    bounds: Float[Any, "2 outputs"]
+    bounds_remainder: Float[Any, "2 outputs"]
+    noise: Float[Any, "outputs levels"]
+    noisy: Bool[Any, "outputs levels"]
+    learned_noise: Float[Any, " outputs"]
+    hints: Hints | None = None
+
+    @property
+    def objectives(self) -> int:
+        return len(self.maximize)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.warps)
+
+    @property
+    def signs(self) -> NDArray[np.int8]:
+        """Turns the user's values into ones to maximise, and back. Constraints keep their sign."""
+        return np.array([2 * larger - 1 for larger in self.maximize] + [1] * (self.outputs - self.objectives), np.int8)
+
+    @property
+    def schedule(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """`queries`, as the numbers of their points and their vectors of levels."""
+        table = np.array(self.queries, np.int32)
+        return table[:, 0], table[:, 1:]
+
+    @property
+    def design_numbers(self) -> NDArray[np.int32]:
+        """The number of the design's point for each query that takes one."""
+        return np.arange(_ENDLESS, dtype=np.int32) if self.endless else self.schedule[0]
+
+    def declared_cost(self, stated: Array) -> Float[Array, "*batch"]:
+        """The cost of fidelity vectors as users state them."""
+        return self.ladders.cost(stated, self.scheme.costs) if self.ladders.any else self.scheme.cost(stated)
+
+    @np.errstate(over="ignore")  # a bound too far from tiny values to scale is as good as infinite
+    def in_units(self, scale: NDArray[np.float64], dtype: DTypeLike) -> "Spec":
+        """The spec of a problem, for values that are divided by `scale` and held in `dtype`."""
+        if _checks.is_traced([self.limits, self.noise]):  # only the host scales, and its numbers are not traced
+            return self
+        bounds, remainder = split(self.limits / scale[None], dtype)
+        hints = self.hints and self.hints.replace(y=split(self.hints.y / scale[None], dtype)[0])
+        noise = (self.noise / scale[:, None]).astype(dtype)
+        return self.replace(bounds=bounds, bounds_remainder=remainder, noise=noise, hints=hints)
+
+
+def split(values: NDArray[np.float64], dtype: DTypeLike) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Values rounded to `dtype`, and what that took away. A finite value stays finite, and so do its differences."""
+    finite, largest = np.isfinite(values), float(np.finfo(dtype).max) / 4
+    values = np.where(finite, np.clip(values, -largest, largest), values)
+    rounded = values.astype(dtype)
+    return rounded, (np.where(finite, values, 0) - np.where(finite, rounded, 0)).astype(dtype)
+
+
+def _table(rows: Any) -> Any:
+    return jnp.array(rows, float) if _checks.is_traced(rows) else np.array(rows, np.float64)
+
+
+def _padded(rows: list[list[Any]]) -> Any:
+    return _table([row + row[-1:] * (max(map(len, rows)) - len(row)) for row in rows])
+
+
+def _noise(output: Output, rungs: NDArray[np.float64]) -> list[Any]:
+    noise: Any = 0.0 if output.noise is None or isinstance(output.noise, str) else output.noise
+    if not isinstance(noise, tuple):
+        return [noise] * len(output.costs)
+    between = rungs[: len(output.costs)].tolist()
+    return [noise[0] * (1 - share) + noise[1] * share for share in between] if output.fidelity_range else list(noise)
+
+
+def _limits(problem: Problem) -> Any:
+    worst = [-math.inf] * len(problem.objectives)
+    if problem.reference is not None:
+        each = zip(problem.objectives, problem.reference, strict=True)
+        worst = [value if objective.maximize else -value for objective, value in each]
+    lower = [-math.inf if constraint.lower is None else constraint.lower for constraint in problem.constraints]
+    upper = [math.inf if constraint.upper is None else constraint.upper for constraint in problem.constraints]
+    return _table([worst + lower, [math.inf] * len(worst) + upper])
+
+
+def _queries(design: Design, scheme: Scheme, ladders: Ladders, inputs: int) -> tuple[tuple[int, ...], ...]:
+    """A design sees a range as two levels, its ends."""
+    top, is_range = scheme.top, ladders.is_range
+    number, levels = (
+        np.asarray(table, np.int32) for table in design.schedule(np.where(is_range, np.int32(1), top), inputs)
+    )
+    if number.ndim != 1 or not len(number) or levels.shape != (len(number), len(top)):
+        raise ValueError(
+            f"The design's schedule must have the shapes (queries,) and (queries, {len(top)}), "
+            f"not {number.shape} and {levels.shape}."
+        )
+    return tuple(map(tuple, np.column_stack([number, np.where(is_range, top * levels, levels)]).tolist()))
+
+
+def spec_of(problem: Problem, domain: Domain, method: Method, hints: Hints | None) -> Spec:
+    """A problem's spec, in the user's own unit."""
+    kind: Any = "coupled" if problem.coupled else "decoupled" if problem.decoupled else "independent"
+    scheme = Scheme(top_levels(problem), kind, method.thrifty, _padded(output_costs(problem)))
+    ladders, limits = ladders_of(problem), _limits(problem)
+    noise = _padded([_noise(output, rungs) for output, rungs in zip(problem.outputs, ladders.rungs, strict=True)])
+    unstated = np.array([output.noise is None for output in problem.outputs])
+    learned = np.array([isinstance(output.noise, str) for output in problem.outputs])
+    return Spec(
+        domain=domain,
+        ladders=ladders,
+        maximize=tuple(objective.maximize for objective in problem.objectives),
+        has_reference=problem.reference is not None,
+        warps=tuple(output.warp for output in problem.outputs),
+        queries=_queries(method.design, scheme, ladders, domain.encoding.dimension),
+        endless=method.acquisition is None,
+        resumable=resumable(problem),
+        scheme=scheme,
+        limits=limits,
+        bounds=limits,
+        bounds_remainder=np.zeros(limits.shape),
+        noise=noise,
+        noisy=learned[:, None] | (noise > 0),
+        learned_noise=ROUGHNESS * unstated + _LEARNED_NOISE * learned,
+        hints=hints,
+    )

@@ -1,0 +1,221 @@
+"""How the fidelities of an output are related: the default's way, the paper's, and what one of your own must say."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from mfosemo_jax._arrays import where
+from mfosemo_jax._part import part
+from mfosemo_jax.models._data import Data, check_shape
+from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
+from mfosemo_jax.models._prior import Mixture, Prior
+
+
+class Hyperprior(NamedTuple):
+    """Independent priors, normal with one spread below the mode and another above it, within hard bounds.
+
+    `mode` is any pytree of arrays: the parameters before any data. Each other field is like it, or one number for all.
+    """
+
+    mode: Any
+    spread_below: Any = 1.0
+    spread_above: Any = 1.0
+    lower: Any = -10.0
+    upper: Any = 10.0
+
+    def _vectors(self, dtype: Any) -> list[Any]:
+        xp: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)) else np
+
+        def filled(own: Any, modes: Any) -> list[Any]:
+            return [xp.full(xp.shape(mode), own, dtype).ravel() for mode in jax.tree.leaves(modes)]
+
+        return [xp.concatenate(jax.tree.leaves(jax.tree.map(filled, field, self.mode))) for field in self]
+
+    def params(self, scores: Float[Array, " p"]) -> Any:
+        """The parameters for scores that are standard normal under this prior, which is what a fit moves."""
+        mode, below, above, lower, upper = self._vectors(scores.dtype)
+        leaves, structure = jax.tree.flatten(self.mode)
+        vector = jnp.clip(mode + scores * where(scores < 0, below, above), lower, upper)
+        pieces = jnp.split(vector, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+        return structure.unflatten(piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True))
+
+    def scores(self, params: Any) -> Float[Array, " p"]:
+        """The inverse of `params`."""
+        vector = ravel_pytree(params)[0]
+        mode, below, above, _, _ = self._vectors(vector.dtype)
+        return (vector - mode) / where(vector < mode, below, above)
+
+
+class Covariance(abc.ABC):
+    """How the fidelities of an output are related, for standardised values. A subclass says so by two methods.
+
+    Fitting, prediction and sample paths then come from `GP` or `SparseGP`.
+
+    Attributes:
+        kernel: The correlation of every process.
+    """
+
+    kernel: Kernel = Matern()
+
+    @abc.abstractmethod
+    def hyperprior(self, data: Data) -> Hyperprior:
+        """The parameters, and what is believed about them. Read only the data's sizes, such as `data.levels`."""
+
+    @abc.abstractmethod
+    def mixture(self, params: Any, data: Data) -> Mixture:
+        """The covariance for parameters that are like `hyperprior(data).mode`."""
+
+    def prior(self, params: Any, data: Data) -> Prior:
+        """The `mixture`, checked and with its defaults."""
+        found, dtype, levels, inputs = self.mixture(params, data), data.y.dtype, data.levels, data.x.shape[1]
+        if not isinstance(found, Mixture):
+            raise TypeError(f"A covariance's mixture must return a models.Mixture, not {found!r:.80}.")
+        check_shape("log_lengthscale", jnp.asarray(found.log_lengthscale), (None, inputs), f"(processes, {inputs})")
+        check_shape("weights", jnp.asarray(found.weights), (levels, None), f"({levels}, processes), a row per level")
+        noise = data.learned_noise**2 if found.noise_variance is None else found.noise_variance
+        found = found._replace(
+            means=np.eye(levels) if found.means is None else found.means,  # type: ignore[arg-type]
+            noise_variance=jnp.broadcast_to(noise, (levels,)),
+        )
+        return Prior(self.kernel, Mixture(*(None if field is None else jnp.asarray(field, dtype) for field in found)))
+
+
+def _check_kernel(kernel: Kernel) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must have the methods correlation and frequencies, as Matern() does, not {kernel!r}.")
+
+
+def _hyperprior(record: Any, **fields: tuple[Any, Any]) -> Hyperprior:
+    """From each field's mode and spread."""
+    mode, spread = (record(**{name: pair[at] for name, pair in fields.items()}) for at in (0, 1))
+    return Hyperprior(mode, spread, spread)
+
+
+def _with_hints(errors: Float[Any, "levels steps"], data: Data) -> Array:
+    """The levels' weights on independent errors, and then each hint's on an error of its own."""
+    return jax.scipy.linalg.block_diag(errors, jnp.eye(data.hints, dtype=errors.dtype)) if data.hints else errors
+
+
+class AutoregressiveParameters(NamedTuple):
+    """Units are standardised. Where a field has several entries, those of any hints come last.
+
+    Attributes:
+        log_scale: A factor on all length scales.
+        log_stretch: How much longer those of the error are.
+        log_amplitude: Of g, and then of the error.
+        rho_score: What `rho` is made from.
+        log_noise: The learned noise at the cheapest level, and at the top as a multiple of `Data.learned_noise`.
+        bend: What `Mixture.bend` is made from.
+    """
+
+    log_lengthscale: Float[Array, " d"]
+    log_scale: Float[Array, ""]
+    log_stretch: Float[Array, ""]
+    log_amplitude: Float[Array, " 2+hints"]
+    rho_score: Float[Array, " 1+hints"]
+    log_noise: Float[Array, " 2+hints"]
+    bend: Float[Array, "2 d"]
+
+    @property
+    def rho(self) -> Float[Array, " 1+hints"]:
+        """How much of g passes to the top (ρ). Most sources have a ρ near 1, but its prior has heavy tails."""
+        return 1 + 0.23 * jnp.sinh(jnp.clip(self.rho_score, -4, 4))
+
+
+@part()
+class Autoregressive(Covariance):
+    """f(x, t) = (1 + (ρ − 1) t) g(x) + e(x, t), for a fidelity t that runs from 0 at the cheapest to 1 at the top.
+
+    The error e builds up with t: its covariance is min(t, t′) kₑ(x, x′), as in the paper. Both g and e have a constant
+    term, and g has main effects too. A hint is a multiple of g, plus an error of its own.
+
+    Attributes:
+        lengthscale: The typical length scale, over the root of the number of inputs.
+        error: The typical size of the error, as a share of the values' spread.
+        cheap_noise: The typical unknown noise of the cheapest level, likewise.
+    """
+
+    kernel: Kernel = dataclasses.field(default_factory=Matern)
+    lengthscale: float = 0.27
+    error: float = 0.37
+    cheap_noise: float = 0.1
+
+    def __post_init__(self) -> None:
+        _check_kernel(self.kernel)
+
+    def hyperprior(self, data: Data) -> Hyperprior:
+        inputs, sources = data.x.shape[1], 1 + data.hints
+        return _hyperprior(
+            AutoregressiveParameters,
+            log_lengthscale=(np.zeros(inputs), 1.0),
+            log_scale=(np.zeros(()), 0.5),
+            log_stretch=(np.zeros(()), 0.5),
+            log_amplitude=(np.zeros(1 + sources), np.array([0.6] + [1.0] * sources)),
+            rho_score=(np.zeros(sources), 1.5),
+            log_noise=(np.zeros(1 + sources), 1.5),
+            bend=(np.zeros((2, inputs)), 0.8),
+        )
+
+    def mixture(self, params: AutoregressiveParameters, data: Data) -> Mixture:
+        t, rho, dtype = data.rungs, params.rho, data.y.dtype
+        amplitude, noise = jnp.exp(params.log_amplitude), jnp.exp(2 * params.log_noise)
+        shared = jnp.concatenate([1 + (rho[0] - 1) * jnp.maximum(t, 0), rho[1:]])
+
+        # Below the cheapest level in use, t is negative, and the error builds up the other way.
+        reached = np.tri(len(t), len(t) - 1, -1, dtype) - (t[:-1] < 0).astype(dtype)
+        errors = _with_hints(reached * jnp.sqrt(jnp.diff(t)), data)
+        sizes = self.error * jnp.concatenate([jnp.broadcast_to(amplitude[1], len(t) - 1), amplitude[2:]])
+
+        cheap = where(data.learned_noise > 0, self.cheap_noise**2, 0) * noise[0] * (1 - t)
+        noises = [cheap + data.learned_noise**2 * noise[1] * jnp.maximum(t, 0), self.cheap_noise**2 * noise[2:]]
+        length = jnp.log(self.lengthscale * math.sqrt(data.x.shape[1])) + params.log_scale + params.log_lengthscale
+        return Mixture(
+            weights=jnp.concatenate([amplitude[0] * shared[:, None], sizes * errors], axis=1),
+            log_lengthscale=length[None],
+            noise_variance=jnp.concatenate(noises),
+            means=jnp.concatenate([shared[:, None], errors], axis=1),
+            stretch=jnp.exp(params.log_stretch),
+            effects=shared,
+            bend=jnp.tanh(params.bend),
+        )
+
+
+class AdditiveParameters(NamedTuple):
+    """Row 0 belongs to k₁ and row 1 to kₑ. Units are standardised, and noise is a multiple of `Data.learned_noise`."""
+
+    log_lengthscale: Float[Array, "2 d"]
+    log_amplitude: Float[Array, " 2"]
+    log_noise: Float[Array, ""]
+
+
+@part()
+class Additive(Covariance):
+    """The paper's covariance k₁ + (min(m, m′) − 1) kₑ, with m from 1: each fidelity is the one below plus an error."""
+
+    kernel: Kernel = dataclasses.field(default_factory=SquaredExponential)
+
+    def __post_init__(self) -> None:
+        _check_kernel(self.kernel)
+
+    def hyperprior(self, data: Data) -> Hyperprior:
+        inputs = data.x.shape[1]
+        return _hyperprior(
+            AdditiveParameters,
+            log_lengthscale=(np.full((2, inputs), math.log(0.3 * math.sqrt(inputs))), 1.0),
+            log_amplitude=(np.log([1, 0.3]), 1.0),
+            log_noise=(np.zeros(()), 2.0),
+        )
+
+    def mixture(self, params: AdditiveParameters, data: Data) -> Mixture:
+        count, dtype, amplitude = len(data.rungs), data.y.dtype, jnp.exp(params.log_amplitude)
+        errors = _with_hints(np.tri(count, count - 1, -1, dtype), data)
+        weights = jnp.concatenate([jnp.broadcast_to(amplitude[0], (data.levels, 1)), amplitude[1] * errors], axis=1)
+        noise = (data.learned_noise * jnp.exp(params.log_noise)) ** 2
+        return Mixture(weights, params.log_lengthscale, noise, means=weights[:, :0])

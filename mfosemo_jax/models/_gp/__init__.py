@@ -1,1 +1,0 @@
-"""The multi-fidelity Gaussian process of one output."""

@@ -1,0 +1,158 @@
+"""Policies: they choose no query, but set the weights by which the gains of cheap and full queries are compared."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from mfosemo_jax._arrays import where
+from mfosemo_jax._part import check, part
+
+# Each value slows the model, so a query counts for at least this much, and a free source is not used without end.
+LEAST_COST = 0.05
+_ROUNDING = 1e-4
+
+
+class Progress(NamedTuple):
+    """The run so far. Costs are in full evaluations.
+
+    Attributes:
+        budget: The whole budget, which may be infinite.
+        remaining: What is left of it after the observed and the pending evaluations.
+        measured: How many designs have every output at its top fidelity, pending ones included.
+        cheap: What the run's other queries have cost, each counted as at least a twentieth.
+        cheapest: The least that a query costs.
+        improvement: Given whether the measured front or the predicted one is meant, returns the largest share that
+            one more full evaluation is expected to add to its hypervolume. It is computed only if it is called.
+    """
+
+    objectives: int
+    budget: Float[Array, ""]
+    remaining: Float[Array, ""]
+    measured: Float[Array, ""]
+    cheap: Float[Array, ""]
+    cheapest: Float[Array, ""]
+    improvement: Callable[[ArrayLike], Float[Array, ""]]
+
+
+class Weights(NamedTuple):
+    """How queries are compared. Without any policy, the one with the most gain per cost is taken, as in the paper.
+
+    Attributes:
+        urgency: The factor on the gain of a full evaluation.
+        room: The most that any other query may cost, in full evaluations.
+        least_cost: A gain is divided by at least this cost.
+        measuring: Full evaluations are judged against the measured front, and not against the predicted one.
+        stop: The run ends with `Status.CONVERGED`.
+    """
+
+    urgency: ArrayLike = 1.0
+    room: ArrayLike = jnp.inf
+    least_cost: ArrayLike = 1e-6
+    measuring: ArrayLike = False
+    stop: ArrayLike = False
+
+
+class Policy(Protocol):
+    """One link of a chain. It is traced, so it chooses with `jnp.where` and not with `if`."""
+
+    def __call__(self, progress: Progress, weights: Weights) -> Weights:
+        """Amend the weights that the earlier policies set."""
+
+
+@part()
+class Escalate:
+    """Make a full evaluation now and then, since only the top fidelity exposes a wrong model.
+
+    Attributes:
+        cost: One is due whenever the cheap queries have taken so many more full evaluations' worth.
+    """
+
+    cost: float = 2.0
+
+    def __post_init__(self) -> None:
+        check(self, lambda cost: cost > 0, "must be above 0", "cost")
+
+    def __call__(self, progress: Progress, weights: Weights) -> Weights:
+        due = ((progress.measured + 1) * self.cost <= progress.cheap + _ROUNDING) & (progress.remaining >= 1)
+        return weights._replace(room=where(due, 0, weights.room), least_cost=LEAST_COST)
+
+
+@part(kw_only=True)
+class Measure(Escalate):
+    """Spend for a front of measured designs. It escalates too.
+
+    A full evaluation can wait, so it counts for what the last affordable one will add: with n of them, the next adds
+    about n^−(1 + 1/(objectives − 1)) of the front. That ends the cheap queries once they have told what they know.
+
+    Attributes:
+        share: The largest share of the budget that goes on cheap queries.
+        urgency: What the gain of the last full evaluation counts for, against that of a cheap query.
+        horizon: A run without a budget always expects to make so many more full evaluations.
+    """
+
+    share: float = 0.5
+    urgency: float = 3.0
+    horizon: float = 6.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check(self, lambda value: value >= 0, "must not be negative", "share", "urgency", "horizon")
+
+    def __call__(self, progress: Progress, weights: Weights) -> Weights:
+        finite, measured, cheap = jnp.isfinite(progress.budget), progress.measured, progress.cheap
+        left = where(finite, progress.remaining, self.horizon)
+        whole, budget = jnp.floor(left + _ROUNDING), where(finite, progress.budget, measured + cheap + left)
+        urgency = ((measured + 1) / jnp.maximum(measured + whole, 1)) ** (1 + 1 / max(progress.objectives - 1, 1))
+        allowed = budget - jnp.ceil(budget * (1 - self.share) - _ROUNDING) - cheap
+
+        # What is left over after the whole full evaluations is free, and best spent just before the last two of them.
+        free = finite & (whole <= 2) & (left - whole + _ROUNDING >= progress.cheapest) & (allowed > -1)
+        room = where(free, left - whole, jnp.minimum(allowed, left - 1)) + _ROUNDING
+        weights = super().__call__(progress, weights._replace(room=jnp.minimum(weights.room, room), measuring=True))
+        return weights._replace(urgency=where(free, 1e-6, self.urgency * urgency) * weights.urgency)
+
+
+@part()
+class Confirm:
+    """Spend the end of a finite budget on measuring the designs that add the most hypervolume.
+
+    Attributes:
+        share: The share of the budget, rounded down to whole full evaluations, of which there is at least one.
+    """
+
+    share: float
+
+    def __post_init__(self) -> None:
+        check(self, lambda share: 0 < share < 1, "is a share of the budget, above 0 and below 1", "share")
+
+    def __call__(self, progress: Progress, weights: Weights) -> Weights:
+        applies = jnp.isfinite(progress.budget) & (self.share > 0) & (progress.remaining + _ROUNDING >= 1)
+        reserve = jnp.maximum(1, jnp.floor(self.share * where(applies, progress.budget, 0) + _ROUNDING))
+        room = where(applies, progress.remaining - reserve + _ROUNDING, jnp.inf)
+        measuring = weights.measuring | (room < progress.cheapest)
+        return weights._replace(room=jnp.minimum(weights.room, room), measuring=measuring)
+
+
+@part()
+class Stall:
+    """Stop once more designs would together add little, even if each added as much as the best is expected to.
+
+    Attributes:
+        share: The share of hypervolume that is not worth more spending.
+        horizon: How many further designs are considered.
+        least_values: So many designs must be measured first, since a model of fewer is overconfident.
+    """
+
+    share: float = 0.01
+    horizon: float = 10
+    least_values: float = 5
+
+    def __post_init__(self) -> None:
+        check(self, lambda share: 0 < share < 1, "is a share of the hypervolume, above 0 and below 1", "share")
+        check(self, lambda value: value >= 0, "must not be negative", "horizon", "least_values")
+
+    def __call__(self, progress: Progress, weights: Weights) -> Weights:
+        little = self.horizon * progress.improvement(weights.measuring) < self.share
+        return weights._replace(stop=weights.stop | (little & (progress.measured >= self.least_values)))
