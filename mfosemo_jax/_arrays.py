@@ -63,6 +63,16 @@ def reduced(
     )
 
 
+def total(values: Array, axis: int = -1) -> Array:
+    """The sum along an axis, or the count of what is marked, in one kernel."""
+    return reduced(axis, sums=[values])[0]
+
+
+def some(marked: Array, axis: int = -1) -> Array:
+    """Whether any entry along an axis is marked, in one kernel."""
+    return reduced(axis, maxima=[marked])[0]
+
+
 def clip(values: Array, least: ArrayLike, most: ArrayLike) -> Array:
     """The values, held between two numbers."""
     return jnp.minimum(jnp.maximum(values, least), most)
@@ -83,7 +93,7 @@ def take(table: ArrayLike, index: ArrayLike, axis: int = 0) -> Array:
 def first(marked: Array, axis: int = 0) -> Array:
     """The place of the first marked entry along an axis, or of the last entry if none is marked."""
     places = jax.lax.broadcasted_iota(jnp.int32, marked.shape, axis)
-    return jnp.min(where(marked, places, marked.shape[axis] - 1), axis=axis)
+    return reduced(axis, minima=[where(marked, places, marked.shape[axis] - 1)])[0]
 
 
 def running_count(marked: Array) -> Array:

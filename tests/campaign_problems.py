@@ -88,8 +88,7 @@ def search_at_random(patch):
         return engine.Proposal(x, fidelity, cost, status, warm_start={}, reason=engine.Reason.DESIGN)
 
     patch(engine.Engine, "propose", propose)
-    for name in ("prepare", "check_budget"):
-        patch(engine.Engine, name, lambda *_: None)
+    patch(engine.Engine, "check_budget", lambda *_: None)
 
 
 def fingerprint(trials):

@@ -31,9 +31,7 @@ if not hasattr(jax, "enable_x64"):  # before JAX 0.8
 @pytest.fixture(autouse=True, scope="module")
 def small_heap():
     """What earlier modules compiled would use up the memory maps, and slow down lowering and the search for garbage."""
-    from mfosemo_jax._optimizer import programs
-
-    if programs.share_of_maps() > 0.4 or len(jax.devices()[0].client.live_executables()) > 300:
+    if len(jax.devices()[0].client.live_executables()) > 300:
         gc.unfreeze()
         jax.clear_caches()
         gc.collect()

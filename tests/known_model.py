@@ -28,9 +28,6 @@ class KnownModel:
     width: float
     suspects: tuple
 
-    def prepare(self):
-        pass
-
     def predict(self, xs, fidelity=None):
         y = self.formula(xs)
         return mf.Prediction(y, self.width * np.abs(y) / norm.ppf(0.95))
@@ -86,7 +83,7 @@ def known(problem, formula, xs=(), candidates=None, width=0.0, trials=None, susp
         ys, top = formula(layout.from_matrix(np.array(xs, float))), np.array(problem.top_fidelity)
         trials = [mf.Trial(at, layout.unflatten(x), top, 1.0, "complete", ys[at]) for at, x in enumerate(xs)]
     candidates = np.array(xs if candidates is None else candidates, float)
-    engine.has_outliers = lambda _: bool(suspects)
+    engine.suspects = lambda _: tuple((trial, problem.outputs[0].name) for trial in suspects)
     engine.model = lambda given, _: KnownModel(engine.setup, given, formula, candidates, width, suspects)
     result = mf.Result(engine, trials, None, mf.Status.OK)
     result._nearby = lambda numbers: intervals(result, numbers)  # a formula needs no help with its slopes

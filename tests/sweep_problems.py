@@ -24,8 +24,8 @@ def _note(used):
 def _random_choice(method, spec, state, fitted, key):
     number, seed = jax.random.key_data(key)
     point = jax.random.uniform(key, (spec.domain.encoding.dimension,), jnp.float32).astype(state.budget.dtype)
-    fidelity = jnp.where(point[0] > 0.9, spec.buying.top, 0)
-    cost = spec.buying.cost(fidelity)
+    fidelity = jnp.where(point[0] > 0.9, spec.scheme.top, 0)
+    cost = spec.scheme.cost(fidelity)
     status = jnp.select(
         [cost > state.remaining, state.rows.used.all(), (seed == STUCK) & (number > 2)],
         [mf.Status.BUDGET_SPENT.value, mf.Status.FULL.value, mf.Status.INFEASIBLE.value],

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfosemo_jax._arrays import where
+from mfosemo_jax._arrays import reduced, some, total, where
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._reason import Reason
@@ -102,7 +102,7 @@ class Facts:
         """
         kinds = jnp.stack([~self.at_top, self.at_top], axis=1)
         failed, usable = self.failed[:, None] & kinds, self.state.rows.usable[:, None]
-        prone = failed.any(axis=0)
+        prone = some(failed, 0)
         telling = jnp.all((usable & (kinds | prone[::-1])) | ~prone, axis=2) & usable.any(axis=2)
         return jnp.concatenate([failed.any(axis=2), telling], axis=1)
 
@@ -113,7 +113,7 @@ class Facts:
         halfway from a success to a failure. Far from both, a design is presumed to work.
         """
         witnesses = self._witnesses.astype(points.dtype)
-        reach = _FAILURE_RADIUS**2 * points.shape[1] * (witnesses[:, :2].sum() + 1e-3)
+        reach = _FAILURE_RADIUS**2 * points.shape[1] * (total(witnesses[:, 0] + witnesses[:, 1]) + 1e-3)
         votes = (self._squares(points) / reach + 1e-6) ** -3 @ witnesses
         low, top, for_low, for_top = votes.T
         full = 1 - top / (top + for_top + 1)
@@ -121,7 +121,7 @@ class Facts:
 
     def remoteness(self, points: Points) -> Float[Array, " c"]:
         """A number below 1 that grows with the distance from every row."""
-        distance = jnp.sqrt(jnp.min(where(self.state.rows.used, self._squares(points), 1e6), axis=1))
+        distance = jnp.sqrt(reduced(1, minima=[where(self.state.rows.used, self._squares(points), 1e6)])[0])
         return distance / (1 + distance)
 
     def _squares(self, points: Points) -> Float[Array, "c n"]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfosemo_jax._arrays import clip, reduced, take, where
+from mfosemo_jax._arrays import clip, in_blocks, reduced, some, take, where
 from mfosemo_jax._optimizer.facts import Facts
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.update import Fitted
@@ -32,26 +32,27 @@ def rays_for(objectives: int) -> int:
     return RAYS * (2 if objectives > 2 and "r48" not in X else 1)
 
 
-def fronts_of(facts: Facts, fitted: Fitted, jitter: Float[Array, "2 rays"]) -> tuple[Fronts, Float[Array, "n rays"]]:
-    """The measured and the predicted front, and how far each evaluated design is believed to reach."""
+def fronts_of(facts: Facts, fitted: Fitted, jitter: Float[Array, "2 rays"]) -> tuple[Fronts, Array, Array]:
+    """The measured and the predicted front; each row's reach [n, rays]; and each level's correlation with the top."""
     (spec, state), model, count = (facts.spec, facts.state), fitted.model, facts.spec.objectives
-    rows, pool, limits = state.rows, state.warm.pool, fitted.limits(spec, state)
-    mean = model.predict(spec.domain.features(jnp.concatenate([rows.point, pool])))[0]
-    data, size = model.posteriors.data, len(rows.used)
-    exact = (data.mask[:, :size] & facts.at_top.T) & ~spec.scheme.at_top(spec.noisy)[:, None]
-    mean = where(jnp.pad(exact, [(0, 0), (0, len(pool))]), jnp.pad(data.y[:, :size], [(0, 0), (0, len(pool))]), mean)
-    believed = model.unwarp(mean)
+    rows, pool, limits, size = state.rows, state.warm.pool, fitted.limits(spec, state), len(state.rows.used)
+    xs = spec.domain.features(jnp.concatenate([rows.point, pool]))
+    moments = in_blocks(lambda xs: model.each(lambda own: own.moments(xs, xs[:0])), xs, axis=2)
+    mean, exact = spec.scheme.at_top(moments.mean[:, : spec.scheme.levels]), (rows.usable & facts.at_top).T
+    exact, plain = (jnp.pad(each, [(0, 0), (0, len(pool))]) for each in (exact & ~spec.scheme.at_top(spec.noisy)[:, None], fitted.plain))
+    believed = where(exact, plain, model.unwarp(mean))
 
     known = jnp.concatenate([facts.in_space & ~facts.failed.any(axis=1), state.warm.pooled])
     feasible = known & jnp.all(slack(believed, limits, count) >= 0, axis=0)
     reference = limits[0, :count] if spec.has_reference else None
-    corner, span = _box(model, mean[:count], believed[:count], where(feasible.any(), feasible, known), reference)
+    corner, span = _box(model, mean[:count], believed[:count], where(some(feasible), feasible, known), reference)
     complete = facts.complete & feasible[:size]
     fronts = Fronts(corner, span, _rays(count, jitter[0]), corner, corner, believed[:count, :size], complete, jitter[1])
     reach = where(known[:, None], fronts.reach(believed) - where(feasible, 0, 3.0)[:, None], -jnp.inf)
     among = [feasible, jnp.pad(complete, (0, len(pool)))]
     predicted, measured = reduced(0, maxima=[where(each[:, None], jnp.maximum(reach, 0), 0) for each in among])
-    return fronts._replace(predicted=predicted, measured=measured), reach[:size]
+    correlation = model.each(lambda own, found: own.correlation_over(found, known), moments)
+    return fronts._replace(predicted=predicted, measured=measured), reach[:size], correlation[:, : spec.scheme.levels]
 
 
 def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"], reference: Any) -> tuple[Array, Array]:
@@ -60,12 +61,12 @@ def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"
     Without a reference, or if nothing is believed to reach it, the corner lies a little beyond the front's worst values.
     """
     on_front = non_dominated(-mean.T, valid)
-    ends = reduced(1, minima=[where(on_front, mean, jnp.inf)], maxima=[where(on_front, mean, -jnp.inf)])
-    worst, best = where(on_front.any(), jnp.stack(ends), 0)
+    ends = jnp.stack(reduced(1, minima=[where(on_front, mean, jnp.inf)], maxima=[where(on_front, mean, -jnp.inf)]))
+    worst, best = where(jnp.isfinite(ends), ends, 0)
     nadir, ideal, lower = model.unwarp(jnp.stack([worst, best, worst - 0.2], axis=1)).T
     corner = jnp.minimum(nadir - REFERENCE_MARGIN * (ideal - nadir), lower)
     if reference is not None:
-        reached = jnp.any(valid & jnp.all(believed > reference[:, None], axis=0))
+        reached = some(valid & jnp.all(believed > reference[:, None], axis=0))
         # From a far reference nearly every ray would hit an end of the front.
         near = reference if "nofar" in X else jnp.maximum(reference, ideal - 3 * (ideal - corner))
         corner = near if "norelax" in X else where(reached, near, jnp.minimum(near, corner))
@@ -73,8 +74,8 @@ def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"
     # The unit is the front's extent, or while that is small, a little of the model's own scale.
     inside, warped = valid & jnp.all(believed > corner[:, None], axis=0), model.warp(corner)
     little = model.unwarp(clip(best, warped, warped + 0.5) + 0.4) - corner
-    extent = jnp.max(where(inside, believed - corner[:, None], 0), axis=1)
-    return corner, jnp.maximum(extent, where(inside.any(), 0.2, 1) * jnp.maximum(little, 1e-6 * jnp.abs(corner) + 1e-30))
+    (extent,) = reduced(1, maxima=[where(inside, believed - corner[:, None], 0)])
+    return corner, jnp.maximum(extent, where(extent > 0, 0.2, 1) * jnp.maximum(little, 1e-6 * jnp.abs(corner) + 1e-30))
 
 
 def _rays(objectives: int, shift: Float[Array, " rays"]) -> Float[Array, "rays objectives"]:
@@ -84,7 +85,8 @@ def _rays(objectives: int, shift: Float[Array, " rays"]) -> Float[Array, "rays o
         cuts = (np.arange(count, dtype=shift.dtype)[:, None] + shift[0]) / count
     else:
         cuts = jnp.sort(lattice(count, objectives - 1, shift[: objectives - 1]), axis=1)
-    return objectives**0.5 * (jnp.diff(cuts, axis=1, prepend=0.0, append=1.0) + 1e-4)
+    ones = jnp.ones((count, 1), shift.dtype)
+    return objectives**0.5 * (jnp.hstack([cuts, ones]) - jnp.hstack([0 * ones, cuts]) + 1e-4)
 
 
 def sample(method: Method, facts: Facts, fitted: Fitted, key: Array) -> Samples:

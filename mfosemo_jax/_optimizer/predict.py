@@ -119,7 +119,8 @@ def suspects(method: Method, spec: Spec, state: State) -> Array:
 
 def diagnostics(method: Method, spec: Spec, state: State) -> Diagnostics:
     """The parameters as they are, and their loss on the data as they are."""
-    rows, params, (updated, (model, _)) = state.rows, state.warm.params, update.update(method, spec, state, 0, True)
+    rows, params, (updated, fitted) = state.rows, state.warm.params, update.update(method, spec, state, 0, True)
+    model = fitted.model
     loss = -model.each(lambda own: own.log_likelihood())
     if isinstance(gp := method.model, GP):
         scores = params[:, BoxCox.PARAMETERS :]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mfosemo_jax._arrays import either, first, take, where
+from mfosemo_jax._arrays import either, first, reduced, take, total, where
 from mfosemo_jax._optimizer import fronts, resuming, start
 from mfosemo_jax._optimizer.facts import Facts
 from mfosemo_jax._optimizer.method import Method
@@ -25,15 +25,16 @@ from mfosemo_jax.models._outliers import NEARBY
 from mfosemo_jax.policy import Progress, Weights
 from mfosemo_jax.policy._spending import LEAST_COST
 
+_SAMPLES_KEY, _OWN_KEY = 2**31 - 2, 2**31 - 3  # the search folds in only small numbers
 _LEADERS = 24  # of the evaluated designs, which start the search
 _TIERS = np.array([UNAFFORDABLE, REPEATED, INADMISSIBLE])  # in the order of their statuses, from `BUDGET_SPENT` on
 
 
 def propose(method: Method, spec: Spec, state: State, fitted: Fitted | None, key: Array) -> tuple[State, Choice]:
     """The next query of an updated state, in the unit cube, and the state with what the one after it starts from."""
-    facts, keys = Facts(spec, state), _keys(key)
-    scorer, reach = _scorer(method, facts, fitted, keys)  # the fronts to beat, and the policies' weights
-    best, warm = _search(method, scorer, reach, keys)  # the most gain per cost, and the predicted Pareto set
+    facts = Facts(spec, state)
+    scorer, reach = _scorer(method, facts, fitted, key)  # the fronts to beat, and the policies' weights
+    best, warm = _search(method, scorer, reach, key)  # the most gain per cost, and the predicted Pareto set
 
     gained = best.merit > NO_GAIN / 2
     fell_back = ~gained & ~best.told & scorer.informed
@@ -53,29 +54,33 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted | None, key
     return state._replace(warm=warm), choice._replace(status=where(full, Status.FULL.value, choice.status))
 
 
-def _keys(key: Array) -> Array:
-    """Of the jitter, the search, the samples and the acquisition function."""
-    return jax.random.split(key, 4)
-
-
-def _scorer(method: Method, facts: Facts, fitted: Fitted | None, keys: Array) -> tuple[Scorer, Float[Array, "n leaders"]]:
+def _scorer(method: Method, facts: Facts, fitted: Fitted | None, key: Array) -> tuple[Scorer, Float[Array, "n leaders"]]:
     """The scorer, and each row's claim to be each of the designs that the search starts from."""
     spec, state, dtype = facts.spec, facts.state, facts.state.budget.dtype
-    jitter = jax.random.uniform(keys[0], (len(state.rows.used) + 2, rays := fronts.rays_for(spec.objectives)), dtype)
-    outlook, reach = None, where(facts.in_space[:, None], jitter[2:], -jnp.inf)
+    jitter = _jitter(state, len(state.rows.used) + 2, rays := fronts.rays_for(spec.objectives))
+    outlook, reach, trust = None, where(facts.in_space[:, None], jitter[2:], -jnp.inf), jnp.ones((), dtype)
     if fitted is not None and method.acquisition is not None:
-        found, reach = fronts.fronts_of(facts, fitted, jitter[:2])
-        samples = jax.jit(lambda: fronts.sample(method, facts, fitted, keys[2]))
-        outlook = Outlook(method.acquisition, fitted, fitted.bounds(spec, state), found, keys[3], samples)
-    weights, progress = Weights(), _progress(facts, outlook)
+        found, reach, correlation = fronts.fronts_of(facts, fitted, jitter[:2])
+        if spec.scheme.levels > 1:
+            trust = jnp.mean(jnp.minimum((spec.scheme.look_up(correlation, spec.scheme.lowest)[spec.scheme.top > 0] / 0.86) ** 8, 1))
+        samples = jax.jit(lambda: fronts.sample(method, facts, fitted, jax.random.fold_in(key, _SAMPLES_KEY)))
+        outlook = Outlook(method.acquisition, fitted, fitted.bounds(spec, state), found, jax.random.fold_in(key, _OWN_KEY), samples)
+    weights, progress = Weights(), _progress(facts, outlook, trust)
     for policy in method.policy:
         if not isinstance(weights := policy(progress, weights), Weights):
             raise TypeError(f"A policy must return Weights, such as weights._replace(...), not {weights!r:.80}.")
-    informed = outlook is not None and jnp.all(state.rows.usable.sum(axis=0) >= 2)
+    informed = outlook is not None and jnp.all(total(state.rows.usable, 0) >= 2)
     return Scorer(facts, weights, outlook, informed), (reach + 0.15 * jitter[2:])[:, :: rays // _LEADERS]
 
 
-def _progress(facts: Facts, outlook: Outlook | None) -> Progress:
+def _jitter(state: State, count: int, width: int) -> Float[Array, "count width"]:
+    """Evenly spread numbers from 0 to 1 that are new for each query. A random generator is slower to compile."""
+    turns = np.arange(count, dtype=np.int32)[:, None] + state.next_id
+    moved = turns.astype(state.budget.dtype) * (np.sqrt(np.arange(width) + 2.5) % 1).astype(state.budget.dtype)
+    return (moved := moved + state.design[0, 0]) - jnp.floor(moved)
+
+
+def _progress(facts: Facts, outlook: Outlook | None, trust: Array) -> Progress:
     spec, state, dtype = facts.spec, facts.state, facts.state.budget.dtype
     prices = spec.scheme.replace(costs=spec.scheme.costs * jnp.exp(state.prices.levels))
     unit, rows = spec.scheme.at_top(prices.costs).sum(), state.rows
@@ -88,13 +93,14 @@ def _progress(facts: Facts, outlook: Outlook | None) -> Progress:
         gain = ExpectedHypervolume(0.0, 0.0)(*outlook.told(facts, pool, level, (each > 0) & measuring, unit * each))
         return where(state.warm.pooled.any(), gain.max(), jnp.inf) / (outlook.fronts.volume(held).sum() + 1e-30)
 
-    measured = jnp.sum(where(facts.complete[:, None] & rows.bought & facts.at_top, 1 / spec.outputs, 0), dtype=dtype)
-    cheap = jnp.sum(where(facts.asked & ~facts.complete, jnp.maximum(rows.cost / unit, LEAST_COST), 0))
+    shares = jnp.mean((facts.complete[:, None] & rows.bought & facts.at_top).astype(dtype), axis=1)
+    costs = where(facts.asked & ~facts.complete, jnp.maximum(rows.cost / unit, LEAST_COST), 0)
+    measured, cheap = reduced(0, sums=[shares, costs])
     cheapest = prices.cheapest / unit
-    return Progress(spec.objectives, state.budget / unit, state.remaining / unit, measured, cheap, cheapest, improvement)
+    return Progress(spec.objectives, state.budget / unit, state.remaining / unit, measured, cheap, cheapest, trust, improvement)
 
 
-def _search(method: Method, scorer: Scorer, claims: Array, keys: Array) -> tuple[Scored, Any]:
+def _search(method: Method, scorer: Scorer, claims: Array, key: Array) -> tuple[Scored, Any]:
     """A member is a point followed by the genes of its fidelity vector. The best along each ray is kept too."""
     spec, state, outlook = scorer.facts.spec, scorer.facts.state, scorer.outlook
     count, inputs, dtype = spec.objectives, state.rows.point.shape[1], state.budget.dtype
@@ -103,28 +109,27 @@ def _search(method: Method, scorer: Scorer, claims: Array, keys: Array) -> tuple
         def score(members: Array, admitted: Array | None = None) -> tuple[Array, Array, Any]:
             points, genes = jnp.split(members, [inputs], axis=1)
             points, admitted = spec.domain.snapped(points) if admitted is None else (points, admitted)
-            scored, success = scorer(points, admitted, spec.scheme.decode(genes))
+            scored, success, mean = scorer(points, admitted, spec.scheme.decode(genes))
             reach = jnp.full((len(points), POOL + count), -jnp.inf, dtype)
             if outlook is not None:
-                reach = where((admitted & (success > 0.5))[:, None], _predicted_reach(spec, outlook, points), reach)
+                reach = where((admitted & (success > 0.5) & jnp.isfinite(mean).all(axis=0))[:, None], _predicted_reach(spec, outlook, mean), reach)
             return jnp.concatenate([points, genes], axis=1), -scored.merit, _winners(scored, points[:, None], reach)
 
         return jax.jit(score)
 
     def with_genes(points: Array, first: float | None = None) -> Array:
-        genes = fronts.lattice(len(points), spec.scheme.genes, claims[0, 0] * 0 + state.next_id.astype(dtype) * 0.618)
+        genes = _jitter(state, len(points), spec.scheme.genes)
         return jnp.concatenate([points, genes if first is None else genes.at[:, :1].set(first)], axis=1)
 
-    claims = jnp.maximum(claims, -1e9)
     mates = with_genes(jnp.concatenate([take(state.rows.point, jnp.argmax(claims, axis=0)), state.warm.pool]))
     seeds = with_genes(state.warm.pool)
     if any(spec.resumable) or spec.scheme.kind == "decoupled":  # no mutation would hit a begun design exactly
         begun = resuming.continuable(spec, state.rows) if any(spec.resumable) else ~scorer.facts.complete
-        points = take(state.rows.point, jnp.argmax(where(begun[:, None], claims, -jnp.inf), axis=0))
+        points = take(state.rows.point, jnp.argmax(where(begun[:, None], jnp.maximum(claims, -1e9), -jnp.inf), axis=0))
         seeds = jnp.concatenate([seeds, with_genes(points, 1.0), with_genes(points)])
 
     def search(score: Callable[..., Any]) -> Any:
-        return spec.domain.search(method.search, score, seeds, mates, spec.scheme.levels, keys[1])
+        return spec.domain.search(method.search, score, seeds, mates, spec.scheme.levels, key)
 
     example = jax.ShapeDtypeStruct((method.search.population, seeds.shape[1]), dtype)
     best, points, reach = search(_with_samples(scorer, scoring, example))
@@ -136,18 +141,17 @@ def _winners(scored: Scored, points: Float[Array, "c #rays d"], reach: Float[Arr
     """The query with the most merit, and the point that reaches furthest along each ray, with that reach."""
     best = jnp.argmax(jnp.concatenate([scored.merit[:, None], reach], axis=1), axis=0)
     furthest = take(points[:, 0], best[1:]) if points.shape[1] == 1 else jax.vmap(take, (1, 0))(points, best[1:])
-    return jax.tree.map(lambda leaf: take(leaf, best[0]), scored), furthest, reach.max(axis=0)
+    return jax.tree.map(lambda leaf: take(leaf, best[0]), scored), furthest, reduced(0, maxima=[reach])[0]
 
 
-def _predicted_reach(spec: Spec, outlook: Outlook, points: Array) -> Float[Array, "c pool"]:
+def _predicted_reach(spec: Spec, outlook: Outlook, mean: Float[Array, "outputs c"]) -> Float[Array, "c pool"]:
     """How far each point's predicted values reach along some of the rays, and in each objective alone."""
     model, found, count = outlook.fitted.model, outlook.fronts, spec.objectives
-    mean = model.predict(spec.domain.features(points))[0]
     values = model.unwarp(mean[:count])
     each = ((values - found.corner[:, None]) / found.span[:, None]).T
     reach = [found.reach(values, found.rays[1 :: len(found.rays) // POOL]), each + 0.01 * each.sum(axis=1, keepdims=True)]
     outside = jnp.maximum(-slack(mean, outlook.bounds, count), 0).sum(axis=0)
-    return jnp.nan_to_num(jnp.concatenate(reach, axis=1) - where(outside > 0, 1e3 * (1 + outside), 0)[:, None])
+    return jnp.concatenate(reach, axis=1) - where(outside > 0, 1e3 * (1 + outside), 0)[:, None]
 
 
 def _with_samples(scorer: Scorer, scoring: Callable[[Scorer], Any], example: Any) -> Any:
@@ -187,7 +191,7 @@ def score(
     """The gain per cost with this key, or what `propose` maximises for a query with this `reason`."""
     state, fitted = update(method, spec, state)
     facts, points = Facts(spec, state), spec.domain.encoding.encode(designs, state.budget.dtype)
-    scorer = _scorer(method, facts, fitted, _keys(key))[0]
+    scorer = _scorer(method, facts, fitted, key)[0]
 
     def scoring(scorer: Scorer) -> Any:
         admitted = np.ones(len(points), bool)

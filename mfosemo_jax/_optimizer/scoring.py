@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfosemo_jax._arrays import take, where
+from mfosemo_jax._arrays import reduced, take, where
 from mfosemo_jax._optimizer import resuming
 from mfosemo_jax._optimizer.facts import Facts, Points
 from mfosemo_jax._optimizer.update import Fitted
@@ -105,8 +105,8 @@ class Scorer:
         expected = scheme.look_up(prices, level).sum(axis=1) / scheme.at_top(prices).sum() * cost / whole
         return full, cost, expected
 
-    def __call__(self, points: Points, admitted: Array, level: Levels, *, free: bool = True) -> tuple[Scored, Array]:
-        """The queries scored, and the chance that a full evaluation of each succeeds.
+    def __call__(self, points: Points, admitted: Array, level: Levels, *, free: bool = True) -> tuple[Scored, Array, Any]:
+        """The queries scored, the chance that a full evaluation of each succeeds, and the mean that is predicted for it.
 
         If they are `free`, a query for which there is no room becomes a full one, and any takes its best vector.
         """
@@ -120,12 +120,13 @@ class Scorer:
                 level = where(held & ~held.all(axis=1, keepdims=True), SKIP, level)
                 level = where(jnp.all(level == SKIP, axis=1, keepdims=True) & ~held, scheme.top, level)
 
-        gain, (full, _, price) = jnp.zeros_like(factor), self._terms(points, level, held)
+        gain, mean, (full, _, price) = jnp.zeros_like(factor), None, self._terms(points, level, held)
         if self.outlook is not None:
             told = self.outlook.told(facts, points, level, full & weights.measuring, price * factor * scheme.full_cost)
             gain = self.outlook.gain(*told, scheme.exists.shape)
+            mean = told[0].forecast.mean if gain.ndim == 1 else told[0].top_mean
         signed = where(jnp.isfinite(gain), gain, -1)
-        least, most = where(signed < 0, jnp.inf, signed).min(axis=-1), signed.max(axis=-1)
+        least, most = reduced(-1, minima=[where(signed < 0, jnp.inf, signed)], maxima=[signed])
         apart = jnp.any(least < (1 - 1e-6) * most) | (most.max() == 0) | (not free)
         usable, remoteness = where(apart & self.informed, jnp.maximum(signed, 0), 0), facts.remoteness(points)
 
@@ -143,10 +144,10 @@ class Scorer:
             return Scored(points, level, full, merit, ratio, jnp.broadcast_to(apart, full.shape))
 
         if not free or gain.ndim == 1 or scheme.size > _MOST_VECTORS:
-            return scored(level), success[1]
+            return scored(level), success[1], mean
         every = jax.vmap(scored)(np.repeat(scheme.vectors[:, None], len(points), axis=1))
         best = jnp.argmax(every.merit, axis=0)
-        return jax.tree.map(lambda leaf: jax.vmap(take, (1, 0))(leaf, best), every), success[1]
+        return jax.tree.map(lambda leaf: jax.vmap(take, (1, 0))(leaf, best), every), success[1], mean
 
 
 def _poison(gain: Array) -> ArrayLike:

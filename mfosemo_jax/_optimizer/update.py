@@ -12,7 +12,7 @@ from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._reason import Reason
-from mfosemo_jax.models import GP, BoxCox, Data, Posterior
+from mfosemo_jax.models import GP, BoxCox, Data, Posterior, _exact
 from mfosemo_jax.models._surrogate import Surrogate
 from mfosemo_jax.models._warps import Wishes
 
@@ -20,9 +20,10 @@ _UNBOUNDED = 1e6  # in the model's unit
 
 
 class Fitted(NamedTuple):
-    """The model of a state's values, and the suspects that look too good and have not been tried again."""
+    """The model of a state's values, those as `plain` ones, and the suspects that look too good and have not been tried again."""
 
     model: Surrogate
+    plain: Float[Array, "outputs n"]
     unverified: Bool[Array, "n outputs"]
 
     def limits(self, spec: Spec, state: State) -> Float[Array, "2 outputs"]:
@@ -70,23 +71,24 @@ def update(
             warp, data, _ = BoxCox(learned=False)(jnp.zeros(BoxCox.PARAMETERS, data.y.dtype), frame, data, wishes)
             params = getattr(model, "fit", lambda params, _: params)(params, data)
             return params, optimizer, Surrogate(warp, _checked(model.condition(params, data)))
-        hyperprior, rows = model.hyperprior(data), data.thinned(model.exact_rows)
+        hyperprior, rows = model.hyperprior(data), data.rows(order := _exact.order(data, model.exact_rows))
 
-        def loss(scores: Array) -> Array:
+        def loss(scores: Array) -> tuple[Array, Surrogate]:
             own, others = jnp.split(scores, [BoxCox.PARAMETERS])
-            _, warped, log_jacobian = method.warp(own, frame, rows, wishes)
-            informed = frame.most > 0  # a constant would shrink every amplitude without end
-            return where(informed, model.negative_log_likelihood(hyperprior.params(others), warped) - log_jacobian, 0)
+            warp, warped, log_jacobian = method.warp(own, frame, rows, wishes)
+            posterior = model.factorize(hyperprior.params(others), warped)
+            varies = frame.most > 0  # a constant would shrink every amplitude without end
+            return where(varies, -posterior.log_likelihood() - log_jacobian, 0), Surrogate(warp, posterior.replace(data=None))
 
-        params, optimizer = model.descend(loss, params, optimizer, model.steps_per_query if steps is None else steps)
-        own, others = jnp.split(params, [BoxCox.PARAMETERS])
-        warp, data, _ = method.warp(own, frame, data, wishes)
-        return params, optimizer, Surrogate(warp, model.condition(hyperprior.params(others), data))
+        count = model.steps_per_query if steps is None else steps
+        params, optimizer, (warp, posterior) = model.descend(loss, params, optimizer, count)
+        return params, optimizer, Surrogate(warp, _exact.of_all(posterior, warp.applied(data), order))
 
     found, warm = values.screened(method, spec, state), state.warm
     params, optimizer, model = jax.vmap(one)(found.data, found.origin, values.wishes(spec), warm.params, warm.optimizer)
     warm = warm._replace(params=params, optimizer=optimizer, fitted=warm.fitted + unfitted(state))
-    return state._replace(rows=state.rows._replace(suspect=found.suspect), warm=warm), Fitted(model, found.unverified)
+    fitted = Fitted(model, found.data.y[:, : len(found.suspect)], found.unverified)
+    return state._replace(rows=state.rows._replace(suspect=found.suspect), warm=warm), fitted
 
 
 def _checked(posterior: Any) -> Posterior:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfosemo_jax._arrays import clip, where
+from mfosemo_jax._arrays import clip, total, where
 from mfosemo_jax._part import check, part
 from mfosemo_jax.acquisition._belief import Belief, Context
 from mfosemo_jax.pareto._archive import lattice
@@ -62,7 +62,7 @@ class ExpectedHypervolume:
         chances = [above(output, own(nodes[output])) for output in range(count)]
         chances += [between(output, *belief.bounds[:, output]) for output in range(count, len(mean))]
         mixed = (aided + doubt * (unaided - aided) for aided, unaided in chances)
-        return functools.reduce(jnp.multiply, mixed, own(weights)).sum(axis=1)
+        return total(functools.reduce(jnp.multiply, mixed, own(weights)))
 
 
 def _quadrature(context: Context) -> tuple[Float[Array, "objectives 2 nodes"], Float[Array, "2 nodes"]]:
@@ -72,7 +72,8 @@ def _quadrature(context: Context) -> tuple[Float[Array, "objectives 2 nodes"], F
     edges = jnp.stack([fronts.predicted + depths, fronts.measured + depths + _BETWEEN.astype(dtype) * lead])
     middles = (edges[:, 1:] + edges[:, :-1]) / 2
     nodes = fronts.corner[:, None, None, None] + middles * (fronts.span * fronts.rays).T[:, None, None]
-    return context.warp(nodes.reshape(len(nodes), 2, -1)), jnp.diff(fronts.volume(edges), axis=1).reshape(2, -1)
+    volumes = fronts.volume(edges)
+    return context.warp(nodes.reshape(len(nodes), 2, -1)), (volumes[:, 1:] - volumes[:, :-1]).reshape(2, -1)
 
 
 def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from mfosemo_jax._arrays import where
+from mfosemo_jax._arrays import clip, where
 from mfosemo_jax._part import part
 from mfosemo_jax.models._data import Data, check_shape
 from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
@@ -42,7 +42,7 @@ class Hyperprior(NamedTuple):
         """The parameters for scores that are standard normal under this prior, which is what a fit moves."""
         mode, below, above, lower, upper = self._vectors(scores.dtype)
         leaves, structure = jax.tree.flatten(self.mode)
-        vector = jnp.clip(mode + scores * where(scores < 0, below, above), lower, upper)
+        vector = clip(mode + scores * where(scores < 0, below, above), lower, upper)
         pieces = jnp.split(vector, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
         return structure.unflatten(piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True))
 
@@ -84,7 +84,10 @@ class Covariance(abc.ABC):
             means=np.eye(levels) if found.means is None else found.means,  # type: ignore[arg-type]
             noise_variance=jnp.broadcast_to(noise, (levels,)),
         )
-        return Prior(self.kernel, Mixture(*(None if field is None else jnp.asarray(field, dtype) for field in found)))
+        found = Mixture(*(None if field is None else jnp.asarray(field, dtype) for field in found))
+        share = 1e-5 * math.sqrt(max(1, len(data.y) / 128)) if dtype == jnp.float32 else 1e-8
+        every = jax.lax.stop_gradient(jnp.concatenate([found.weights, found.means], axis=1))
+        return Prior(self.kernel, found, share * jnp.sum(every**2, axis=1))
 
 
 def _check_kernel(kernel: Kernel) -> None:
@@ -126,7 +129,7 @@ class AutoregressiveParameters(NamedTuple):
     @property
     def rho(self) -> Float[Array, " 1+hints"]:
         """How much of g passes to the top (ρ). Most sources have a ρ near 1, but its prior has heavy tails."""
-        return 1 + 0.23 * jnp.sinh(jnp.clip(self.rho_score, -4, 4))
+        return 1 + 0.23 * jnp.sinh(clip(self.rho_score, -4, 4))
 
 
 @part()
@@ -170,7 +173,7 @@ class Autoregressive(Covariance):
 
         # Below the cheapest level in use, t is negative, and the error builds up the other way.
         reached = np.tri(len(t), len(t) - 1, -1, dtype) - (t[:-1] < 0).astype(dtype)
-        errors = _with_hints(reached * jnp.sqrt(jnp.diff(t)), data)
+        errors = _with_hints(reached * jnp.sqrt(t[1:] - t[:-1]), data)
         sizes = self.error * jnp.concatenate([jnp.broadcast_to(amplitude[1], len(t) - 1), amplitude[2:]])
 
         cheap = where(data.learned_noise > 0, self.cheap_noise**2, 0) * noise[0] * (1 - t)

@@ -1,7 +1,5 @@
 """The posterior of a Gaussian process, at every fidelity."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +7,11 @@ from flax import struct
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfosemo_jax import _checks
-from mfosemo_jax._arrays import diagonal, in_blocks, take, where
+from mfosemo_jax._arrays import in_blocks, on_diagonal, take, total, where
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data, as_level, as_points
 from mfosemo_jax.models._kernels import squared_distances
-from mfosemo_jax.models._linalg import whiten
+from mfosemo_jax.models._linalg import log_density, whiten
 from mfosemo_jax.models._posterior import Forecast, Moments, Posterior
 from mfosemo_jax.models._prior import Draws, Placed, Prior
 
@@ -31,12 +29,13 @@ class GPPosterior(Posterior):
     _prior: Prior
     _centre: Float[Array, ""]  # the algebra is in standardised units: a value is `_centre` + `_unit` z
     _unit: Float[Array, ""]
-    _order: Int[Array, " m"]
+    _order: Int[Array, " m"]  # the rows of `data` that are factorised
     _kind: Int[Array, " m"]
     _rows: Placed
     _noise: Float[Array, " m"]
     _whitener: Float[Array, "m m"]  # L⁻¹, for LLᵀ = K + σ²I
     _white: Float[Array, " m"]  # L⁻¹y
+    _log_density: Float[Array, ""]
     _features: int = struct.field(pytree_node=False)
 
     def _project(self, xs: Array, levels: Float[Array, "*fidelities #c levels"]) -> tuple[Placed, Array, Array]:
@@ -47,7 +46,7 @@ class GPPosterior(Posterior):
 
     def _variance(self, placed: Placed, projection: Array) -> Array:
         before = placed.dot(placed)
-        return jnp.maximum(before - jnp.sum(projection**2, axis=-1), _LEAST_VARIANCE * before + 1e-20)
+        return jnp.maximum(before - total(projection**2), _LEAST_VARIANCE * before + 1e-20)
 
     @precise
     def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
@@ -63,7 +62,7 @@ class GPPosterior(Posterior):
         unaided = where(self._kind == _TOP, top, 0)
         variance, observed = self._variance(at_top, top), self._variance(at_own, own)
         observed += take(self.noise_variance(), level) / self._unit**2
-        explained = jnp.minimum((at_top.dot(at_own) - jnp.sum(top * own, axis=1)) ** 2 / observed, variance)
+        explained = jnp.minimum((at_top.dot(at_own) - total(top * own)) ** 2 / observed, variance)
         return Forecast(
             mean=self._centre + self._unit * (top @ self._white),
             variance=self._unit**2 * variance,
@@ -77,7 +76,7 @@ class GPPosterior(Posterior):
         data = self.data
         placed, mean, projection = self._project(xs, data.at(np.arange(data.levels)[:, None]))
         top = Placed(placed.x, take(placed.weights, data.top), take(placed.features, data.top))
-        with_top = placed.dot(top) - jnp.sum(projection * take(projection, data.top), axis=2)
+        with_top = placed.dot(top) - total(projection * take(projection, data.top))
         with_targets = self._between(placed, projection, targets, data.top) if len(targets) else mean[..., None][..., :0]
         scaled = (self._unit**2 * each for each in (self._variance(placed, projection), with_top, with_targets))
         return Moments(self._centre + self._unit * mean, *scaled)
@@ -101,11 +100,8 @@ class GPPosterior(Posterior):
         other_level = level if other_level is None else as_level(other_level, self.data)
         return self._unit**2 * self._between(placed, projection, right, other_level)
 
-    @precise
     def noise_variance(self) -> Float[Array, " levels"]:
-        every = jnp.eye(self.data.levels, dtype=self._white.dtype)
-        centres = self._prior.place(jnp.full((len(every), self.data.x.shape[1]), 0.5, every.dtype), every)
-        return self._unit**2 * self._prior.noise(centres, every, len(self._white)) + self.data.noise**2
+        return self._unit**2 * _learned_noise(self._prior) + self.data.noise**2
 
     @precise
     def sample_paths(self, key: Array, count: int) -> "Paths":
@@ -123,26 +119,25 @@ class GPPosterior(Posterior):
         draws = paths.draws._replace(waves=paths.draws.waves[index, None], finite=paths.draws.finite[index, None])
         return paths.replace(draws=draws, update=paths.update[index, None])(xs)
 
-    @precise
     def log_likelihood(self) -> Float[Array, ""]:
-        each = jnp.log(diagonal(self._whitener) / self._unit) - 0.5 * (self._white**2 + math.log(2 * math.pi))
-        return jnp.sum(where(self._kind < _NO_VALUE, each, 0))
+        """Of the rows that are factorised."""
+        return self._log_density - jnp.sum(where(self._kind < _NO_VALUE, jnp.log(self._unit), 0))
 
-    def _at_rows(self, data: Data) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    def _at_rows(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The standardised mean of a new value at each row, and its variance."""
 
         def block(index: Array) -> tuple[Array, Array]:
-            rows = data.rows(index)
+            rows = self.data.rows(index)
             placed, mean, projection = self._project(rows.x, rows.row_levels)
-            noise = self._prior.noise(placed, rows.row_levels, len(self._white)) + (rows.known_noise / self._unit) ** 2
+            noise = rows.row_levels @ _learned_noise(self._prior) + (rows.known_noise / self._unit) ** 2
             return mean, self._variance(placed, projection) + noise
 
-        return in_blocks(block, jnp.arange(len(data.y)))
+        return in_blocks(block, jnp.arange(len(self.data.y)))
 
     @precise
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """A row that is not factorised is predicted in the ordinary way."""
-        (mean, variance), precision = self._at_rows(self.data), jnp.sum(self._whitener**2, axis=0)
+        (mean, variance), precision = self._at_rows(), jnp.sum(self._whitener**2, axis=0)
         own = where(self._kind < _NO_VALUE, self._order, len(mean))
         left_out = take(self.data.y - self._centre, self._order) / self._unit - self._white @ self._whitener / precision
         mean, variance = mean.at[own].set(left_out, mode="drop"), variance.at[own].set(1 / precision, mode="drop")
@@ -164,46 +159,59 @@ class Paths(struct.PyTreeNode):
         return own._centre + own._unit * (self.draws(placed) + self.update @ own._prior.cross(placed, own._rows).T)
 
 
-def condition(prior: Prior, data: Data, centre: Array, unit: Array, size: int, features: int) -> GPPosterior:
-    """Factorise up to `size` rows. Any others count through the nearest of those at their own level."""
-    scaled = standardized(data, centre, unit)
-    kind = where(data.mask, where(data.level == data.top, _TOP, _CHEAP), where(data.pending, _NO_VALUE, _UNUSED))
+def _learned_noise(prior: Prior) -> Float[Array, " levels"]:
+    return prior.mixture.noise_variance + prior.floor
+
+
+def _kinds(data: Data) -> Int[Array, " n"]:
+    return where(data.mask, where(data.level == data.top, _TOP, _CHEAP), where(data.pending, _NO_VALUE, _UNUSED))
+
+
+def order(data: Data, size: int) -> Int[Array, " m"]:
+    """The numbers of up to `size` rows, in the order in which they are factorised."""
+    kind = _kinds(data)
     chosen = jnp.arange(len(kind), dtype=jnp.int32) if len(kind) <= size else data.representatives(size)
-    kind, order = jax.lax.sort((take(kind, chosen), chosen), num_keys=1)
-    rows = scaled.rows(order)
-    placed, noise = prior.rows(rows, kind < _UNUSED)
-
-    def given(y: Array, noise: Array) -> GPPosterior:
-        whitener = whiten(prior.gram(placed, noise))
-        white = where(kind < _NO_VALUE, whitener @ y, 0)
-        return GPPosterior(data, prior, centre, unit, order, kind, placed, noise, whitener, white, features)
-
-    posterior = given(rows.y, noise)
-    return posterior if len(data.y) <= size else given(*_pooled(posterior, scaled, rows))
+    return jax.lax.sort((kind if len(kind) <= size else take(kind, chosen), chosen), num_keys=1)[1]
 
 
-def standardized(data: Data, centre: Array, unit: Array) -> Data:
+def standardized(data: Data, centre: ArrayLike, unit: ArrayLike) -> Data:
     """The data, counted from `centre` in `unit`."""
     y = where(data.mask, (data.y - centre) / unit, 0)
-    return data.replace(y=y, noise=data.noise / unit, row_noise=data.row_noise / unit, standardized=True)
+    return data.replace(y=y, noise=data.noise / unit, row_noise=data.row_noise / unit)
 
 
-def _pooled(posterior: GPPosterior, data: Data, rows: Data) -> tuple[Array, Array]:
-    """The value and the noise of each factorised row, once it also stands for the other rows that are nearest to it.
+def factorize(prior: Prior, rows: Data, features: int, noise: Array | None = None) -> GPPosterior:
+    """The posterior of standardised rows that are in `order`. Unused ones become rows of the identity."""
+    kind, one = _kinds(rows), jnp.ones((), rows.y.dtype)
+    levels, known = where((kind < _UNUSED)[:, None], rows.row_levels, 0), kind < _NO_VALUE
+    if noise is None:
+        noise = where(kind < _UNUSED, levels @ _learned_noise(prior) + rows.known_noise**2, 1)
+    placed = prior.place(rows.x, levels)
+    whitener = whiten(gram := prior.cross(placed, placed) + on_diagonal(noise))
+    white, density = where(known, whitener @ rows.y, 0), log_density(gram, rows.y, jax.lax.stop_gradient(whitener), known)
+    return GPPosterior(rows, prior, 0 * one, one, jnp.arange(len(kind)), kind, placed, noise, whitener, white, density, features)
 
-    Another row's surprise, by the factorised ones, is taken as one more value of its neighbour's own surprise.
+
+def of_all(posterior: GPPosterior, data: Data, order: Array, centre: ArrayLike = 0.0, unit: ArrayLike = 1.0) -> GPPosterior:
+    """The posterior of `data`, given that of its rows in `order`, which were counted from `centre` in `unit`.
+
+    Any other row counts through the nearest of those at its own level: its surprise, by the factorised rows, is taken
+    as one more value of that neighbour's own surprise.
     """
+    rows, noise, dtype = standardized(data, centre, unit).rows(order), posterior._noise, data.y.dtype
+    whole = {"data": data, "_order": order, "_centre": jnp.asarray(centre, dtype), "_unit": jnp.asarray(unit, dtype)}
+    if len(order) == len(data.y):
+        return posterior.replace(**whole)
 
     def nearest(index: Array) -> Array:
         own = data.rows(index)
         fellows = (own.level[:, None] == rows.level) & rows.mask
         return jnp.argmin(squared_distances(own.x, rows.x) + where(fellows, 0, 1e9), axis=1)
 
-    (mean, variance), noise = posterior._at_rows(posterior.data), posterior._noise
-    cell = in_blocks(nearest, jnp.arange(len(data.y)))
-    weight = where(data.mask & (take(rows.level, cell) == data.level), 1 / variance, 0).at[posterior._order].set(0)
-    total, pull = (jnp.zeros_like(noise).at[cell].add(each) for each in (weight, weight * (data.y - mean)))
-    own_surprise = noise * (posterior._white @ posterior._whitener)
-    floor = posterior._prior.noise(posterior._rows, 0 * rows.row_levels, len(noise))
+    (mean, variance), cell = posterior.replace(**whole)._at_rows(), in_blocks(nearest, jnp.arange(len(data.y)))
+    weight = where(data.mask & (take(rows.level, cell) == data.level), 1 / variance, 0).at[order].set(0)
+    surprise = (data.y - centre) / unit - mean - take(noise * (posterior._white @ posterior._whitener), cell)
+    total, pull = (jnp.zeros_like(noise).at[cell].add(each) for each in (weight, weight * surprise))
     pooled = 1 / (1 / noise + total)
-    return rows.y + pooled * (pull - total * own_surprise), jnp.maximum(pooled, floor)
+    noise = jnp.maximum(pooled, rows.row_levels @ posterior._prior.floor)
+    return factorize(posterior._prior, rows.replace(y=rows.y + pooled * pull), posterior._features, noise).replace(**whole)

@@ -10,13 +10,12 @@ import optax
 from jaxtyping import Array, Float
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._arrays import where
+from mfosemo_jax._arrays import where, zeros_like_result
 from mfosemo_jax._part import part
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models import _exact
 from mfosemo_jax.models._covariances import Autoregressive, Covariance, Hyperprior
 from mfosemo_jax.models._data import Data
-from mfosemo_jax.models._linalg import negative_log_density
 
 Scores = Float[Array, " p"]
 
@@ -39,7 +38,7 @@ class GP:
     optimizer: optax.GradientTransformation | None = None
     steps: int = 64
     features: int = 128
-    steps_per_query: int = 4
+    steps_per_query: int = 5
     learning_rate: float = 0.16
 
     def __post_init__(self) -> None:
@@ -77,42 +76,45 @@ class GP:
     @precise
     def fit(self, params: Any, data: Data) -> Any:
         """Lower `loss` for `steps` steps, starting from `params`."""
-        rows, hyperprior = _exact.standardized(data, *self._scaling(params, data)), self.hyperprior(data)
-        rows, scores = rows.thinned(self.exact_rows), hyperprior.scores(params)
+        rows, hyperprior = self._rows(params, data)[0], self.hyperprior(data)
 
-        def loss(scores: Scores) -> Array:
-            return self.negative_log_likelihood(hyperprior.params(scores), rows)
+        def loss(scores: Scores) -> tuple[Array, None]:
+            return -self.factorize(hyperprior.params(scores), rows).log_likelihood(), None
 
+        scores = hyperprior.scores(params)
         return hyperprior.params(self.descend(loss, scores, self.transformation.init(scores), self.steps)[0])
 
-    def descend(self, loss: Callable[[Scores], Array], scores: Scores, state: Any, steps: Any) -> tuple[Scores, Any]:
-        """Some steps down `loss` plus the prior's, from the optimizer's `state`. A long fit slows down to settle."""
+    def descend(self, loss: Callable[[Scores], tuple[Array, Any]], scores: Scores, state: Any, steps: Any) -> Any:
+        """Take some steps down `loss` plus the prior's, from the optimizer's `state`. A long fit slows down to settle.
 
-        def posterior(scores: Scores) -> Array:
-            return loss(scores) + 0.5 * scores @ scores
+        It returns the scores, that state, and whatever else `loss` gave when it was last called, which is at least once.
+        """
 
-        def advance(number: Array, carry: tuple[Scores, Any]) -> tuple[Scores, Any]:
-            (scores, state), (value, gradient) = carry, jax.value_and_grad(posterior)(carry[0])
+        def posterior(scores: Scores) -> tuple[Array, Any]:
+            value, other = loss(scores)
+            return value + 0.5 * scores @ scores, other
+
+        def advance(number: Array, carry: tuple[Scores, Any, Any]) -> tuple[Scores, Any, Any]:
+            (scores, state, _), ((value, other), gradient) = carry, evaluated(carry[0])
             gradient = where(jnp.isfinite(gradient).all(), gradient, scores)  # the prior leads back to safety
-            change, state = self.transformation.update(
-                gradient, state, scores, value=value, grad=gradient, value_fn=posterior
-            )
-            pace = where(steps > self.steps_per_query, jnp.asarray(2 * (steps - number), scores.dtype) / length, 1)
-            return scores + jnp.minimum(pace, 1) * change, state
+            extra = {"value": value, "grad": gradient, "value_fn": lambda scores: posterior(scores)[0]}
+            change, state = self.transformation.update(gradient, state, scores, **extra)
+            pace = (length - jnp.asarray(number, scores.dtype)) / where(steps > self.steps_per_query, length / 2, 1)
+            return scores + jnp.minimum(pace, 1) * change, state, other
 
-        length = jnp.asarray(steps, scores.dtype)
-        return jax.lax.fori_loop(0, steps, advance, (scores, state))
+        evaluated, length = jax.jit(jax.value_and_grad(posterior, has_aux=True)), jnp.asarray(steps, scores.dtype)
+        first = scores, state, zeros_like_result(evaluated, scores)[0][1]
+        return jax.lax.fori_loop(0, max(steps, 1) if isinstance(steps, int) else jnp.maximum(steps, 1), advance, first)
 
-    def negative_log_likelihood(self, params: Any, data: Data) -> Float[Array, ""]:
-        """Of standardised data, without its constant, and in the form that is quickest to differentiate."""
-        prior = self.covariance.prior(params, data)
-        return negative_log_density(prior.gram(*prior.rows(data, data.mask)), data.y)
+    def factorize(self, params: Any, rows: Data) -> _exact.GPPosterior:
+        """The posterior of standardised rows that are in the order that `_exact.order` gives."""
+        return _exact.factorize(self.covariance.prior(params, rows), rows, self.features)
 
     @precise
     def loss(self, params: Any, data: Data) -> Float[Array, ""]:
         """What `fit` minimises: the negative log of the marginal likelihood times the priors, up to a constant."""
-        rows, scores = _exact.standardized(data, *self._scaling(params, data)), self.hyperprior(data).scores(params)
-        return self.negative_log_likelihood(params, rows.thinned(self.exact_rows)) + 0.5 * scores @ scores
+        rows, scores = self._rows(params, data)[0], self.hyperprior(data).scores(params)
+        return 0.5 * scores @ scores - self.factorize(params, rows).log_likelihood()
 
     def log_likelihood(self, params: Any, data: Data) -> Float[Array, ""]:
         """The log marginal likelihood of the values, in their own unit."""
@@ -121,8 +123,13 @@ class GP:
     @precise
     def condition(self, params: Any, data: Data) -> _exact.GPPosterior:
         """The posterior at every level."""
-        centre, unit = self._scaling(params, data)
-        return _exact.condition(self.covariance.prior(params, data), data, centre, unit, self.exact_rows, self.features)
+        rows, *rest = self._rows(params, data)
+        return _exact.of_all(self.factorize(params, rows), data, *rest)
+
+    def _rows(self, params: Any, data: Data) -> tuple[Data, Array, Array, Array]:
+        """The rows to factorise, standardised; their numbers; and the mean and the unit that were taken."""
+        (centre, unit), order = self._scaling(params, data), _exact.order(data, self.exact_rows)
+        return _exact.standardized(data, centre, unit).rows(order), order, centre, unit
 
     def _scaling(self, params: Any, data: Data) -> tuple[Array, Array]:
         """The values' mean and spread. The unit of values that are all equal is their size, or 1."""

@@ -1,10 +1,12 @@
 """The one factorisation, in a form that is safe under `vmap`, and the likelihood that rests on it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfosemo_jax._arrays import diagonal, on_diagonal
+from mfosemo_jax._arrays import diagonal, on_diagonal, where
 from mfosemo_jax._precision import precise
 
 
@@ -42,20 +44,18 @@ def _whiten_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 
 @jax.custom_jvp
-def negative_log_density(covariance: Float[Array, "n n"], y: Float[Array, " n"]) -> Float[Array, ""]:
-    """−ln N(y; 0, K), without its constant."""
-    return _from_whitener(whiten(covariance), y)
+def log_density(covariance: Float[Array, "n n"], y: Array, whitener: Array, known: Array) -> Float[Array, ""]:
+    """ln N(y; 0, K) of the first entries, which are `known`, given the `whitener` of K, which has no say in a slope."""
+    each = jnp.log(diagonal(whitener)) - 0.5 * ((whitener @ y) ** 2 + math.log(2 * math.pi))
+    return jnp.sum(where(known, each, 0))
 
 
-def _from_whitener(whitener: Array, y: Array) -> Array:
-    return jnp.sum(0.5 * (whitener @ y) ** 2 - jnp.log(diagonal(whitener)))
-
-
-@negative_log_density.defjvp
+@log_density.defjvp
 @precise
-def _negative_log_density_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # The gradient in K is (K⁻¹ − ααᵀ)/2 with α = K⁻¹y, so the factorisation needs no derivative.
-    whitener, y = whiten(primals[0]), primals[1]
-    alpha = (whitener @ y) @ whitener
-    slope = 0.5 * (whitener.T @ whitener - alpha[:, None] * alpha)
-    return _from_whitener(whitener, y), jnp.sum(slope * tangents[0]) + alpha @ tangents[1]
+def _log_density_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # The gradient in K is (ααᵀ − K⁻¹)/2 with α = K⁻¹y, so the factorisation needs no derivative.
+    _, y, whitener, known = primals
+    leading = where(known[:, None], whitener, 0)
+    alpha = (leading @ y) @ leading
+    slope = 0.5 * (alpha[:, None] * alpha - leading.T @ leading)
+    return log_density(*primals), jnp.sum(slope * tangents[0]) - alpha @ tangents[1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfosemo_jax._arrays import reduced, running_count, take, where
+from mfosemo_jax._arrays import reduced, running_count, some, take, where
 from mfosemo_jax._part import part
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._kernels import squared_distances
@@ -39,7 +39,7 @@ class OutlierScreen:
         ordered = jax.lax.sort(where(member, values, jnp.inf), is_stable=False)
         ordered = jnp.stack([ordered, -ordered[:, ::-1]])
         held, ordered = jnp.isfinite(ordered), where(jnp.isfinite(ordered), ordered, 0)
-        before, step = ordered[..., :-1], jnp.diff(ordered)
+        before, step = ordered[..., :-1], ordered[..., 1:] - ordered[..., :-1]
         rises = held[..., :-1] & held[..., 1:] & (step > 0)
         inner = running_count(rises).astype(values.dtype)
         distinct = inner[..., -1:] + 1
@@ -68,7 +68,7 @@ class OutlierScreen:
 
         # A level with few values is held against all, unless the whole of it lies elsewhere, as in another unit.
         among_all = member & jnp.all(signed <= edges[0][:, -1:], axis=0)
-        pooled = (distinct[:-1] <= 2 * _LEAST_INNER) & among_all.any(axis=1)
+        pooled = (distinct[:-1] <= 2 * _LEAST_INNER) & some(among_all)
         against = take(where(pooled, data.levels, np.arange(data.levels, dtype=np.int32)), data.level)
         (high, low), vast = (data.mask & (signed > take(each, against, axis=1)) for each in edges)
         side, good = high.astype(jnp.int32) - low.astype(jnp.int32), high & objective
@@ -93,7 +93,7 @@ def _neighbours(data: Data, side: Array, rows: Array) -> tuple[Array, Array]:
     )
     witnesses = jnp.stack([fellows & others, ~fellows & (own.y[:, None] != data.y)]) & data.mask
     nearest = jnp.argmin(where(witnesses, squares, jnp.inf), axis=2)
-    alike = (take(side, nearest) == take(side, rows)) & witnesses.any(axis=2)
+    alike = (take(side, nearest) == take(side, rows)) & some(witnesses)
     return alike.any(axis=0) & ~marker, ~tried & ~marker
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfosemo_jax._arrays import clip, take, where
+from mfosemo_jax._arrays import clip, some, take, total, where
 from mfosemo_jax.models._data import Data, as_level, as_points
 
 _MOST_CORRELATED = 512  # of the data's designs
@@ -98,12 +98,15 @@ class Posterior(struct.PyTreeNode, abc.ABC):
     def correlation(self) -> Float[Array, " levels"]:
         """How a value at each level correlates with the top level, over the designs of the data."""
         data = self.data.thinned(_MOST_CORRELATED)
-        found, weight = self.moments(data.x, data.x[:0]), (data.mask | ~data.mask.any()).astype(data.y.dtype)
-        weight /= weight.sum()
-        centred, is_top = found.mean - (found.mean @ weight)[:, None], np.arange(data.levels, dtype=np.int32) == data.top
-        spread = jnp.sqrt((centred**2 + found.variance) @ weight + where(is_top, 0, self.noise_variance()))
-        across = (centred * take(centred, data.top) + found.top_covariance) @ weight
-        return clip(across / (spread * take(spread, data.top)), -1, 1)
+        return self.correlation_over(self.moments(data.x, data.x[:0]), data.mask)
+
+    def correlation_over(self, found: Moments, among: Bool[Array, " c"]) -> Float[Array, " levels"]:
+        """The same over the marked ones of some points, given their moments. With none marked, all count."""
+        top, weight = self.data.top, (among | ~some(among)).astype(found.mean.dtype)
+        centred = found.mean - (found.mean @ (weight := weight / total(weight)))[:, None]
+        noise = where(np.arange(self.data.levels, dtype=np.int32) == top, 0, self.noise_variance())
+        spread = jnp.sqrt((centred**2 + found.variance) @ weight + noise)
+        return clip((centred * take(centred, top) + found.top_covariance) @ weight / (spread * take(spread, top)), -1, 1)
 
     @staticmethod
     def one_path(paths: Any, index: Array, xs: Float[Array, "c d"]) -> Float[Array, "1 c"]:

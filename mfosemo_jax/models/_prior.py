@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float
 
-from mfosemo_jax._arrays import on_diagonal, where
-from mfosemo_jax.models._data import Data
+from mfosemo_jax._arrays import clip
 from mfosemo_jax.models._kernels import Kernel, squared_distances
 
 
@@ -49,10 +48,16 @@ class Placed(NamedTuple):
 
 
 class Prior(struct.PyTreeNode):
-    """A `Mixture` with its defaults filled in, and the kernel of its processes."""
+    """A `Mixture` with its defaults filled in, and the kernel of its processes.
+
+    Attributes:
+        floor: Each level's least noise variance, which grows with the rounding error. Under a fixed one, long runs
+            would collapse without a word.
+    """
 
     kernel: Kernel = struct.field(pytree_node=False)
     mixture: Mixture
+    floor: Float[Array, " levels"]
 
     def place(self, x: Float[Array, "c d"], levels: Float[Array, "*fidelities #c levels"]) -> Placed:
         """Points at some fidelities, which are given as by `Data.at`."""
@@ -62,7 +67,7 @@ class Prior(struct.PyTreeNode):
             centred += (0.5 * mixture.bend[0] + 0.3 * mixture.bend[1] * centred) * jnp.maximum(1 - centred**2, 0)
         features = levels @ mixture.means
         if mixture.effects is not None:
-            near = jnp.clip(centred, -2, 2)  # old data may lie far outside the cube
+            near = clip(centred, -2, 2)  # old data may lie far outside the cube
             effects = jnp.concatenate([0.7 * near, 0.9 * near**2 - 0.3], axis=1) / math.sqrt(x.shape[1])
             features = jnp.concatenate([features, (levels @ mixture.effects)[..., None] * effects], axis=-1)
         return Placed(centred / 2, levels @ mixture.weights, features)
@@ -77,24 +82,6 @@ class Prior(struct.PyTreeNode):
         each = zip(squares, jnp.split(left.weights, cuts, -1), jnp.split(right.weights, cuts, -1), strict=True)
         terms = (self.kernel.correlation(square) * _outer(own, other) for square, own, other in each)
         return functools.reduce(jnp.add, terms, left.features @ right.features.T)
-
-    def noise(self, at: Placed, levels: Float[Array, "*batch levels"], rows: int) -> Float[Array, "*batch"]:
-        """The learned noise's variance, and a floor that grows with the rounding error of so many rows.
-
-        A fixed floor would let long runs collapse without an error.
-        """
-        floor = 1e-5 * math.sqrt(max(1, rows / 128)) if at.x.dtype == jnp.float32 else 1e-8
-        return levels @ self.mixture.noise_variance + floor * at.dot(at)
-
-    def rows(self, data: Data, used: Array) -> tuple[Placed, Float[Array, " n"]]:
-        """The `used` rows placed, and the variance of their noise. The others become rows of the identity."""
-        levels = where(used[:, None], data.row_levels, 0)
-        placed = self.place(data.x, levels)
-        return placed, where(used, self.noise(placed, levels, len(used)) + data.known_noise**2, 1)
-
-    def gram(self, rows: Placed, noise: Float[Array, " n"]) -> Float[Array, "n n"]:
-        """K + σ²I."""
-        return self.cross(rows, rows) + on_diagonal(noise)
 
     def draw(self, key: Array, count: int, features: int, normals: int) -> tuple["Draws", Float[Array, "count k"]]:
         """`count` functions from the prior by Fourier features, and for each, so many more standard normal numbers."""

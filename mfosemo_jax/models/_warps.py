@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mfosemo_jax._arrays import clip, take, where
+from mfosemo_jax._arrays import clip, reduced, take, total, where
 from mfosemo_jax._part import part
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._kernels import squared_distances
@@ -67,11 +67,32 @@ class Warp(NamedTuple):
     offset: Float[Array, ""]
     mean: Float[Array, ""]
     deviation: Float[Array, ""]
+    doubt: Float[Array, ""] | None  # the noise of doubtful values
 
     def _curve(self, u: Array) -> tuple[Array, Array]:
         """The curve and the logarithm of its slope, for u within the values."""
         logarithm = jnp.log1p(u / self.offset)
         return jnp.expm1(self.power * logarithm) / self.power, (self.power - 1) * logarithm - jnp.log(self.offset)
+
+    def _at_rows(self, data: Data) -> tuple[Array, Array]:
+        return self._curve(where(data.mask, jnp.maximum(self.frame(data.y, data.level), 0), 0))
+
+    def _standardized(self, data: Data, curve: Array, log_slope: Array) -> Data:
+        """Known noise is scaled by the slope at its row."""
+        noise = data.known_noise * jnp.abs(take(self.frame.slope, data.level)) * jnp.exp(log_slope) / self.deviation
+        return data.replace(
+            y=where(data.mask, (curve - self.mean) * (self.frame.side / self.deviation), 0),
+            row_noise=noise if data.doubtful is None else noise + where(data.doubtful, self.doubt, 0),
+            standardized=True,
+        )
+
+    def applied(self, data: Data) -> Data:
+        """The data in the model's unit. The known noise of a new value is scaled by the typical slope."""
+        curve, log_slope = self._at_rows(data)
+        count, slopes = reduced(0, sums=[data.mask, where(data.mask, log_slope, 0)])
+        typical = slopes / jnp.maximum(count, 1).astype(slopes.dtype)
+        noise = data.noise * jnp.abs(self.frame.slope) * jnp.exp(typical) / self.deviation
+        return self._standardized(data, curve, where(data.mask, log_slope, typical)).replace(noise=noise)
 
     def warp(self, y: ArrayLike, level: ArrayLike) -> Array:
         """Values that are counted from their level's origin, in the model's unit."""
@@ -114,14 +135,14 @@ class BoxCox:
 
     def frame(self, data: Data, origin: Float[Array, " levels"], wishes: Wishes) -> Frame:
         """The frame of values that are counted from their level's `origin`."""
-        counts = data.membership.sum(axis=1, dtype=jnp.int32)
+        counts = total(data.membership)
         base, count = jnp.argmax(counts).astype(jnp.int32), counts.sum()
         origin = where(counts > 0, origin, common := take(origin, base))
         ratio, shift = jnp.ones_like(origin), origin - common
         if self.learned and data.levels > 1:
             ratio, shift = self._aligned(data.thinned(_MOST_COMPARED), base, shift, wishes.own_unit)
         ordered = jnp.sort(where(data.mask, take(ratio, data.level) * data.y + take(shift, data.level), jnp.inf))
-        places = (np.array([0, 1, 3, 4], np.int32) * (count - 1) + np.array([0, 3, 0, 0], np.int32)) // 4
+        places = (np.array([0, 1, 3, 4], np.int32) * (count - 1) + np.array([0, 3, 0, 0], np.int32)) >> 2
         least, lower, upper, most = where(count > 0, take(ordered, places), 0)
 
         positive, negative = wishes.signs[0] & (least + common > 0), wishes.signs[1] & (most + common < 0)
@@ -136,13 +157,12 @@ class BoxCox:
 
     def _aligned(self, data: Data, base: Array, shift: Array, own_unit: Array) -> tuple[Array, Array]:
         """Each level's factor and shift. A few costly values say little alone, so they are held to their neighbours."""
-        member = data.membership
+        count = total(member := data.membership).astype(data.y.dtype)
         nearest = jnp.argmin(where(take(member, base), squared_distances(data.x, data.x), jnp.inf), axis=1)
-        size = jnp.max(jnp.abs(data.y)) + 1e-30  # squares of the values themselves might overflow
-        both = jnp.stack([data.y, take(data.y, nearest)])[:, None] / size
-        count = member.sum(axis=1, dtype=data.y.dtype)
-        means = jnp.sum(where(member, both, 0), axis=2) / jnp.maximum(count, 1)
-        squares = jnp.sum(where(member, both - means[..., None], 0) ** 2, axis=2) / jnp.maximum(count, 1)
+        size = reduced(0, maxima=[jnp.abs(data.y)])[0] + 1e-30  # squares of the values themselves might overflow
+        both = where(member, jnp.stack([data.y, take(data.y, nearest)])[:, None] / size, 0)
+        means = total(both) / jnp.maximum(count, 1)
+        squares = total(where(member, both - means[..., None], 0) ** 2) / jnp.maximum(count, 1)
         (mean, near_mean), (spread, near_spread) = size * means, size * jnp.sqrt(squares)
 
         varied = (spread > 0) & (near_spread > 0)
@@ -158,19 +178,13 @@ class BoxCox:
         power = where(learned, clip(self.power + 0.7 * scores[0], -1.5, 2.5), where(logarithm, 0.0, 1.0))
         offset = jnp.exp(0.7 * jnp.sinh(clip(scores[1], -4, 2)) - 0.2) + jnp.minimum(frame.zero, 0.01)
         offset = where(learned, offset, where(logarithm, frame.zero, 1.0))
-        warp = Warp(frame, where(jnp.abs(power) < 1e-5, 1e-5, power), offset, power, power)
+        doubt = 0.01 * jnp.exp(2.5 * scores[2]) if data.doubtful is not None else None
+        warp = Warp(frame, where(jnp.abs(power) < 1e-5, 1e-5, power), offset, power, power, doubt)
 
-        curve, log_slope = warp._curve(where(data.mask, jnp.maximum(frame(data.y, data.level), 0), 0))
-        count, total, slopes = data.mask.sum(dtype=curve.dtype), curve.sum(), where(data.mask, log_slope, 0).sum()
-        curve = where(data.mask, curve - (mean := total / jnp.maximum(count, 1)), 0)
-        deviation = jnp.sqrt(where(frame.most > 0, jnp.sum(curve**2) / jnp.maximum(count, 1), 1))
-
-        # Known noise is scaled by the slope at its row, and that of a new value by the typical slope.
-        slope = jnp.abs(frame.slope) / deviation
-        typical = slopes / jnp.maximum(count, 1)
-        row_noise = data.known_noise * take(slope, data.level) * jnp.exp(where(data.mask, log_slope, typical))
-        if data.doubtful is not None:
-            row_noise += where(data.doubtful, 0.01 * jnp.exp(2.5 * scores[2]), 0)
-        y, noise = frame.side * curve / deviation, data.noise * slope * jnp.exp(typical)
-        warped = data.replace(y=y, noise=noise, row_noise=row_noise, standardized=True)
-        return warp._replace(mean=mean, deviation=deviation), warped, slopes - count * jnp.log(deviation)
+        curve, log_slope = warp._at_rows(data)
+        weight = data.mask.astype(curve.dtype)
+        count, mean, slopes = jnp.stack([weight, curve, log_slope]) @ weight
+        mean /= (count := jnp.maximum(count, 1))
+        deviation = jnp.sqrt(where(frame.most > 0, (curve - mean) ** 2 @ weight / count, 1))
+        warp = warp._replace(mean=mean, deviation=deviation)
+        return warp, warp._standardized(data, curve, log_slope), slopes - count * jnp.log(deviation)

@@ -51,7 +51,9 @@ def even_steps(dimension: int) -> NDArray[np.float64]:
 def lattice(count: int, dimension: int, shift: Any) -> Any:
     """Points [count, dimension] of the unit cube, of which any run of consecutive ones is evenly spread."""
     points = np.outer(np.arange(count), even_steps(dimension)) % 1
-    return (points.astype(getattr(shift, "dtype", float)) + shift) % 1
+    if not isinstance(shift, jax.Array):
+        return (points + shift) % 1
+    return (moved := points.astype(shift.dtype) + shift) - jnp.floor(moved)
 
 
 @functools.cache

@@ -5,10 +5,9 @@ import operator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from mfosemo_jax._arrays import where
+from mfosemo_jax._arrays import reduced, some, where
 
 # `non_dominated` compares no more pairs than this at once, which bounds its memory.
 _PAIRS_AT_ONCE = 2**24
@@ -29,11 +28,7 @@ def _per_row(name: str, values: ArrayLike, y: Array) -> Array:
 
 
 def _counts(*masks: Array) -> tuple[Array, ...]:
-    """Count along the last axis. XLA's CPU back end compiles a joint reduction to one kernel, a lone one to three."""
-    counts = tuple(mask.astype(jnp.int32) for mask in masks)
-    return jax.lax.reduce(
-        counts, (np.int32(0),) * len(counts), lambda a, b: tuple(map(jax.lax.add, a, b)), (counts[0].ndim - 1,)
-    )
+    return reduced(-1, sums=masks)
 
 
 def _precedes(values: Array) -> Array:
@@ -90,7 +85,7 @@ def _non_dominated(y: Array, valid: Array) -> Array:
 
     def dominated(rows: Array) -> Array:
         nowhere_worse, somewhere_better = compare(y, rows)
-        return (nowhere_worse & somewhere_better & valid[:, None]).any(axis=0)
+        return some(nowhere_worse & somewhere_better & valid[:, None], 0)
 
     if len(y) ** 2 <= _PAIRS_AT_ONCE:
         return valid & ~dominated(y)

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from evosax.algorithms.population_based import base
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -49,9 +48,8 @@ class Elitist(base.PopulationBasedAlgorithm):
         parents = where(first, one, take(state.population, (draws[:, 0] ** 2 * _ELITES).astype(jnp.int32)))
         shrunk = jnp.asarray(params.decay, dtype) ** state.generation_counter.astype(dtype)
         children = _variation.offspring(parents, mates, draws, params.largest_step * shrunk, params.finest_step)
-        start = jnp.pad(state.start, [(0, size - len(state.start)), (0, 0)])
         children = where(first & (draws[:, 2:3] < 0.3), _variation.strangers(draws), children)
-        return where(first & (np.arange(size) < len(state.start))[:, None], start, children), state
+        return where(first, jnp.concatenate([state.start, children[len(state.start) :]]), children), state
 
     def _tell(self, key: PRNGKeyArray, population: Array, fitness: Array, state: State, params: Params) -> State:
         merit, best = jax.lax.top_k(-jnp.concatenate([state.fitness, fitness]), _ELITES)

@@ -23,6 +23,8 @@ class Progress(NamedTuple):
         measured: How many designs have every output at its top fidelity, pending ones included.
         cheap: What the run's other queries have cost, each counted as at least a twentieth.
         cheapest: The least that a query costs.
+        trust: The fourth power of the model's correlation of the cheapest level in use with the top one, as a mean over
+            the outputs.
         improvement: Given whether the measured front or the predicted one is meant, returns the largest share that
             one more full evaluation is expected to add to its hypervolume. It is computed only if it is called.
     """
@@ -33,6 +35,7 @@ class Progress(NamedTuple):
     measured: Float[Array, ""]
     cheap: Float[Array, ""]
     cheapest: Float[Array, ""]
+    trust: Float[Array, ""]
     improvement: Callable[[ArrayLike], Float[Array, ""]]
 
 
@@ -66,16 +69,17 @@ class Escalate:
     """Make a full evaluation now and then, since only the top fidelity exposes a wrong model.
 
     Attributes:
-        cost: One is due whenever the cheap queries have taken so many more full evaluations' worth.
+        cost: Each entitles the cheap queries to so many more full evaluations' worth, times `Progress.trust`. So a
+            source must keep agreeing with the truth.
     """
 
-    cost: float = 2.0
+    cost: float = float(__import__("os").environ.get("C", 2.0))
 
     def __post_init__(self) -> None:
         check(self, lambda cost: cost > 0, "must be above 0", "cost")
 
     def __call__(self, progress: Progress, weights: Weights) -> Weights:
-        due = ((progress.measured + 1) * self.cost <= progress.cheap + _ROUNDING) & (progress.remaining >= 1)
+        due = ((progress.measured + 1) * self.cost * progress.trust <= progress.cheap) & (progress.remaining >= 1)
         return weights._replace(room=where(due, 0, weights.room), least_cost=LEAST_COST)
 
 

@@ -1,18 +1,16 @@
-"""Rules on made-up posteriors."""
+"""The acquisition functions of sampled fronts, on made-up posteriors."""
 
 import itertools
+from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm, truncnorm
 
 import mfosemo_jax as mf
-from mfosemo_jax.acquisition import _improvement
-from mfosemo_jax.pareto._volume import ray_volumes
 
-RULES = ["blend", "front", "variance", "tg", "ni"]
+RULES = ["front", "variance", "tg", "ni"]
 
 
 def made_up(constraints=0, spread=1.0):
@@ -21,14 +19,16 @@ def made_up(constraints=0, spread=1.0):
     mean, std = spread * rng.normal(size=(outputs, 2, 3)), rng.uniform(0.5, 1, (outputs, 2, 3))
     correlation = np.stack([rng.uniform(-0.9, 0.9, (outputs, 3)), np.ones((outputs, 3))], axis=1)
     fronts = mf.acquisition.SampledFronts(
-        rng.normal(size=(2, 4)), rng.uniform(1, 2, (2, 5)), np.array([2.0, 0.5]), rng.normal(size=(constraints, 4))
+        rng.normal(size=(2, 4)), rng.uniform(1, 2, (2, 5)), np.array([2.0, 0.5]), rng.normal(size=(constraints, 4)), None
     )
     covariance, margin = rng.uniform(-0.2, 0.2, (outputs, 2, 3, 4)), spread * rng.normal(size=(constraints, 3))
-    return mf.acquisition.Belief(mean, std, mean[:, 1], std[:, 1], std, correlation, covariance, margin, fronts)
+    fields = {"mean": mean, "std": std, "top_mean": mean[:, 1], "top_std": std[:, 1], "observation_std": std}
+    fields |= {"correlation": correlation, "target_covariance": covariance, "margin": margin, "fronts": fronts}
+    return SimpleNamespace(**fields, log_feasibility=norm.logcdf(margin).sum(axis=0))
 
 
 def gain(rule, belief):
-    return jax.jit(getattr(mf.acquisition, rule))(jax.tree.map(jnp.asarray, belief))
+    return jax.jit(lambda fields: getattr(mf.acquisition, rule)(SimpleNamespace(**fields, objectives=2)))(vars(belief))
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -37,8 +37,8 @@ def test_gains_are_finite_and_not_negative_far_into_the_tails(rule, dtype):
         found = gain(rule, made_up(1, spread))
         assert (found.shape, found.dtype) == ((3, 2, 3), dtype)
         assert np.all(np.isfinite(found) & (found >= 0))
-        # Forty deviations from feasible, the gain of `front` is too small for float32, and so is that of `blend`.
-        assert found.max() > 0 or (spread > 1 and rule in ("front", "blend"))
+        # Forty deviations from feasible, the gain of `front` is too small for float32.
+        assert found.max() > 0 or (spread > 1 and rule == "front")
 
 
 def test_tg_is_the_entropy_lost_to_truncation():
@@ -70,38 +70,3 @@ def test_variance_is_what_conditioning_removes():
     np.testing.assert_allclose(gain("variance", belief), expected, rtol=1e-4)
 
 
-def test_blend_needs_both_a_chance_to_beat_the_front_and_a_lesson_about_it():
-    belief = made_up()
-    hopeless = belief._replace(top_mean=belief.top_mean - [[0, 30, 0]])
-    unrelated = belief._replace(target_covariance=belief.target_covariance * np.array([1, 1, 0])[:, None])
-    assert (gain("blend", hopeless).max(axis=(0, 1)) > 1e-6).tolist() == [True, False, True]
-    assert (gain("blend", unrelated).max(axis=(0, 1)) > 1e-6).tolist() == [True, True, False]
-    rescaled = belief._replace(fronts=belief.fronts._replace(extent=3 * belief.fronts.extent))
-    np.testing.assert_allclose(3 * gain("blend", rescaled), gain("blend", belief), rtol=1e-4)  # no ranking changes
-
-
-@pytest.mark.parametrize("objectives", [1, 2, 3])
-def test_the_expected_improvement_matches_exact_hypervolumes_of_many_draws(objectives):
-    rng = np.random.default_rng(objectives)
-    held, means = rng.uniform(0.3, 0.8, (5, objectives)), rng.uniform(0.7, 0.9, (3, objectives))
-
-    def volume(points):
-        return mf.pareto.hypervolume(points, [0] * objectives, maximize=True)
-
-    expected = [np.mean([volume([*held, y]) for y in rng.normal(mean, 0.1, (1500, objectives))]) for mean in means]
-    covered = ray_volumes(jnp.asarray(held.T)).max(axis=0)
-    draws = means.T[:, None] + 0.1 * _improvement.normal_draws(objectives)[0].T[:, :, None]
-    assert covered.sum() == pytest.approx(volume(held), rel=0.03)
-    added = np.maximum(ray_volumes(jnp.asarray(draws)) - covered[None, None], 0).sum(axis=2)
-    found = _improvement.normal_draws(objectives)[1] @ added
-    np.testing.assert_allclose(found, np.array(expected) - volume(held), rtol=0.15)
-
-
-def test_the_maximizer_refines_a_narrow_peak_and_keeps_its_extras():
-    def score(points):
-        return points, 1 / (1e-3 + jnp.sum((points - 0.37) ** 2, axis=1)), 2 * points
-
-    search = jax.jit(lambda key: mf.acquisition.Maximizer(rounds=6)(score, jnp.zeros((1, 3)), key))
-    points, values, extras = search(jax.random.key(0))
-    np.testing.assert_allclose(points[0], 0.37, atol=0.01)  # as many uniform points come within 0.05
-    assert np.all(np.diff(values) <= 0) and np.all(extras == 2 * points)

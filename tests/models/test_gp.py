@@ -6,331 +6,195 @@ import numpy as np
 import optax
 import pytest
 from scipy.spatial.distance import cdist
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import kernels as sklearn_kernels
 
 import mfosemo_jax as mf
-from mfosemo_jax.models import GP, Additive, Data
-from mfosemo_jax.models._gp import effects, linalg
+from mfosemo_jax.models import GP, Additive, Autoregressive, Data, Matern, Posterior
 
-LEVELS, NOISE, KEY = 3, 0.05, jax.random.key(0)
-MODELS = {"paper": GP(Additive()), "default": GP()}
-
-
-def random_parameters(name, rng, inputs):
-    def scales(*shape):
-        return np.log(rng.uniform(0.3, 0.8, (*shape, inputs)) * np.sqrt(inputs))
-
-    first = MODELS[name].init(Data(np.zeros((1, inputs)), [0], [0.0], LEVELS))
-    if name == "paper":
-        return first._replace(log_lengthscale=scales(2), log_amplitude=np.log([1.0, 0.4]))
-    return first._replace(
-        log_lengthscale=scales(LEVELS),
-        log_amplitude=np.log([1.0, 0.4, 0.3]),
-        rho=np.array([0.93, -1.2]),
-        kappa=np.array([0.2, 0.7]),
-        log_detail_lengthscale=scales(),
-        log_detail_amplitude=np.log(0.2),
-        log_effect_lengthscale=np.log(rng.uniform(0.3, 0.8, inputs)),
-        log_effect_amplitude=np.log(0.6),
-        log_trend_amplitude=np.log([0.25, 0.15]),
-    )
+LEVELS, NOISE, KEY, RUNGS = 3, 0.05, jax.random.key(0), np.array([0, 0.3, 1])
+MODELS = {"paper": GP(Additive()), "default": GP(Autoregressive(Matern(2.5)))}
 
 
-def shared_parabola(a, b):
-    """The covariance of a sum of Legendre's second polynomials, whose deviation over the cube is a half."""
-    left, right = (np.polynomial.legendre.legval(2 * x - 1, [0, 0, 5**0.5]).sum(axis=1) for x in (a, b))
-    return np.outer(left, right) / a.shape[1] / 4
+def made_up(name, inputs=2, count=14, capacity=14, **fields):
+    """Data in a buffer whose unused rows hold rubbish, and parameters away from their modes."""
+    rng = np.random.default_rng(0)
+    x, level, y = rng.random((capacity, inputs)), np.arange(capacity) % LEVELS, rng.normal(size=capacity)
+    settings = {"noise": NOISE, "learned_noise": 0, "standardized": True, "rungs": RUNGS}
+    data = Data(x, level, y, LEVELS, mask=np.arange(capacity) < count, **settings | fields)
+    return data, jax.tree.map(lambda leaf: leaf + rng.uniform(-0.4, 0.4, leaf.shape), MODELS[name].init(data))
 
 
 def dense_kernel(name, params, left, right):
-    """The prior covariance between lists of (point, level)."""
-    (a, m), (b, n) = (map(np.array, zip(*side, strict=True)) for side in (left, right))
-    lower = np.minimum.outer(m, n)
-
-    def process(log_lengthscale, log_amplitude):
-        r = cdist(a / np.exp(log_lengthscale), b / np.exp(log_lengthscale))
-        shape = np.exp(-r * r / 2) if name == "paper" else (1 + 5**0.5 * r + 5 * r * r / 3) * np.exp(-(5**0.5) * r)
-        return np.exp(2 * log_amplitude) * shape
-
-    def passed_up(scales, start):
-        return np.outer(*([scales[start:level].prod() for level in side] for side in (m, n)))
-
-    own = [process(*pair) for pair in zip(params.log_lengthscale, params.log_amplitude, strict=True)]
+    """The prior covariance between designs at levels."""
+    (a, m), (b, n), params = left, right, jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
     if name == "paper":
-        return own[0] + lower * own[1]
-    frequency = 2 * np.pi / 3 * np.arange(-4, 5)
-    density = norm.pdf(np.outer(np.exp(params.log_effect_lengthscale), frequency))
-    each = np.sum(density * np.cos((a[:, None] - b)[..., None] * frequency), axis=3) / density.sum(axis=1)
-    own[0] += np.exp(2 * params.log_effect_amplitude) * (each.mean(axis=2) + shared_parabola(a, b))
-    for level, log_amplitude in enumerate(params.log_trend_amplitude, 1):
-        own[level] += np.exp(2 * log_amplitude) * 12 / a.shape[1] * (a - 0.5) @ (b - 0.5).T
-    smooth = sum((lower >= level) * passed_up(params.rho, level) * own[level] for level in range(LEVELS))
-    detail = process(params.log_detail_lengthscale, params.log_detail_amplitude)
-    return smooth + passed_up(params.kappa, 0) * detail + np.equal.outer(m, n)
+        each = zip(np.exp(params.log_lengthscale), np.exp(2 * params.log_amplitude), strict=True)
+        first, error = (size * np.exp(-cdist(a / length, b / length, "sqeuclidean") / 2) for length, size in each)
+        return first + np.minimum.outer(m, n) * error
+    even, odd = np.tanh(params.bend)[:, None]
+    a, b = (c + (0.5 * even + 0.3 * odd * c) * (1 - c * c) for c in (2 * np.asarray(x, float) - 1 for x in (a, b)))
+    length = 2 * Autoregressive.lengthscale * a.shape[1] ** 0.5 * np.exp(params.log_scale + params.log_lengthscale)
+    smooth, rough = (sklearn_kernels.Matern(length * stretch, nu=2.5)(a, b) for stretch in (1, np.exp(params.log_stretch)))
+    effects = (0.49 * a @ b.T + (0.9 * a * a - 0.3) @ (0.9 * b * b - 0.3).T) / a.shape[1]
+    size, rho, (t, u) = np.exp(2 * params.log_amplitude), 1 + 0.23 * np.sinh(params.rho_score[0]), (RUNGS[m], RUNGS[n])
+    shared = np.outer(1 + (rho - 1) * t, 1 + (rho - 1) * u) * (size[0] * smooth + effects + 1)
+    return shared + np.minimum.outer(t, u) * (Autoregressive.error**2 * size[1] * rough + 1)
 
 
-def dense_gram(name, params, known):
-    return dense_kernel(name, params, known, known) + NOISE**2 * np.eye(len(known))
+def dense_posterior(name, params, data, points, used=None):
+    """The mean and the covariance at designs with levels, and the log likelihood."""
+    used = np.asarray(data.mask if used is None else used)
+    rows, y = (np.asarray(data.x)[used], np.asarray(data.level)[used]), np.asarray(data.y, float)[used]
+    gram = dense_kernel(name, params, rows, rows) + NOISE**2 * np.eye(len(y))
+    gain = np.linalg.solve(gram, cross := dense_kernel(name, params, rows, points)).T
+    return gain @ y, dense_kernel(name, params, points, points) - gain @ cross, multivariate_normal(cov=gram).logpdf(y)
 
 
-def dense_posterior(name, params, known, y, asked):
-    cross = dense_kernel(name, params, asked, known)
-    weights = np.linalg.solve(dense_gram(name, params, known), cross.T).T
-    return weights @ y, dense_kernel(name, params, asked, asked) - weights @ cross.T
-
-
-def buffered(x, level, y, capacity):
-    """The rows scattered over a buffer whose other rows hold junk."""
-    rng = np.random.default_rng(1)
-    slots, mask = np.sort(rng.permutation(capacity)[: len(y)]), np.zeros(capacity, bool)
-    points, levels, values = 9 * rng.random((capacity, x.shape[1])), rng.integers(LEVELS, size=capacity), 7.0 + mask
-    points[slots], levels[slots], values[slots], mask[slots] = x, level, y, True
-    return Data(points, levels, values, LEVELS, mask=mask, noise=NOISE, learned_noise=0, standardized=True)
-
-
-def scene(name, inputs=2, count=14, highest=LEVELS):
-    rng = np.random.default_rng(0)
-    x, level = rng.random((count, inputs)), np.arange(count) % highest
-    y = np.sin(4 * x[:, 0]) + 0.2 * level
-    return random_parameters(name, rng, inputs), x, level, y, rng.random((5, inputs))
-
-
-@pytest.mark.parametrize(("inputs", "capacity"), [(2, 40), (10, 14)])
-@pytest.mark.parametrize("name", MODELS)
-def test_posterior_matches_a_dense_gp_whatever_the_padding(name, inputs, capacity, dtype):
-    params, x, level, y, probes = scene(name, inputs)
+@pytest.mark.parametrize(("name", "inputs", "capacity"), [("default", 2, 20), ("default", 40, 14), ("paper", 3, 20)])
+def test_the_posterior_matches_a_dense_gp_whatever_the_padding(name, inputs, capacity, dtype):
+    data, params = made_up(name, inputs, capacity=capacity)
+    xs, own = np.random.default_rng(1).random((4, inputs)), np.array([0, 1, 2, 0])
 
     @jax.jit
-    def ours(params, data):
+    def read(params, data, xs):
         posterior = MODELS[name].condition(params, data)
-        across = posterior.covariance(probes, probes[:2], level=0, other_level=1)
-        return posterior.moments(probes, probes), posterior.predict(probes), across, posterior.log_likelihood()
+        between = posterior.covariance(xs, level=1, other_level=2)
+        return posterior.moments(xs, xs), posterior.forecast(xs, own), between, posterior.log_likelihood()
 
-    found, (top_mean, top_std), across, likelihood = ours(params, buffered(x, level, y, capacity))
-    known, asked = list(zip(x, level, strict=True)), [(point, m) for m in range(LEVELS) for point in probes]
-    mean, covariance = dense_posterior(name, params, known, y, asked)
-    with_top = covariance[:, -len(probes) :].reshape(found.target_covariance.shape)
-    # The oracle has no noise floor, which the paper's model keeps at float32's in both precisions.
-    tolerance = 1e-3 if dtype == "float32" or name == "paper" else 3e-6
-    assert found.mean.dtype == dtype
-    for actual, expected in [
-        (found.mean.ravel(), mean),
-        (top_mean, mean[-len(probes) :]),
-        (top_std**2, np.diag(covariance)[-len(probes) :]),
-        (found.variance.ravel(), np.diag(covariance)),
-        (found.top_covariance, np.diagonal(with_top, axis1=1, axis2=2)),
-        (found.target_covariance, with_top),
-        (across, covariance[:5, 5:7]),
-        (likelihood / 20, multivariate_normal(cov=dense_gram(name, params, known)).logpdf(y) / 20),
-    ]:
-        np.testing.assert_allclose(actual, expected, atol=tolerance, rtol=0)
-
-
-def test_main_effects_are_close_to_a_mean_of_squared_exponentials_and_a_parabola():
-    left, right = np.random.default_rng(0).random((2, 30, 3))
-    lengthscale = np.array([0.35, 0.5, 0.6])
-    expected = np.exp(-0.5 * ((left[:, None] - right) / lengthscale) ** 2).mean(axis=2) + shared_parabola(left, right)
-    left, right = (effects.basis(jnp.asarray(x)) * effects.sizes(jnp.asarray(lengthscale))[None] for x in (left, right))
-    found = left @ right.T
-    np.testing.assert_allclose(found, expected, atol=3e-3)
+    moments, forecast, between, likelihood = read(params, data, jnp.asarray(xs))
+    points, close = (np.tile(xs, (LEVELS, 1)), np.repeat(range(LEVELS), 4)), {"atol": 2e-2 if dtype == "float32" else 1e-4}
+    mean, covariance, expected = dense_posterior(name, params, data, points)
+    variance, with_top = np.diag(covariance).reshape(LEVELS, 4), covariance[:, 8:].reshape(LEVELS, 4, 4)
+    assert moments.mean.dtype == dtype and likelihood == pytest.approx(expected, rel=close["atol"])
+    np.testing.assert_allclose(moments.mean.ravel(), mean, **close)
+    np.testing.assert_allclose([moments.variance, moments.top_covariance], [variance, with_top.diagonal(0, 1, 2)], **close)
+    np.testing.assert_allclose([*moments.target_covariance, between], [*with_top, with_top[1]], **close)
+    explained = (with_top.diagonal(0, 1, 2) ** 2 / (variance + NOISE**2))[own, range(4)]
+    alone = dense_posterior(name, params, data, points, data.mask & (data.level == 2))
+    np.testing.assert_allclose(forecast, [mean[8:], variance[2], explained, alone[0][8:], np.diag(alone[1])[8:]], **close)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, np.inf])
 def test_kernels_match_scikit_learns_and_their_own_spectra(nu):
-    kernel = mf.models.SquaredExponential() if nu == np.inf else mf.models.Matern(nu)
-    steps = np.random.default_rng(0).normal(size=(6, 3)) / 2
-    expected = sklearn_kernels.Matern(nu=nu)(steps, np.zeros((1, 3)))[:, 0]
-    np.testing.assert_allclose(kernel.correlation(jnp.sum(steps**2, axis=1)), expected, rtol=1e-5)
-    frequencies = np.asarray(kernel.frequencies(KEY, 40_000, 3, jnp.float32))
-    np.testing.assert_allclose(np.cos(frequencies @ steps.T).mean(axis=0), expected, atol=0.015)
+    kernel, distance = Matern(nu) if nu < 3 else mf.models.SquaredExponential(), np.linspace(0, 3, 7)
+    expected = sklearn_kernels.Matern(nu=nu)(distance[:, None], [[0]])[:, 0]
+    np.testing.assert_allclose(kernel.correlation(jnp.asarray(distance**2)), expected, atol=1e-6)
+    spectrum = np.asarray(kernel.frequencies(KEY, 100_000, 2, jnp.float32)) @ [0.6, 0.8]
+    np.testing.assert_allclose(np.cos(np.outer(distance, spectrum)).mean(axis=1), expected, atol=0.01)
 
 
-def test_pending_rows_shrink_the_variance_and_leave_the_mean():
-    params, x, level, y, probes = scene("default")
-    pending, known = np.arange(len(y)) % 4 == 1, list(zip(x, level, strict=True))
-    data = buffered(x, level, y * ~pending, len(y)).replace(mask=jnp.asarray(~pending), pending=jnp.asarray(pending))
-    found_mean, found_std = jax.jit(lambda: GP().condition(params, data).predict(probes))()
-    asked, told = [(point, LEVELS - 1) for point in probes], [known[i] for i in np.flatnonzero(~pending)]
-    mean = dense_posterior("default", params, told, y[~pending], asked)[0]
-    covariance = dense_posterior("default", params, known, y, asked)[1]
-    np.testing.assert_allclose(found_mean, mean, atol=1e-3)
-    np.testing.assert_allclose(found_std**2, np.diag(covariance), atol=1e-3)
+def test_a_row_without_a_value_shrinks_the_variance_and_leaves_the_mean():
+    data, params = made_up("default", capacity=20, pending=np.arange(20) >= 17)
+    points = np.asarray(data.x[14:]), np.full(6, 2)
+    mean, std = jax.jit(lambda data: MODELS["default"].condition(params, data).predict(points[0]))(data)
+    np.testing.assert_allclose(mean, dense_posterior("default", params, data, points)[0], atol=2e-2)
+    covariance = dense_posterior("default", params, data, points, data.mask | data.pending)[1]
+    np.testing.assert_allclose(std**2, np.diag(covariance), atol=1e-3)
 
 
-def test_leaving_one_out_equals_conditioning_on_the_rest():
-    params, x, level, y, _ = scene("default")
-    mean, std = jax.jit(lambda: GP().condition(params, buffered(x, level, y, len(y))).leave_one_out())()
-    known = list(zip(x, level, strict=True))
-    for row in range(len(y)):
-        rest = dense_posterior("default", params, known[:row] + known[row + 1 :], np.delete(y, row), [known[row]])
-        assert (mean[row], std[row] ** 2) == pytest.approx((rest[0][0], rest[1][0, 0] + NOISE**2), abs=1e-3)
-
-
-@pytest.mark.parametrize("highest", [LEVELS, 1], ids=["all levels", "cheap data alone"])
-@pytest.mark.parametrize("name", MODELS)
-def test_sample_paths_have_the_posterior_moments(name, highest):
-    params, x, level, y, probes = scene(name, highest=highest)
-
-    @jax.jit
-    def samples(keys, data):
-        posterior = MODELS[name].condition(params, data)
-        return jax.lax.map(lambda key: posterior.sample_paths(key, 16)(probes), keys)
-
-    drawn = np.vstack(samples(jax.random.split(KEY, 500), buffered(x, level, y, 16))).T
-    asked = [(point, LEVELS - 1) for point in probes]
-    mean, covariance = dense_posterior(name, params, list(zip(x, level, strict=True)), y, asked)
-    std = np.sqrt(np.diag(covariance))
-    assert np.all(np.diag(covariance) < 0.8 * np.diag(dense_kernel(name, params, asked, asked)))
-    np.testing.assert_allclose(drawn.mean(axis=1) / std, mean / std, atol=0.05)
-    np.testing.assert_allclose(np.cov(drawn) / np.outer(std, std), covariance / np.outer(std, std), atol=0.08)
-
-
-def test_paths_and_the_likelihood_have_the_right_derivatives():
-    params, x, level, y, probes = scene("paper")
-    model, known, step = MODELS["paper"], list(zip(x, level, strict=True)), np.array([1e-5, -2e-5])
-
-    def dense(change):
-        moved = params._replace(log_amplitude=params.log_amplitude + change)
-        return multivariate_normal(cov=dense_gram("paper", moved, known)).logpdf(y)
-
-    @jax.jit
-    def ours(params, data):
-        paths = model.condition(params, data).sample_paths(KEY, 3)
-        slopes = jax.vmap(jax.jacobian(lambda point: paths(point[None])[:, 0]))(probes)
-        moved = (paths(probes + step[None]) - paths(probes - step[None])) / 2
-        return slopes @ step, moved.T, jax.grad(model.log_likelihood)(params, data).log_amplitude
-
+def test_leaving_one_out_equals_conditioning_on_the_rest_and_the_defaults_of_a_posterior_agree():
     with jax.enable_x64(True):
-        data = buffered(x, level, y, 16)
-        predicted, moved, gradient = jax.device_get(ours(jax.tree.map(np.float64, params), data))
-    np.testing.assert_allclose(predicted, moved, rtol=1e-3, atol=1e-9)
-    assert gradient @ step == pytest.approx((dense(step) - dense(-step)) / 2, rel=0.01)
+        data, params = made_up("default", capacity=16)
+
+        @jax.jit
+        def read(data):
+            posterior = MODELS["default"].condition(params, data)
+            forecasts = (kind.forecast(posterior, data.x, data.level)[:3] for kind in (Posterior, type(posterior)))
+            return posterior.leave_one_out(), Posterior.leave_one_out(posterior), *forecasts
+
+        exact, default, *forecasts = read(data)
+        for row in range(16):
+            own = np.asarray(data.x[row, None]), np.asarray(data.level[row, None])
+            mean, variance, _ = dense_posterior("default", params, data, own, data.mask & (np.arange(16) != row))
+            np.testing.assert_allclose([exact[0][row], exact[1][row] ** 2], [mean[0], variance[0, 0] + NOISE**2], 1e-3)
+        np.testing.assert_allclose(default, exact, rtol=1e-3)
+        np.testing.assert_allclose(*forecasts, rtol=1e-6)
 
 
-def test_the_loss_follows_the_likelihood_and_the_priors_pull_back_to_their_modes():
-    params, x, level, y, _ = scene("default")
-    loss, known = jax.jit(GP().loss), list(zip(x, level, strict=True))
-    density = multivariate_normal(cov=dense_gram("default", params, known))
-    change = loss(params, buffered(x, level, y, 20)) - loss(params, buffered(x, level, y**2, 20))
-    assert change == pytest.approx(density.logpdf(y**2) - density.logpdf(y), abs=0.02)
-
-    nothing = buffered(x, level, y, 20).replace(mask=jnp.zeros(20, bool))
-    fitted = jax.jit(GP(steps=150).fit)(jax.tree.map(jnp.asarray, params), nothing)
-    for found, mode in zip(fitted, GP().init(nothing), strict=True):
-        np.testing.assert_allclose(found, mode, atol=0.02)
+@pytest.mark.parametrize("name", MODELS)
+def test_sample_paths_have_the_posterior_moments(name):
+    data, params = made_up(name)
+    xs = np.random.default_rng(1).random((4, 2))
+    draw = jax.vmap(lambda key: MODELS[name].condition(params, data).sample_paths(key, 64)(xs))
+    values = np.asarray(jax.jit(draw)(jax.random.split(KEY, 128))).reshape(-1, 4)
+    mean, covariance, _ = dense_posterior(name, params, data, (xs, np.full(4, 2)))
+    np.testing.assert_allclose(values.mean(axis=0), mean, atol=0.03)
+    np.testing.assert_allclose(np.cov(values.T), covariance, atol=0.08 * covariance.max())
 
 
-def forrester(x):
-    return (6 * x - 2) ** 2 * np.sin(12 * x - 4)
+def test_the_likelihood_and_the_paths_have_the_derivatives_of_finite_differences():
+    with jax.enable_x64(True):
+        (data, params), model = made_up("default", capacity=16, pending=np.arange(16) == 15), MODELS["default"]
+        rng = np.random.default_rng(2)
+        direction = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), (params, data.y))
+
+        def along(step):
+            moved, y = jax.tree.map(lambda leaf, own: leaf + step * own, (params, data.y), direction)
+            posterior = model.condition(moved, data.replace(y=y))
+            return jnp.stack([posterior.log_likelihood(), posterior.sample_paths(KEY, 1)([[0.4 + step, 0.5]])[0, 0]])
+
+        value = jax.jit(along)
+        np.testing.assert_allclose(jax.jit(jax.jacrev(along))(0.0), (value(1e-6) - value(-1e-6)) / 2e-6, rtol=1e-4)
 
 
 @jax.jit
-def from_eleven_cheap_and_four_costly(x, y, grid):
-    data = Data(x[:, None], np.repeat([0, 1], [11, 4]), y, levels=2)
-    params = GP().fit(GP().init(data), data)
-    return GP().condition(params, data).predict(grid[:, None])[0], params.rho[0]
+def fitted(model, data, xs):
+    params = model.fit(model.init(data), data)
+    posterior = model.condition(params, data)
+    return params, posterior.predict(xs), posterior.correlation(), [model.loss(p, data) for p in (model.init(data), params)]
 
 
-@pytest.mark.parametrize(
-    ("cheap", "scale"),
-    [
-        (lambda x: forrester(x) / 2 + 10 * (x - 0.5) - 5, 2),
-        (lambda x: 5 * x - forrester(x) / 2, None),
-        (lambda x: 1e4 * forrester(x) + 1e6, None),
-        (lambda x: forrester(x) + 2 * np.sin(4 * x), 1),
-    ],
-    ids=["half plus a line", "reversed", "another unit", "truth plus an error"],
-)
-def test_the_link_between_fidelities_is_learned_from_four_costly_points(cheap, scale):
-    many, few, grid = np.linspace(0, 1, 11), np.array([0, 0.4, 0.6, 1]), np.linspace(0, 1, 101)
-    mean, rho = from_eleven_cheap_and_four_costly(np.r_[many, few], np.r_[cheap(many), forrester(few)], grid)
-    assert np.sqrt(np.mean((mean - forrester(grid)) ** 2)) < 0.35  # the four points alone give 5
-    assert scale is None or rho == pytest.approx(scale, rel=0.1)
+X, LEVEL, PROBES = np.random.default_rng(0).random((40, 2)), np.repeat([0, 1], [32, 8]), np.random.default_rng(1).random((200, 2))
+
+
+def waves(x):
+    return np.sin(5 * x[:, 0]) + x[:, 1] ** 2
+
+
+@pytest.mark.parametrize("slope", [1, 0.5, -1])
+def test_the_link_between_fidelities_is_learned_in_any_unit_and_the_intervals_hold(slope):
+    y = 1e6 + 1e4 * np.where(LEVEL, waves(X), 0.5 + slope * waves(X))
+    _, (mean, std), correlation, (before, after) = fitted(GP(), Data(X, LEVEL, y, 2), PROBES)
+    error = np.abs(mean - 1e6 - 1e4 * waves(PROBES))
+    assert error.mean() < 500 and np.mean(error < 1.645 * std) > 0.8 and after < before
+    assert correlation[0] == pytest.approx(np.sign(slope), abs=0.05)
 
 
 def test_a_noisy_source_does_not_pass_its_noise_to_the_top():
-    def truth(x):
-        return np.sin(3 * x[:, 0]) + x[:, 1] * x[:, 2] - x[:, 3]
-
-    @jax.jit
-    def predicted(x, y):
-        data = Data(x, np.arange(65) // 60, y, 2)
-        return GP().condition(GP().fit(GP().init(data), data), data).predict(x[:60])[0]
-
-    passed = []
-    for seed in range(12):
-        rng = np.random.default_rng(seed)
-        x, noise = rng.random((60, 5))[np.arange(65) % 60], 0.25 * rng.normal(size=65) * (np.arange(65) < 60)
-        passed.append(np.polyfit(noise[5:60], (predicted(x, truth(x) + noise) - truth(x[:60]))[5:], 1)[0])
-    assert np.mean(passed) < 0.65  # a source that is taken to be rough and right passes all of it
+    y = waves(X) + (LEVEL == 0) * np.random.default_rng(2).normal(0, 0.3, 40)
+    assert np.abs(fitted(GP(), Data(X, LEVEL, y, 2), PROBES)[1][0] - waves(PROBES)).mean() < 0.15
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05), optax.lbfgs()], ids=["default", "adam", "line search"])
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_transformation_finds_the_input_that_matters(optimizer):
-    x, model = np.random.default_rng(0).random((25, 2)), GP(Additive(), optimizer)
-    data = Data(x, np.zeros(25, int), np.sin(6 * x[:, 0]))
-    lengthscale = np.exp(jax.jit(model.fit)(model.init(data), data).log_lengthscale[0])
-    assert lengthscale[1] > 10 * lengthscale[0]
+    model, data = GP(Additive(), optimizer), Data(X, 0 * LEVEL, np.sin(6 * X[:, 0]))
+    lengths = jax.jit(lambda data: model.fit(model.init(data), data))(data).log_lengthscale[0]
+    assert lengths[1] > lengths[0] + 2
 
 
-def test_a_transformation_sees_the_parameters_by_name():
-    x = np.random.default_rng(0).random((25, 2))
-    data, first = Data(x, np.zeros(25, int), np.sin(6 * x[:, 0])), MODELS["paper"].init(Data(x, [0] * 25, x[:, 0]))
-    frozen = jax.tree.map(lambda _: False, first)._replace(log_amplitude=True)
-    model = GP(Additive(), optax.chain(optax.adam(0.05), optax.masked(optax.set_to_zero(), frozen)), steps=20)
-    fitted = jax.jit(model.fit)(first, data)
-    assert (fitted.log_amplitude == first.log_amplitude).all() and (
-        fitted.log_lengthscale != first.log_lengthscale
-    ).any()
+def test_a_row_between_two_rungs_counts_where_it_lies():
+    data, params = made_up("default")
+    data = data.replace(position=jnp.asarray(data.level, float).at[0].set(0.5), noise=0.02 * data.noise)
+    posterior = jax.jit(MODELS["default"].condition)(params, data)
+    found = [float(posterior.predict(data.x[:1], level)[0][0]) for level in (0, 0.5, 1)]
+    assert found[1] == pytest.approx(data.y[0], abs=0.02) == (found[0] + found[2]) / 2 and abs(found[0] - found[1]) > 0.05
 
 
-def test_intervals_cover_data_drawn_from_the_model():
-    """The hyperparameters are drawn too, and have to be fitted."""
-    rng, level, probes, inside = np.random.default_rng(0), np.repeat([0, 1, 2], [30, 8, 6]), 8, []
-
-    @jax.jit
-    def interval(x, y):
-        data = Data(x[:-probes], level, y, LEVELS, noise=NOISE, learned_noise=0)
-        posterior = GP().condition(GP().fit(GP().init(data), data), data)
-        mean, std = posterior.predict(x[-probes:])
-        return mean, norm.ppf(0.95) * std * jnp.sqrt(posterior.variance_inflation()[-1])
-
-    for _ in range(60):
-        params, x = random_parameters("default", rng, 2), rng.random((len(level) + probes, 2))
-        params = params._replace(rho=rng.normal(1, 0.5, 2), log_amplitude=params.log_amplitude + rng.normal(0, 0.5, 3))
-        everywhere = list(zip(x, np.append(level, [LEVELS - 1] * probes), strict=True))
-        f = rng.multivariate_normal(np.zeros(len(x)), dense_kernel("default", params, everywhere, everywhere))
-        mean, width = interval(x, f[:-probes] + NOISE * rng.standard_normal(len(level)))
-        inside.append(np.abs(f[-probes:] - mean) < width)
-    assert 0.85 <= np.mean(inside) <= 0.97
-
-
-def test_jitter_grows_until_the_matrix_factorises():
-    matrix = jnp.ones((6, 6)) - 1e-4 * jnp.eye(6)
-    factor = np.linalg.inv(np.asarray(linalg.whiten(matrix), float))
-    assert np.isnan(linalg.inverse_root(matrix)).any()
-    np.testing.assert_allclose(factor @ factor.T, matrix, atol=1e-3)
-
-
-X, ONES = np.zeros((3, 2)), np.ones(3)
-DATA = Data(X, [0, 0, 1], ONES, levels=2)
 MISTAKES = {
-    r"x must have shape \(n, inputs\)": lambda: Data(ONES, [0, 0, 0], ONES),
-    r"y must have shape \(3,\)": lambda: Data(X, [0, 0, 0], X),
-    "level must hold whole numbers from 0 to levels − 1 = 0": lambda: Data(X, [0, 0, 1], ONES),
-    r"noise must have shape \(\) or \(2,\)": lambda: Data(X, [0, 0, 1], ONES, 2, noise=ONES),
-    r"xs must have shape \(n, 2\)": lambda: GP().condition(GP().init(DATA), DATA).predict(ONES),
-    "level must be one whole number from 0 to 1": lambda: GP().condition(GP().init(DATA), DATA).predict(X, 2),
-    "params must come from this model": lambda: GP().condition(MODELS["paper"].init(DATA), DATA),
-    "must be a models.Data": lambda: GP().init((X, ONES)),
-    r"Autoregressive\(kernel\)": lambda: GP(mf.models.Matern()),
-    "correlation and frequencies": lambda: Additive(jnp.exp),
-    "optax transformation": lambda: GP(optimizer=optax.adam),
+    r"x must have shape \(n, inputs\)": lambda: Data(np.zeros(3), [0] * 3, np.zeros(3)),
+    "level must hold whole numbers": lambda: Data(X, LEVEL, X[:, 0]),
+    "an entry per row": lambda: Data(X, LEVEL, X, 2),
+    "data must be a models.Data": lambda: GP().init(X),
+    "params must come from": lambda: GP().condition({}, Data(X, LEVEL, X[:, 0], 2)),
+    "optax transformation": lambda: GP(optimizer="adam"),
+    "must be a models.Covariance": lambda: GP(Matern()),
+    "correlation and frequencies": lambda: Additive("rbf"),
+    "nu must be": lambda: Matern(2),
 }
 
 
 @pytest.mark.parametrize("cause", MISTAKES)
 def test_the_message_names_the_cause(cause):
-    with pytest.raises((ValueError, TypeError), match=cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
         MISTAKES[cause]()

@@ -1,4 +1,4 @@
-"""Which values the screen suspects, given a model that predicts the smooth truth. Larger is better."""
+"""Which values the screen suspects. Larger is better."""
 
 import jax
 import jax.numpy as jnp
@@ -6,24 +6,17 @@ import numpy as np
 import pytest
 
 from mfosemo_jax import models
+from mfosemo_jax._precision import precise
+from mfosemo_jax.models._outliers import fillers
 
 X = np.random.default_rng(0).random((30, 2))
 X[29] = X[7] + 0.002
 LEVEL, TRUTH = np.where(np.isin(np.arange(30), [26, 27, 28]), 1, 0), X[:, 0] + X[:, 1]
-POOREST = int(TRUTH.argmin())
 
 
 @jax.jit
 def _verdict(y, wanted):
-    data, screen = models.Data(X, LEVEL, y, 2), models.OutlierScreen()
-
-    clean = data.replace(y=jnp.asarray(TRUTH))
-
-    def predict(_):
-        transform = models.Standardize(pooled=True).condition(models.Standardize().init(clean), clean)
-        return transform, transform.warp(clean.y, LEVEL)
-
-    return screen(data, screen.candidates(data), predict, jnp.bool_(True), jnp.full(30, wanted))
+    return precise(models.OutlierScreen())(models.Data(X, LEVEL, y, 2), jnp.bool_(True), jnp.full(30, wanted))
 
 
 def verdict(changes, wanted=False):
@@ -45,7 +38,6 @@ def verdict(changes, wanted=False):
         ({7: 999, 29: 999}, [7, 29], []),
         ({7: -1e10, 29: -2e10}, [7, 29], []),
         (dict.fromkeys(range(18), -1e10), list(range(18)), []),
-        ({POOREST: -20}, [], []),
         ({16: -50, 20: 50}, [16, 20], [20]),
     ],
     ids=[
@@ -59,7 +51,6 @@ def verdict(changes, wanted=False):
         "a repeated marker on the good side",
         "astronomical penalties",
         "mostly penalties",
-        "the end of a trend",
         "both sides",
     ],
 )
@@ -72,12 +63,18 @@ def test_a_poor_value_within_the_reference_is_believed():
 
 
 def test_a_crowd_beyond_a_gap_is_believed_and_hides_no_outlier_behind_it():
-    y = TRUTH + 8 * (np.arange(30) < 6)
-    y[16] = 100
-    candidates = jax.jit(models.OutlierScreen().candidates)(models.Data(X, 0 * LEVEL, y))
-    assert np.flatnonzero(candidates).tolist() == [16]
+    assert verdict({**dict(enumerate(TRUTH[:6] + 8)), 16: 1000})[0] == [16]
 
 
 def test_a_level_in_another_unit_is_no_outlier():
-    data = models.Data(X, LEVEL, np.where(LEVEL, 1e4, 1) * TRUTH, 2)
-    assert not jax.jit(models.OutlierScreen().candidates)(data).any()
+    assert verdict({row: 1e4 * TRUTH[row] for row in (26, 27, 28)}) == [[], []]
+
+
+@pytest.mark.parametrize("power", [1, -1])
+def test_the_end_of_a_trend_over_decades_is_believed(power):
+    assert verdict(dict(enumerate(-(10.0 ** (4 * power * TRUTH))))) == [[], []]
+
+
+def test_a_filler_is_a_value_that_comes_back_where_a_constraint_is_broken():
+    y, broken = jnp.array([0, 0, 0, -1, -1, 3, 5, 5.0]), jnp.array([1, 1, 0, 1, 1, 1, 1, 0], bool)
+    assert np.flatnonzero(fillers(y, broken)).tolist() == [0, 1, 3, 4]

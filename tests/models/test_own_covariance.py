@@ -1,4 +1,4 @@
-"""A covariance of one's own against dense algebra, and the defaults of a posterior against the exact GP's methods."""
+"""A covariance of one's own against dense algebra."""
 
 import jax
 import jax.numpy as jnp
@@ -69,18 +69,3 @@ class Bare(models.Posterior):
 
     def sample_paths(self, key, count):
         return self.inner.sample_paths(key, count)
-
-
-def test_the_defaults_of_a_posterior_agree_with_the_exact_ones():
-    model, data = models.GP(OneProcess()), models.Data(X, LEVEL, Y, 2, standardized=True, learned_noise=0.1)
-    params = {"weights": jnp.array([[1], [-0.7]]), "log_length": jnp.full((1, 2), -0.5)}
-
-    @jax.jit
-    def both(data):
-        exact = model.condition(params, data)
-        return [(p.noise_variance(), *p.leave_one_out(), p.correlation()) for p in (exact, Bare(data, exact))]
-
-    for exact, default in zip(*both(data), strict=True):
-        np.testing.assert_allclose(default, exact, atol=0.01)
-    likelihood = jax.jit(lambda data: Bare(data, model.condition(params, data)).log_likelihood())
-    assert likelihood(data) > likelihood(data.replace(y=data.y[::-1])) + 100

@@ -47,9 +47,20 @@ class SolidRegion(Region):
 
     def snap(self, unit: Any, rounded: Any, xp: ModuleType) -> Any:
         """Move the points whose `rounded` form is outside. They start from `unit`, which rounding would make alike."""
-        inside = self.system.holds(self.system.shares(rounded, xp), xp, _KEPT)
+        inside = self.system.holds(own := self.system.shares(rounded, xp), xp, _KEPT)
         shares = self._enter(self.system.shares(unit, xp, rounded=False), xp, _SEARCH_ROUNDS, reflect=True)
-        return xp.where(inside[:, None], rounded, self.system.placed(self._or_anchor(shares, xp), rounded, xp))
+        shares = self._off_the_faces(xp.where(inside[None], own, self._or_anchor(shares, xp)), xp)
+        return xp.where((shares == own).all(axis=0)[:, None] & inside[:, None], rounded, self.system.placed(shares, rounded, xp))
+
+    def _off_the_faces(self, shares: Any, xp: ModuleType) -> Any:
+        """Move the continuous inputs a few roundings into each inequality, which a solver may check with no tolerance."""
+        system, shape = self.system.inset(self._shape.centre, shares.dtype), self._shape
+        lower, upper = (np.pad(moved[shape.kept], (shape.equalities, 0)) for moved in system.moved)
+        if self._whole.all() or not (lower.any() or upper.any()):
+            return shares
+        shape = shape._replace(lower=shape.lower + lower, upper=shape.upper - upper)
+        moved = moves.sweep(system, shape, shares, xp, rounds=_SEARCH_ROUNDS, reflect=False, movable=~self._whole)
+        return xp.where((~system.holds(shares, xp, _KEPT) & self.system.holds(moved, xp, _KEPT))[None], moved, shares)
 
     def polish(self, unit: NDArray[np.float64]) -> NDArray[np.float64]:
         """Remove the error that float32 left. A point that is really outside is data, and stays where it is."""

@@ -24,6 +24,7 @@ class Geometry(NamedTuple):
         centre: The analytic centre, which is as far as it can be from all faces at once.
         equalities: How many of the first rows are equalities. They are orthonormal, and the others are orthogonal
             to them.
+        kept: The constraints that those others stand for.
     """
 
     centre: Vector
@@ -31,6 +32,7 @@ class Geometry(NamedTuple):
     lower: Vector
     upper: Vector
     equalities: int
+    kept: NDArray[np.bool_]
 
 
 def survey(system: System) -> Geometry | None:
@@ -55,7 +57,7 @@ def survey(system: System) -> Geometry | None:
     rows = _orthogonal(system.matrix, basis)
     kept, shift = rows.any(axis=1), (system.matrix - rows) @ centre
     lower, upper = (np.concatenate([basis @ centre, (bound - shift)[kept]]) for bound in (system.lower, system.upper))
-    return Geometry(centre, np.concatenate([basis, rows[kept]]), lower, upper, len(basis))
+    return Geometry(centre, np.concatenate([basis, rows[kept]]), lower, upper, len(basis), kept)
 
 
 def nearest_whole(system: System, target: Vector | None) -> Vector | None:

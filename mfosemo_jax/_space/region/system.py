@@ -4,6 +4,7 @@ The matrix acts on *shares*: how far each input lies from its least value to its
 the search uses a logarithmic one. A batch of shares has a row for each input and a column for each point.
 """
 
+import copy
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -27,6 +28,7 @@ class System:
     Attributes:
         columns: The inputs' positions in the space. Pinned inputs are part of the bounds instead.
         steps: The number of steps between each input's ends, or 0 for a continuum.
+        moved: How far `inset` has moved each lower and each upper bound.
     """
 
     def __init__(self, layout: Layout, constraints: Sequence[Linear]) -> None:
@@ -48,7 +50,20 @@ class System:
         self.lower = np.clip(np.nan_to_num(bounds[:, 0], nan=-2), -2, 2)
         self.upper = np.clip(np.nan_to_num(bounds[:, 1], nan=2), -2, 2)
         self.rounding = 2 * np.finfo(np.float64).eps * offset / scale
+        self.moved = np.zeros((2, len(self.matrix)))
         self.typical: NDArray[np.float64] = np.zeros(len(self.columns))
+
+    def inset(self, centre: NDArray[np.float64], precision: Precision) -> "System":
+        """The same, but that each bound on a continuous input lies further in than rounding could take a design.
+
+        It moves a thousandth of the way to the `centre` at most, so an equality stays as it is.
+        """
+        error = 24 * np.abs(self.matrix) @ (1 + self._log_width / 2) + self.rounding / np.finfo(np.float64).eps
+        room = np.stack([self.matrix @ centre - self.lower, self.upper - self.matrix @ centre])
+        other, movable = copy.copy(self), (self.matrix * (self.steps == 0)[None]).any(axis=1) & (room > 1e-9)
+        other.moved = np.where(movable, np.minimum(error * float(np.finfo(precision).eps), room / 1000), 0)
+        other.lower, other.upper = self.lower + other.moved[0], self.upper - other.moved[1]
+        return other
 
     def shares(self, unit: Any, xp: ModuleType, rounded: bool = True) -> Any:
         """The shares of points of the whole cube. Unless `rounded`, a discrete input may fall between its values."""
