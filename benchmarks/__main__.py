@@ -5,6 +5,8 @@ import os
 import sys
 from pathlib import Path
 
+from benchmarks import gpu, store
+
 # Threads that spin slow small solves down, and the work is shared between processes instead.
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
@@ -24,6 +26,10 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="make the runs that are missing or out of date, and print their tables")
     report = commands.add_parser("report", help="print suites' tables, or with no suite rewrite the docs' tables")
     timing = commands.add_parser("time", help="measure the speed cases that are missing or out of date")
+    commands.add_parser("check", help="judge whole runs over seeds, on skewed, broken and misleading simulators")
+    card = commands.add_parser("gpu", help="check and time the library on JAX's default device")
+    card.add_argument("--parts", nargs="+", choices=gpu.PARTS, default=gpu.PARTS, help="default: all")
+    card.add_argument("--quick", action="store_true", help="at a tiny size, which only shows that the command works")
     for command, count in ((run, "+"), (report, "*")):
         command.add_argument("suites", nargs=count, metavar="SUITE", help="a name in suites.py, or sealed, or tuning")
         command.add_argument("--methods", nargs="+", help="in place of the suite's; FILE.py:NAME is a Method of yours")
@@ -35,14 +41,18 @@ def _parser() -> argparse.ArgumentParser:
     timing.add_argument("cases", nargs="*", metavar="TEXT", help="only the cases whose names begin so")
     for command in (run, timing):
         command.add_argument("--again", action="store_true", help="also repeat what is stored, but for rivals' runs")
-    for command in (run, report, timing):
+    for command in (run, report, timing, card):
         command.add_argument("--results", type=Path, help="another store than benchmarks/results")
     return parser
 
 
 def _work(options: argparse.Namespace) -> None:
-    from benchmarks import store
+    if options.command == "check":
+        import pytest
 
+        sys.exit(pytest.main([str(store.ROOT / "benchmarks" / "checks"), "-o", "python_files=*.py", "-n", "auto"]))
+    if options.command == "gpu":
+        return gpu.run(options.results or store.RESULTS, options.parts, options.quick)
     kept = store.Store(options.results or store.RESULTS)
     if options.command == "time":  # before JAX is imported, which would claim an accelerator
         from benchmarks.speed import cases

@@ -27,6 +27,7 @@ _CLASSIC = (
 _SOURCES = [
     f"{name}{kind}" for name in ("branin-currin", "cantilever") for kind in ("", "-useless", "-misleading", "-dear")
 ]
+_HINTED = ("branin-currin", "cantilever", "dtlz2", "shekel-park-park", "vehicle-crash", "welded-beam", "zdt3")
 _PAPER = ("paper-ni", "paper-tg", "ehvi", "parego", "smsego", "sur")
 _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-1", "", "-100")]
 
@@ -41,6 +42,7 @@ SUITES = {
     ),
     "resuming-sealed": Suite(split.sealed(split.LCBENCH), {"resuming": 4, "halving": 4}, (15,)),
     "hints-sealed": Suite(split.sealed(split.LCBENCH), {"hinted": 4, "shuffled": 4, "default": 4}, (10,)),
+    "hints-coarse": Suite(_HINTED, {"coarse": 8, "coarse-shuffled": 8, "default": 8}, (10,)),
     "tables": Suite(("battery", "forest"), _rivals(10, 4), (20,)),
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),

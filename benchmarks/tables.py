@@ -15,6 +15,7 @@ Rows = Iterator[list[str]]
 _TITLES = {
     **{"qlognehvi": "qLogNEHVI", "optuna": "Optuna", "two-stage": "Optuna in two stages", "sobol": "Sobol"},
     **{"top-only": "default, top fidelity alone", "halving": "successive halving", "shuffled": "shuffled hints"},
+    **{"coarse": "coarse runs as a hint", "coarse-shuffled": "the same, shuffled"},
     **{"momf": "MOMF", "ehvi": "EHVI", "parego": "ParEGO", "pesmo": "PESMO", "smsego": "SMSego", "sur": "SUR"},
     **{f"paper-{rule}": rule.upper() for rule in ("ni", "tg")},
     **{f"paper-{rule}-{samples}": f"{rule.upper()}, S = {samples}" for rule in ("ni", "tg") for samples in (1, 100)},

@@ -33,8 +33,8 @@ def _sweep(opt: mf.Optimizer, chips: list[Any]) -> Any:
     mesh, setup = Mesh(np.array(chips), ("seeds",)), opt._setup
     run = api._Run(np.uint32(0), opt.init(_KEY), np.int32(0), np.False_)
     common = _placed((setup.numbers(), None), NamedSharding(mesh, PartitionSpec()))
-    rounds = devices.sharded(setup.bound(api._advance, opt._simulator(_KEY, None)), mesh)
-    return jax.jit(rounds).lower(common, _placed(run, NamedSharding(mesh, PartitionSpec("seeds")), _SEEDS))
+    rounds = devices.program_for(setup.structure.bound(api._advance, opt._simulator(_KEY, None)), mesh)
+    return rounds.lower(common, _placed(run, NamedSharding(mesh, PartitionSpec("seeds")), _SEEDS))
 
 
 def main() -> None:

@@ -49,14 +49,13 @@ class Quadratic:
 
 @dataclasses.dataclass(frozen=True)
 class MeasureEvery:
-    """Measure a design in full at every so many queries, and stay at the lowest fidelities in between."""
+    """Measure a design in full whenever the cheap queries have cost so many more full evaluations."""
 
-    period: int
+    cost: float
 
-    def __call__(self, situation, decision):
-        due = situation.asked.sum() % self.period == 0
-        lowest = jnp.zeros_like(decision.allowed).at[:, 0].set(True)
-        return decision.replace(measure=due, allowed=jnp.where(due, situation.is_top, lowest))
+    def __call__(self, progress, weights):
+        due = progress.cheap >= self.cost * (progress.measured + 1)
+        return weights._replace(measuring=True, room=jnp.where(due, 0, 0.1), urgency=jnp.where(due, 1, 1e-6))
 
 
 def simulate(x, fidelity):
@@ -66,7 +65,7 @@ def simulate(x, fidelity):
 def main():
     objectives = [mf.Objective("drag", costs=[1, 10]), mf.Objective("mass", costs=[1, 10])]
     problem = mf.Problem(mf.Box([0, 0], [1, 1]), objectives, simulate, reference=[0.8, 0.8])
-    method = mf.Method(model=Quadratic(), policy=MeasureEvery(3), warp=mf.models.Standardize(), screen=None)
+    method = mf.Method(model=Quadratic(), policy=MeasureEvery(0.23), screen=None)
     opt = mf.optimizer(problem, capacity=24, method=method)
 
     states, step = jax.vmap(opt.init)(jax.random.split(jax.random.key(0), 3)), jax.jit(jax.vmap(opt.step))

@@ -24,4 +24,4 @@ for key in keys:
 history, learned = opt.history(state), opt.diagnostics(state)
 print(opt.method.solver)
 print(f"Lowest values: {history.y[history.valid].min(axis=0)}, for a cost of {history.cost.sum():.1f}")
-print(f"Last gain per cost: {learned.gain:.3g}. Loss of each objective's fit: {learned.loss}")
+print(f"Last gain per cost: {learned.gain:.3g}")

@@ -1,4 +1,4 @@
-"""Runs on LCBench that use what was already paid for: they continue cheap runs, or take other tasks as hints."""
+"""Runs that use what was already paid for: they continue cheap runs, or take earlier results as hints."""
 
 import dataclasses
 import functools
@@ -15,13 +15,14 @@ from benchmarks.ledger import Ledger
 from benchmarks.methods import plain
 from benchmarks.problems.case import Case
 
-_HINT_ROWS, _KEPT_SHARE = 50, 3
+_HINT_ROWS, _COARSE_ROWS, _KEPT_SHARE = 50, 60, 3
 
 
 def _run(case: Case, problem: mf.Problem, seed: int, budget: float, **options: Any) -> Ledger:
     ledger = Ledger(case)
     for trial in mf.run(problem, budget * problem.full_cost, seed, args=case.args, **options).trials:
-        ledger.add(np.array(list(trial.x.values()), float), trial.fidelity, trial.y, trial.cost / problem.full_cost)
+        x = list(trial.x.values()) if isinstance(trial.x, dict) else trial.x
+        ledger.add(np.array(x, float), trial.fidelity, trial.y, trial.cost / problem.full_cost)
     return ledger
 
 
@@ -77,7 +78,18 @@ def hinted(case: Case, seed: int, budget: float, shuffle: bool = False) -> Ledge
     return _run(case, problem, seed, budget, hints=tables)
 
 
+def coarse(case: Case, seed: int, budget: float, shuffle: bool = False) -> Ledger:
+    """The default, given 60 Sobol points at the lowest fidelity of the same simulator."""
+    rng = np.random.default_rng(seed)
+    y = case.values(x := plain.designs(case, int(rng.integers(2**31)), _COARSE_ROWS), case.ladder[0])
+    names = [*case.problem.space.names, *(output.name for output in case.problem.outputs)]
+    table = pd.DataFrame(np.hstack([x, rng.permutation(y) if shuffle else y]), columns=names)
+    return _run(case, case.problem, seed, budget, hints=[table])
+
+
 METHODS = {
+    "coarse": coarse,
+    "coarse-shuffled": functools.partial(coarse, shuffle=True),
     "resuming": resuming,
     "halving": halving,
     "hinted": hinted,

@@ -80,7 +80,7 @@ def qlognehvi_step(ledger: Ledger) -> np.ndarray:
         best, _ = optimize_acqf(acquisition, _cube(case.inputs), **_SEARCH, options={"maxiter": 200})
     else:
         best, _ = optimize_acqf_discrete(acquisition, 1, _tensor(case.to_unit(ledger.unused(case.ladder[-1]))))
-    return best[0].detach().numpy()
+    return best[0].detach().cpu().numpy()
 
 
 def _pesmo_step(ledger: Ledger) -> np.ndarray:

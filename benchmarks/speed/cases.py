@@ -17,7 +17,13 @@ from benchmarks import store
 from benchmarks.store import Record, Store
 
 COMPARED = ("branin-currin", "dtlz2")
-STEPS = {problem: {"problem": problem, "batch": problem == COMPARED[0]} for problem in COMPARED}
+STEPS = {
+    f"{problem} at {capacity}": {"problem": problem, "batch": problem == COMPARED[0], "capacity": capacity}
+    for problem in COMPARED
+    for capacity in (64, 128)
+}
+# Inputs, objectives and trials.
+SIZES = ((2, 2, 200), (20, 2, 200), (20, 6, 200), (2, 2, 2000), (20, 6, 2000))
 STUDIES = ((1000, "exact"), (1000, "default"), (4000, "default"))
 # Each case is a function of this package, and its arguments.
 CASES = {
@@ -28,6 +34,7 @@ CASES = {
         for rival in ("qlognehvi", "optuna")
         for name in COMPARED
     },
+    **{"host {} {} {}".format(*size): ("host.interfaces", {"size": size}) for size in SIZES},
     **{f"study {count} {model}": ("ours.study", {"count": count, "model": model}) for count, model in STUDIES},
 }
 _CHILD = "import json, sys; from benchmarks.speed import {}; print(json.dumps({}(**json.loads(sys.argv[1]))))"
@@ -43,13 +50,15 @@ def _python(*arguments: str, **variables: str) -> tuple[float, str]:
 
 
 def start(turns: int = 3) -> Record:
-    """The README's first command with an empty cache and a filled one, and Optuna's study, in turn. Medians."""
+    """The README's first command with an empty cache and a filled one, `ask`, and Optuna's study. Medians."""
     command, seconds = ("-m", "mfosemo_jax", "run", "branin-currin", "--budget", "24"), []
     for _ in range(turns):
         with tempfile.TemporaryDirectory() as folder:
             ours = [_python(*command, XDG_CACHE_HOME=folder)[0] for _ in ("empty", "filled")]
-        seconds.append([*ours, _python("-m", "benchmarks.speed.first_study")[0]])
-    return dict(zip(("empty", "filled", "optuna"), map(statistics.median, zip(*seconds, strict=True)), strict=True))
+            _python(*command, "--study", study := f"{folder}/study.db", XDG_CACHE_HOME=folder)
+            asks = [_python("-m", "mfosemo_jax", "ask", study, "--budget", "99", XDG_CACHE_HOME=folder) for _ in "12"]
+        seconds.append([*ours, asks[-1][0], _python("-m", "benchmarks.speed.first_study")[0]])
+    return dict(zip(("empty", "filled", "ask", "optuna"), map(statistics.median, zip(*seconds, strict=True)), strict=True))
 
 
 def _machine() -> str:

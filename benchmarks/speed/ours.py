@@ -1,7 +1,6 @@
 """Timings of this library, at its default settings and on JAX's default device."""
 
 import dataclasses
-import math
 import resource
 import statistics
 import sys
@@ -18,7 +17,7 @@ from scipy.stats import qmc
 import mfosemo_jax as mf
 from benchmarks.store import Record
 
-_FIRST, _LAST, _SEEDS = 60, 84, 16
+_TIMED, _MOST_STEPS, _SEEDS = 24, 84, 16
 _TOP_PERIOD, _QUERIES = 20, 5
 
 
@@ -33,20 +32,20 @@ def _peak_megabytes() -> float:
 
 
 def _per_step(step: Callable[..., Any], state: Any, keys: jax.Array) -> float:
-    """The mean milliseconds of a run's steps from `_FIRST` evaluations on, refits included."""
+    """The mean milliseconds of a run's last steps."""
     times = []
     for key in list(keys):
         seconds, (state, info) = _timed(step, state, key)
         times.append(1e3 * seconds)
     if np.any(info.status >= mf.Status.FULL):
         raise RuntimeError("The run ended early, so its last steps did no work.")
-    return statistics.fmean(times[_FIRST:])
+    return statistics.fmean(times[-_TIMED:])
 
 
-def step(problem: str, batch: bool) -> Record:
+def step(problem: str, batch: bool, capacity: int = 128) -> Record:
     """What `jit(step)` costs, and with `batch` what a seed of a `vmap` does, as a share of a single run."""
-    opt = mf.optimizer(mf.problems.get(problem))
-    keys = jax.random.split(jax.random.key(0), (_SEEDS, 1 + _LAST))
+    opt = mf.optimizer(mf.problems.get(problem), capacity=capacity)
+    keys = jax.random.split(jax.random.key(0), (_SEEDS, 1 + min(capacity, _MOST_STEPS)))
     tracing, lowered = _timed(jax.jit(opt.step).lower, opt.init(keys[0, 0]), keys[0, 0])
     compiling, compiled = _timed(lowered.compile)
 
@@ -64,7 +63,7 @@ def step(problem: str, batch: bool) -> Record:
 
 
 def study(count: int, model: str) -> Record:
-    """A large study: the seconds of its first query, of later ones and of one that refits, and its error."""
+    """A large study: the seconds of its first query and of later ones, and its error."""
     objectives = [mf.Objective(name, (1, 1000)) for name in ("f1", "f2")]
     problem = dataclasses.replace(mf.problems.dtlz2(objectives=2, inputs=6), objectives=objectives)
     method, rng = mf.Method(model=mf.models.GP()) if model == "exact" else mf.Method(), np.random.default_rng(0)
@@ -85,9 +84,7 @@ def study(count: int, model: str) -> Record:
         designs = qmc.Sobol(6, rng=0).random_base2(count.bit_length())[:count]
         add(designs, rng.permutation(np.arange(count) % _TOP_PERIOD == 0).astype(int))
         found = {"first": query(), "query": statistics.median(query() for _ in range(_QUERIES))}
-        more = math.ceil(method.refit.growth * count / _TOP_PERIOD)
-        add(rng.random((more, 6)), np.ones(more, int))
-        found |= {"refit": query(), "megabytes": _peak_megabytes()}
+        found["megabytes"] = _peak_megabytes()
         x = rng.random((512, 6))
         truth = np.asarray(values(x, np.ones(len(x), int)))
         return found | {"error": float(np.sqrt(np.mean((opened.result().predict(x).mean - truth) ** 2)) / truth.std())}

@@ -10,10 +10,11 @@ import numpy as np
 from evosax import algorithms
 
 import mfosemo_jax as mf
-from mfosemo_jax._optimizer import outlook
+from mfosemo_jax._optimizer import fronts as sampling
+from mfosemo_jax._optimizer.facts import Facts
 from mfosemo_jax._optimizer.spec import Spec
 
-_PROBLEMS, _STATES, _VALUES, _STEPS = ("branin-currin", "zdt3", "dtlz2"), 16, 32, 4
+_PROBLEMS, _STATES, _VALUES = ("branin-currin", "zdt3", "dtlz2"), 16, 32
 _SOLVERS = {
     "DirectionSolver": mf.pareto.DirectionSolver(),
     "DirectionSolver(rounds=12)": mf.pareto.DirectionSolver(rounds=12),
@@ -23,11 +24,10 @@ _SOLVERS = {
 }
 
 
-def _front(method: mf.Method, spec: Spec, state: Any, fitted: Any, key: jax.Array) -> tuple[jax.Array, Any]:
-    """The sampled fronts' values, `[functions, points, objectives]`, and the state that the next step starts from."""
-    targets = outlook.look(method, spec, state, fitted, outlook.split_key(spec, key)).targets
-    fronts, state = targets.fronts, state._replace(warm=state.warm._replace(pool=targets.pool))
-    return fronts.values.T.reshape(-1, method.samples, spec.objectives).swapaxes(0, 1), state
+def _front(method: mf.Method, spec: Spec, state: Any, fitted: Any, key: jax.Array) -> jax.Array:
+    """The sampled fronts' values, `[functions, points, objectives]`."""
+    values = sampling.sample(method, Facts(spec, state), fitted, key).fronts.values
+    return values.T.reshape(-1, method.samples, spec.objectives).swapaxes(0, 1)
 
 
 def _compare(problem: mf.Problem) -> dict[str, tuple[float, float]]:
@@ -41,11 +41,9 @@ def _compare(problem: mf.Problem) -> dict[str, tuple[float, float]]:
     methods = {name: dataclasses.replace(opt.method, solver=solver) for name, solver in _SOLVERS.items()}
     programs = {name: mf.optimizer(problem, method=each)._setup.jitted(_front) for name, each in methods.items()}
     fronts, seconds = {name: [] for name in programs}, {name: [] for name in programs}
-    for start, fitted, key in cases:  # in turns, so that a change in the machine's speed meets them all
+    for state, fitted, key in cases:  # in turns, so that a change in the machine's speed meets them all
         for name, program in programs.items():
-            state = start
-            for own in jax.random.split(key, _STEPS):  # as in a run, each search starts from the last one's fronts
-                began, (values, state) = time.perf_counter(), jax.block_until_ready(program(state, fitted, own))
+            began, values = time.perf_counter(), jax.block_until_ready(program(state, fitted, key))
             fronts[name].extend(np.asarray(values))
             seconds[name].append(time.perf_counter() - began)
     found = np.array(list(fronts.values()))

@@ -6,6 +6,9 @@ from benchmarks.store import Record, Store
 from benchmarks.tables import Rows
 
 
+_COMPARED = ("step {} at 64", "qlognehvi {}", "optuna {}")
+
+
 def _timing(kept: Store, case: str) -> Record:
     if case not in kept.timings:
         raise Missing(f"the timing {case!r}")
@@ -20,15 +23,23 @@ def _numbers(*values: float) -> list[str]:
 def _rivals(kept: Store) -> Rows:
     yield ["Problem", "Our step (ms)", "qLogNEHVI's (ms)", "Over ours", "Optuna's (ms)", "Over ours"]
     for problem in cases.COMPARED:
-        ours, botorch, optuna = (_timing(kept, f"{kind} {problem}")["ms"] for kind in ("step", "qlognehvi", "optuna"))
+        ours, botorch, optuna = (_timing(kept, case.format(problem))["ms"] for case in _COMPARED)
         yield [problem, *_numbers(ours, botorch, botorch / ours, optuna, optuna / ours)]
 
 
 def _steps(kept: Store) -> Rows:
-    yield ["Problem", "Step (ms)", "Trace and compile (s)", "Peak memory (MB)", "Lowered lines"]
+    yield ["Problem and capacity", "Step (ms)", "Trace and compile (s)", "Peak memory (MB)", "Lowered lines"]
     for name in cases.STEPS:
         found = _timing(kept, f"step {name}")
         yield [name, *_numbers(*(found[key] for key in ("ms", "compile", "megabytes", "lines")))]
 
 
-TABLES = {"rivals": _rivals, "steps": _steps}
+def _host(kept: Store) -> Rows:
+    yield ["Inputs", "Objectives", "Trials", "First `ask`", "Later `ask`", "A step of `run`", "First report", "Later report"]
+    for size in cases.SIZES:
+        found = _timing(kept, "host {} {} {}".format(*size))
+        keys = ("first ask", "ask", "run", "first report", "report")
+        yield [*(f"{count:,}" for count in size), *_numbers(*(found[key] for key in keys))]
+
+
+TABLES = {"rivals": _rivals, "steps": _steps, "host": _host}

@@ -1,7 +1,6 @@
 """The fronts that a query has to beat: the measured one, the predicted one, and those of sampled functions."""
 
 import math
-import os
 from typing import Any
 
 import jax
@@ -20,7 +19,6 @@ from mfosemo_jax.pareto._archive import EXCLUDED, REFERENCE_MARGIN, lattice
 from mfosemo_jax.pareto._dominance import non_dominated
 from mfosemo_jax.pareto._solvers import Task
 
-X = os.environ.get("X", "")
 RAYS = 48  # for each objective past the first, up to twice that
 _RECENT = 16  # of the latest designs, which join the predicted Pareto set to start the search for sampled fronts
 _DIRECTIONS = 1024  # of sampled fronts, of which each step takes the next few
@@ -29,7 +27,7 @@ _NOISE_DEVIATIONS = 3.0  # by which sampled maxima stay above the best value at 
 
 def rays_for(objectives: int) -> int:
     """How many rays the hypervolume is taken along."""
-    return RAYS * (2 if objectives > 2 and "r48" not in X else 1)
+    return RAYS * (2 if objectives > 2 else 1)
 
 
 def fronts_of(facts: Facts, fitted: Fitted, jitter: Float[Array, "2 rays"]) -> tuple[Fronts, Array, Array]:
@@ -45,7 +43,7 @@ def fronts_of(facts: Facts, fitted: Fitted, jitter: Float[Array, "2 rays"]) -> t
     known = jnp.concatenate([facts.in_space & ~facts.failed.any(axis=1), state.warm.pooled])
     feasible = known & jnp.all(slack(believed, limits, count) >= 0, axis=0)
     reference = limits[0, :count] if spec.has_reference else None
-    corner, span = _box(model, mean[:count], believed[:count], where(some(feasible), feasible, known), reference)
+    corner, span = _box(model, mean[:count], believed[:count], where(some(feasible), feasible, known), reference, state.next_id)
     complete = facts.complete & feasible[:size]
     fronts = Fronts(corner, span, _rays(count, jitter[0]), corner, corner, believed[:count, :size], complete, jitter[1])
     reach = where(known[:, None], fronts.reach(believed) - where(feasible, 0, 3.0)[:, None], -jnp.inf)
@@ -55,10 +53,11 @@ def fronts_of(facts: Facts, fitted: Fitted, jitter: Float[Array, "2 rays"]) -> t
     return fronts._replace(predicted=predicted, measured=measured), reach[:size], correlation[:, : spec.scheme.levels]
 
 
-def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"], reference: Any) -> tuple[Array, Array]:
+def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"], reference: Any, number: Array) -> tuple[Array, Array]:
     """The worst values of interest, and the unit of each objective from there.
 
-    Without a reference, or if nothing is believed to reach it, the corner lies a little beyond the front's worst values.
+    Without a reference, the corner lies a little beyond the front's worst values. While nothing is believed to reach a
+    reference, the queries of even `number` look for a design that does, and the others improve the front that there is.
     """
     on_front = non_dominated(-mean.T, valid)
     ends = jnp.stack(reduced(1, minima=[where(on_front, mean, jnp.inf)], maxima=[where(on_front, mean, -jnp.inf)]))
@@ -68,8 +67,8 @@ def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"
     if reference is not None:
         reached = some(valid & jnp.all(believed > reference[:, None], axis=0))
         # From a far reference nearly every ray would hit an end of the front.
-        near = reference if "nofar" in X else jnp.maximum(reference, ideal - 3 * (ideal - corner))
-        corner = near if "norelax" in X else where(reached, near, jnp.minimum(near, corner))
+        near = jnp.maximum(reference, ideal - 3 * (ideal - corner))
+        corner = where(reached | (number & 1 == 0), near, jnp.minimum(near, corner))
 
     # The unit is the front's extent, or while that is small, a little of the model's own scale.
     inside, warped = valid & jnp.all(believed > corner[:, None], axis=0), model.warp(corner)

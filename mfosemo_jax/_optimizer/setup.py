@@ -20,8 +20,8 @@ from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot, is_built_in,
 from mfosemo_jax._precision import precise
 from mfosemo_jax._problem import Problem
 
-# A compiled step takes hundreds of the memory maps that Linux allows a process, so not all are kept for ever.
-_MOST_PROGRAMS = 64
+# A compiled step takes up to 2,000 of the 65,530 memory maps that Linux allows a process, so not all are kept for ever.
+_MOST_PROGRAMS = 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mfosemo_jax._arrays import where
+from mfosemo_jax._precision import precise
 from mfosemo_jax.models._linalg import whiten
 
 _SCATTER = 0.2  # of the logarithm of a told cost, against a prior deviation of 1 for each term of the correction
@@ -20,6 +21,7 @@ class Correction(NamedTuple):
     slopes: Float[Array, " features"]
 
 
+@precise
 def correction(
     declared: Float[Array, "n outputs levels"], x: Float[Array, "n features"], cost: Array, mask: Bool[Array, " n"]
 ) -> Correction:

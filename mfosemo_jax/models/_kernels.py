@@ -45,7 +45,7 @@ class Matern:
         nu: The smoothness ν: 0.5, 1.5 or 2.5, for functions with no, one or two derivatives.
     """
 
-    nu: float = static(float(__import__("os").environ.get("NU", 2.5)))
+    nu: float = static(2.5)
 
     def __post_init__(self) -> None:
         _checks.check_static("nu", self.nu)

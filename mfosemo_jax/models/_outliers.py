@@ -11,6 +11,7 @@ from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._kernels import squared_distances
 
 NEARBY = 5e-3  # designs that lie this near in the unit cube are one design, tried twice
+_SAME = 1e-6
 _LEAST_INNER = 3  # distinct values that a gap is measured against
 _MOST_JUDGED = 256  # of the values beyond a gap, whose neighbours are looked at
 
@@ -87,7 +88,7 @@ def _neighbours(data: Data, side: Array, rows: Array) -> tuple[Array, Array]:
     marker, tried = reduced(
         1,
         maxima=[
-            data.mask & (own.y[:, None] == data.y) & (squares > NEARBY**2),
+            data.mask & (own.y[:, None] == data.y) & (squares > _SAME**2),
             (data.mask | data.pending) & others & fellows & (squares <= NEARBY**2),
         ],
     )

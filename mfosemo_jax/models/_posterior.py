@@ -11,6 +11,7 @@ from flax import struct
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax._arrays import clip, some, take, total, where
+from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data, as_level, as_points
 
 _MOST_CORRELATED = 512  # of the data's designs
@@ -65,12 +66,14 @@ class Posterior(struct.PyTreeNode, abc.ABC):
         """The variance of the noise on a new observation at each level. By default, what the data state."""
         return self.data.noise**2 + self.data.learned_noise**2 + 1e-8
 
+    @precise
     def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
         """The mean and standard deviation at `xs`, at the top level unless another is given."""
         points = as_points("xs", xs, self.data)
         found, weights = self.moments(points, points[:0]), self.data.at(as_level(level, self.data))
         return weights @ found.mean, jnp.sqrt(weights @ found.variance)
 
+    @precise
     def forecast(self, xs: Float[Array, "c d"], level: Int[Array, " c"]) -> Forecast:
         """What the default acquisition function reads. By default the cheap values are never doubted."""
         found, own = self.moments(xs, xs[:0]), self.data.at(level).T
@@ -78,6 +81,7 @@ class Posterior(struct.PyTreeNode, abc.ABC):
         explained = found.top_covariance**2 / (found.variance + self.noise_variance()[:, None])
         return Forecast(mean, variance, jnp.sum(own * explained, axis=0), mean, variance)
 
+    @precise
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The mean and deviation, noise included, of each row's value as the other rows predict it.
 
@@ -95,6 +99,7 @@ class Posterior(struct.PyTreeNode, abc.ABC):
         """The log marginal likelihood of the data. By default, each value's density given the others stands in."""
         return jnp.sum(where(self.data.mask, jax.scipy.stats.norm.logpdf(self.data.y, *self.leave_one_out()), 0))
 
+    @precise
     def correlation(self) -> Float[Array, " levels"]:
         """How a value at each level correlates with the top level, over the designs of the data."""
         data = self.data.thinned(_MOST_CORRELATED)

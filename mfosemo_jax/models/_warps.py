@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfosemo_jax._arrays import clip, reduced, take, total, where
 from mfosemo_jax._part import part
+from mfosemo_jax._precision import precise
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._kernels import squared_distances
 
@@ -133,6 +134,7 @@ class BoxCox:
 
     PARAMETERS = 3
 
+    @precise
     def frame(self, data: Data, origin: Float[Array, " levels"], wishes: Wishes) -> Frame:
         """The frame of values that are counted from their level's `origin`."""
         counts = total(data.membership)

@@ -53,7 +53,7 @@ def lattice(count: int, dimension: int, shift: Any) -> Any:
     points = np.outer(np.arange(count), even_steps(dimension)) % 1
     if not isinstance(shift, jax.Array):
         return (points + shift) % 1
-    return (moved := points.astype(shift.dtype) + shift) - jnp.floor(moved)
+    return (moved := points.astype(shift.dtype) + shift[None]) - jnp.floor(moved)
 
 
 @functools.cache

@@ -23,8 +23,8 @@ class Progress(NamedTuple):
         measured: How many designs have every output at its top fidelity, pending ones included.
         cheap: What the run's other queries have cost, each counted as at least a twentieth.
         cheapest: The least that a query costs.
-        trust: The fourth power of the model's correlation of the cheapest level in use with the top one, as a mean over
-            the outputs.
+        trust: From 0 to 1, as a mean over the outputs. It is 1 if the cheapest level in use correlates with the top one
+            by 0.86 or more, and falls with the eighth power of a lower correlation.
         improvement: Given whether the measured front or the predicted one is meant, returns the largest share that
             one more full evaluation is expected to add to its hypervolume. It is computed only if it is called.
     """
@@ -73,7 +73,7 @@ class Escalate:
             source must keep agreeing with the truth.
     """
 
-    cost: float = float(__import__("os").environ.get("C", 2.0))
+    cost: float = 2.0
 
     def __post_init__(self) -> None:
         check(self, lambda cost: cost > 0, "must be above 0", "cost")

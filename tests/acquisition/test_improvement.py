@@ -55,7 +55,7 @@ def test_a_constraint_is_one_more_factor_and_the_doubt_mixes_in_the_model_of_the
         return expected_gain(function, (front, front), [True] * 2, [each[:outputs] for each in forecast], bounds)
 
     good, hopeless = gain(0.0, 2)
-    assert gain(0.0, 3)[0] == pytest.approx(good * (norm.cdf(0.5) - norm.cdf(-1)), rel=0.04) and hopeless < 1e-6 * good
+    assert gain(0.0, 3)[0] == pytest.approx(float(good) * (norm.cdf(0.5) - norm.cdf(-1)), rel=0.04) and hopeless < 1e-6 * good
     np.testing.assert_allclose(gain(0.2, 2), [0.8**2 * good, 0.2**2 * good], rtol=1e-2)
 
 

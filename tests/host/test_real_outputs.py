@@ -212,8 +212,8 @@ def test_a_study_keeps_its_method(tmp_path):
     with pytest.raises(ValueError, match="began with a method="):
         mf.Study(path, aim="measured")
 
-    def lazy(situation, decision):
-        return decision
+    def lazy(progress, weights):
+        return weights
 
     mf.Study(tmp_path / "own.db", BOWLS, method=mf.Method(policy=lazy))
     with pytest.raises(ValueError, match="uses your own method, lazy"):

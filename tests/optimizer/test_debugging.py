@@ -42,13 +42,8 @@ def test_a_nan_in_a_users_rule_is_found_at_its_line():
         return jnp.log(-belief.std)
 
     # JAX finds the line by running the step again one operation at a time, so its loops are kept short here.
-    method = mf.Method(
-        acquisition=careless,
-        refit=lambda told, fitted, eager: jnp.zeros(()),
-        screen=None,
-        solver=mf.pareto.DirectionSolver(population=16, rounds=1),
-        samples=1,
-    )
+    model, search = mf.models.GP(steps_per_query=1), mf.acquisition.Search(generations=1)
+    method = mf.Method(acquisition=careless, model=model, screen=None, search=search)
     with jax.debug_nans(True), pytest.raises(FloatingPointError) as caught:
         run(mf.optimizer(PROBLEM, capacity=8, method=method), 7)
     assert "careless" in [frame.name for frame in traceback.extract_tb(caught.tb)]

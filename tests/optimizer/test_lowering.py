@@ -36,26 +36,17 @@ def test_the_gradient_of_the_loss_keeps_the_highest_precision():
         assert len(products) > 5 and all("HIGHEST, HIGHEST" in product for product in products)
 
 
-def test_a_warm_fit_makes_few_trips_of_loops(monkeypatch):
-    trips = []
+@pytest.mark.parametrize("make", [mf.optimizer, mf.paper_optimizer])
+def test_no_loop_of_the_step_has_an_unknown_length(make):
+    opt = make(mf.problems.branin_currin(), capacity=64)
+    text = str(jax.make_jaxpr(opt.step)(jax.eval_shape(opt.init, KEY), KEY))
+    assert "scan[" in text and "while[" not in text
 
-    def counting(loop, position):
-        def counted(*arguments, **options):
-            def body(*given):
-                jax.debug.callback(lambda: trips.append(1))
-                return arguments[position](*given)
 
-            return loop(*arguments[:position], body, *arguments[position + 1 :], **options)
-
-        return counted
-
-    for name, position in (("scan", 0), ("while_loop", 1), ("fori_loop", 2)):
-        monkeypatch.setattr(jax.lax, name, counting(getattr(jax.lax, name), position))
-    x = jax.random.uniform(KEY, (8, 2))
-    model, data = mf.models.GP(), mf.models.Data(x, jnp.arange(8) % 2, x[:, 0], 2, standardized=True)
-    jax.jit(lambda data: model.fit(model.init(data), data, mf.policy.OnGrowth().warm_effort))(data)
-    jax.effects_barrier()
-    assert 10 <= len(trips) <= 32
+@pytest.mark.parametrize(("name", "modelled"), [("sobol", False), ("ehvi", True)])
+def test_the_sobol_baseline_traces_no_model(name, modelled):
+    opt = mf.optimizer(mf.problems.branin_currin(), capacity=64, method=mf.Method.baseline(name))
+    assert ("cholesky" in str(jax.make_jaxpr(opt.step)(jax.eval_shape(opt.init, KEY), KEY))) == modelled
 
 
 def with_every_feature():

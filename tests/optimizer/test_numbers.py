@@ -14,8 +14,8 @@ from mfosemo_jax._host.engine import key_for
 pytestmark = pytest.mark.optimised
 
 KEY, BOX = jax.random.key(0), mf.Box([0, 0], [1, 1])
-# The lowered step has about 10,100 lines. Compile time and memory grow with it.
-MOST_LINES = 10_500
+# The lowered step has about 5,900 lines. Compile time and memory grow with it.
+MOST_LINES = 6_050
 
 
 def bowls(x, fidelity, shift):
@@ -52,7 +52,7 @@ def test_a_grid_of_shares_ratios_shifts_and_seeds_is_one_program_and_agrees_with
     infos = jax.device_get(jax.jit(jax.vmap(run))(*grid.T[:3], keys))
     assert len(traces) == 1 and (infos.status == mf.Status.OK).all()
     np.testing.assert_allclose(infos.cost[:, 0], 2 / grid[:, 1], rtol=1e-6)
-    cheap = (infos.fidelity[:, 6:] == 0).any(axis=2).reshape(3, -1).mean(axis=1)
+    cheap = (infos.fidelity[:, 5:] == 0).any(axis=2).reshape(3, -1).mean(axis=1)
     assert abs(cheap[0] - cheap[2]) > 0.05
 
     # Each member's numbers in turn, as Python floats. Rounding sends a few runs elsewhere, so most must agree.
@@ -62,12 +62,12 @@ def test_a_grid_of_shares_ratios_shifts_and_seeds_is_one_program_and_agrees_with
         method = mf.Method(policy=(mf.policy.Measure(share=share),))
         opt = mf.optimizer(problem_with(ratio), capacity=16, method=method)
         state, alone = opt.init(keys[index], 12), []
-        for key in split(keys[index])[:7]:
+        for key in split(keys[index])[:6]:
             state, info = opt.step(state, key, args=shift)
             alone.append(info)
-        np.testing.assert_allclose([info.y for info in alone[:6]], infos.y[index, :6], atol=1e-5)
+        np.testing.assert_allclose([info.y for info in alone[:5]], infos.y[index, :5], atol=1e-5)
         gaps.append(
-            np.abs(alone[6].x - infos.x[index, 6]).max() + (alone[6].fidelity != infos.fidelity[index, 6]).any()
+            np.abs(alone[5].x - infos.x[index, 5]).max() + (alone[5].fidelity != infos.fidelity[index, 5]).any()
         )
     assert np.mean(np.array(gaps) < 0.01) > 0.6
 
@@ -108,16 +108,4 @@ def test_the_host_and_the_step_choose_the_same_queries():
             state, info = opt.step(state, key_for(seed, number))
             gaps.append(np.abs(info.x - trial.x).max() + (info.fidelity != trial.fidelity).any())
     gaps = np.reshape(gaps, (6, 9))
-    assert gaps[:, :6].max() < 1e-6 and np.median(gaps[:, 6:], axis=0).max() < 0.01
-
-
-def test_seeds_with_different_values_are_fitted_at_the_same_evaluations():
-    schedule, counts, rng = jax.jit(mf.policy.OnGrowth(), static_argnums=2), set(), np.random.default_rng(0)
-    for _ in range(8):
-        told, fitted = np.zeros((1, 2), np.int32), np.zeros((1, 2), np.int32)
-        for count in range(1, 81):
-            told[0, rng.integers(2)] += 1
-            if schedule(told.copy(), fitted, False, np.int32(count)) > 0:
-                fitted = told.copy()
-                counts.add(count)
-    assert {count for count in counts if count > 48} <= set(range(48, 81, 4)) and max(counts) > 70
+    assert gaps[:, :5].max() < 1e-6 and np.median(gaps[:, 5:], axis=0).max() < 0.01

@@ -1,6 +1,5 @@
 """Rules of one's own: what they see, that they decide, and the reason and surface of each query."""
 
-import dataclasses
 import functools
 
 import jax
@@ -29,37 +28,25 @@ def peak(name, x):
     return jnp.exp(-jnp.sum((x - jnp.array([PEAKS[name]])) ** 2, axis=1))
 
 
-def learn(belief, context):
-    return jnp.broadcast_to(peak("learn", context.x), (1, *belief.mean.shape[1:]))
+def rule(belief, context):
+    drawn = context.paths(context.data.x)
+    fields = context.data.y, context.measured, context.on_front, context.reference, drawn
+    gains = context.improvement(context.measured), context.improvement(context.measured + 0.5)
+    jax.debug.callback(lambda *values: SEEN.append(values), jax.random.key_data(context.key), *fields, *gains)
+    gain = jnp.where(context.measuring, peak("measure", context.x), peak("learn", context.x))
+    return gain * jnp.where(context.data.mask[0, 11], -1, 1) * ~(context.data.mask[0, 6] & ~context.data.mask[0, 7])
 
 
-def measure(belief, known):
-    drawn = known.paths(known.data.x)
-    fields = known.data.y, known.measured, known.on_front, known.reference, drawn, known.improvement(known.measured)
-    better = known.improvement(known.measured + 0.5)
-    jax.debug.callback(lambda *values: SEEN.append(values), jax.random.key_data(known.key), better, *fields)
-    return peak("measure", known.x) * jnp.where(known.data.mask[0, 11], -1, 1)
-
-
-def in_turn(situation, decision):
-    """After the six queries of the design: measure, learn, explore, repeat the first design, and measure again."""
-    count, lowest = situation.asked.sum(), ~situation.is_top
-    measuring = (count == 6) | (count > 9)
-    allowed = jnp.where(measuring, situation.is_top, lowest)
-    return decision.replace(measure=measuring, explore=count == 8, retry=jnp.where(count == 9, 1, -1), allowed=allowed)
+def in_turn(progress, weights):
+    """After the design: one measurement, cheap queries until there are seven, and then measurements."""
+    cheap = (progress.measured > 0) & (progress.cheap < 0.65)
+    return weights._replace(measuring=True, room=jnp.where(cheap, 0.2, 0), urgency=jnp.where(cheap, 1e-6, 1))
 
 
 @functools.cache
 def queries():
     """The optimiser, and each query with the state and key that it was made from, its reason, and what was seen."""
-    method = mf.Method(
-        maximizer=mf.acquisition.Maximizer(rounds=4),
-        acquisition=learn,
-        measurement=measure,
-        policy=in_turn,
-        warp=mf.models.Standardize(),
-        screen=None,
-    )
+    method = mf.Method(acquisition=rule, policy=in_turn, warp=mf.models.BoxCox(learned=False), screen=None)
     opt, found = mf.optimizer(problem_of([1, 10]), capacity=16, method=method), []
     state = opt.init(KEY)
     assert opt.diagnostics(state).reason == Reason.NONE
@@ -70,18 +57,18 @@ def queries():
     return opt, found, state
 
 
-def test_each_rule_chooses_its_own_queries_and_each_query_says_why():
+def test_one_rule_chooses_every_query_and_each_query_says_why():
     opt, found, state = queries()
-    later = [Reason.MEASURE, Reason.LEARN, Reason.EXPLORE, Reason.PAIR, Reason.MEASURE, Reason.MEASURE, Reason.FALLBACK]
-    assert [row[3] for row in found] == [Reason.DESIGN] * 6 + later
-    np.testing.assert_allclose([found[6][2].x, found[7][2].x], [PEAKS["measure"], PEAKS["learn"]], atol=0.05)
+    later = [Reason.MEASURE, Reason.LEARN, Reason.EXPLORE, *[Reason.MEASURE] * 4, Reason.FALLBACK]
+    assert [row[3] for row in found] == [Reason.DESIGN] * 5 + later
+    np.testing.assert_allclose([found[5][2].x, found[6][2].x], [PEAKS["measure"], PEAKS["learn"]], atol=0.05)
     assert found[-1][2].status == mf.Status.FALLBACK  # the rule's values were all negative
     assert list(opt.result(state).to_dataframe()["reason"]) == [row[3].name.lower() for row in found]
 
 
 def test_a_rule_sees_the_data_the_measured_front_drawn_functions_and_a_key():
     opt, found, _ = queries()
-    history, (earlier, (key, better, y, measured, on_front, reference, drawn, added)) = (
+    history, (earlier, (key, y, measured, on_front, reference, drawn, added, better)) = (
         opt.history(found[11][0]),
         found[11][4],
     )
@@ -94,7 +81,7 @@ def test_a_rule_sees_the_data_the_measured_front_drawn_functions_and_a_key():
     assert (key == earlier[0]).all() and (key != found[10][4][0][0]).any()
 
 
-@pytest.mark.parametrize("number", [6, 7, 8])
+@pytest.mark.parametrize("number", [5, 6, 7])
 def test_a_query_lies_on_the_peak_of_its_surface_which_the_plot_shows(number):
     opt, found, _ = queries()
     state, key, query, reason, _ = found[number]
@@ -147,31 +134,6 @@ def test_hypervolume_counts_feasible_designs_whose_outputs_came_in_several_rows(
     ]
     x, fidelity, y = map(np.array, zip(*rows, strict=True))
     assert opt.hypervolume(opt.observe(opt.init(KEY), np.column_stack([x, x]), fidelity, y)) == 2 * 3 + 1
-
-
-TABLE = mf.Candidates(np.random.default_rng(0).random((40, 2)))
-
-
-@pytest.mark.parametrize(
-    ("problem", "method", "said"),
-    [
-        (problem_of([1]), mf.Method(acquisition=learn), "acquisition has no effect.*no cheap fidelity.*measurement="),
-        (problem_of([1, 10]), dataclasses.replace(mf.Method.baseline("ehvi"), acquisition="ni"), "acquisition has no"),
-        (problem_of([1, 10]), dataclasses.replace(mf.Method.paper(), measurement=measure), "measurement has no"),
-        (problem_of([1]), dataclasses.replace(mf.Method.baseline("sobol"), measurement=measure), "design makes every"),
-        (problem_of([1], TABLE), mf.Method(solver=mf.pareto.StrategySolver()), "solver has no effect"),
-    ],
-)
-def test_a_part_that_can_have_no_effect_warns_at_the_users_line(problem, method, said):
-    with pytest.warns(UserWarning, match=said) as caught:
-        mf.optimizer(problem, method=method)
-    assert [warning.filename for warning in caught] == [__file__]
-
-
-@pytest.mark.filterwarnings("error")
-def test_presets_and_parts_that_are_asked_do_not_warn():
-    for method in (mf.Method.paper(), mf.Method.baseline("parego"), mf.Method(acquisition=learn, policy=in_turn)):
-        assert mf.optimizer(problem_of([1], TABLE), method=method).method is not None
 
 
 def test_recommend_asks_the_methods_solver_for_a_thorough_search():

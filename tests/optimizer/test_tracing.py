@@ -73,7 +73,7 @@ def test_a_branching_simulator_may_close_over_a_batch():
 
 
 def test_a_users_part_is_read_anew_for_each_optimiser():
-    class Line(mf.policy.NestedSobol):
+    class Line(mf.policy.Lattice):
         end = 1.0
 
         def points(self, key, count, inputs):

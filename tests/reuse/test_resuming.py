@@ -133,8 +133,8 @@ def test_the_compiled_step_resumes_under_vmap():
 def test_the_pure_functions_charge_the_difference_and_a_cancelled_continuation_frees_its_checkpoint():
     objectives = [mf.Objective("loss", [1, 4, 10], resumable=True), mf.Objective("size", [2])]
     problem = mf.Problem(mf.Box([0], [1]), objectives, normalize_costs=False)
-    small = {"model": mf.models.GP(mf.models.Additive(), steps=1), "screen": None, "warp": mf.models.Standardize()}
-    opt = mf.optimizer(problem, capacity=8, method=mf.Method(design=mf.policy.NestedSobol(1), policy=(), **small))
+    small = {"model": mf.models.GP(mf.models.Additive(), steps=1), "screen": None, "warp": mf.models.BoxCox(learned=False)}
+    opt = mf.optimizer(problem, capacity=8, method=mf.Method(design=mf.policy.Sobol(1), policy=(), **small))
     state, first = opt.ask(opt.init(key := jax.random.key(0)), key)
     state, second = opt.ask(opt.tell(state, first, [1, 1]), key)
     assert (first.cost, opt.earlier(state, first), second.cost, opt.earlier(state, second)) == (3, -1, 5, 0)
@@ -240,8 +240,6 @@ def test_a_queue_s_folder_continues_the_earlier_one(file, capsys):
 KILLED = """
 import os, runpy, signal, sys
 from sklearn.neural_network import MLPClassifier as Network
-from mfosemo_jax._host.engine import Engine
-Engine.prepare = lambda *_: None
 def dying(*_, **__):
     os.kill(os.getpid(), signal.SIGKILL)
 Network.__setstate__ = dying  # as the first continuation loads its checkpoint
