@@ -55,7 +55,7 @@ class MeasureEvery:
 
     def __call__(self, progress, weights):
         due = progress.cheap >= self.cost * (progress.measured + 1)
-        return weights._replace(measuring=True, room=jnp.where(due, 0, 0.1), urgency=jnp.where(due, 1, 1e-6))
+        return weights._replace(measuring=True, room=jnp.where(due, 0, 0.15), urgency=jnp.where(due, 1, 1e-6))
 
 
 def simulate(x, fidelity):

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
-    from mfosemo_jax._optimizer.method import Method
-    from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._external.errors import TransientError
     from mfosemo_jax._external.problem_file import load_problem
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
+    from mfosemo_jax._optimizer.method import Method
+    from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._problem import SKIP, Constraint, FidelityRange, Objective, Problem
     from mfosemo_jax._results.picking import Pick
     from mfosemo_jax._results.result import Result

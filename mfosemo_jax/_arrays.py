@@ -75,7 +75,9 @@ def some(marked: Array, axis: int = -1) -> Array:
 
 def clip(values: Array, least: ArrayLike, most: ArrayLike) -> Array:
     """The values, held between two numbers."""
-    return jnp.minimum(jnp.maximum(values, least), most)
+    ends = (jnp.asarray(end, values.dtype) for end in (least, most))
+    least, most = (jnp.broadcast_to(end, values.shape) if end.ndim else end for end in ends)
+    return jax.lax.clamp(least, values, most)
 
 
 def take(table: ArrayLike, index: ArrayLike, axis: int = 0) -> Array:
@@ -122,7 +124,7 @@ def in_blocks(function: Callable[[Array], _Tree], rows: Array, axis: int = 0) ->
 
     def joined(leaf: Array) -> Array:
         leaf = jnp.moveaxis(leaf, axis + 1, 1)
-        return jnp.moveaxis(leaf.reshape(-1, *leaf.shape[2:])[: len(rows)], 0, axis)
+        return jnp.moveaxis(leaf.reshape(len(padded), *leaf.shape[2:])[: len(rows)], 0, axis)
 
     padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1))
     return jax.tree.map(joined, jax.lax.map(function, padded.reshape(-1, _BLOCK, *rows.shape[1:])))

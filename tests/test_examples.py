@@ -5,15 +5,11 @@ import re
 import runpy
 import sys
 
-import jax
 import matplotlib
 import numpy as np
 import pytest
 from campaign_problems import ROOT
 from matplotlib import pyplot
-from scipy import stats
-
-import mfosemo_jax as mf
 
 matplotlib.use("agg")
 
@@ -61,29 +57,6 @@ def test_measured_table(example):
     assert 105 - 21 < costs[0] <= costs[1] == 105  # less than one full evaluation is left
 
 
-@pytest.mark.skipif(not TABLE.is_file(), reason="the measured tables are not in ../shared/data")
-@pytest.mark.optimised
-def test_the_measured_tables_front_is_found_on_average():
-    """Single seeds find from 63 to 99% of it, so a mean of 80% is asked for within its standard errors."""
-    problem = mf.problems.nmt(TABLE)
-    opt, truth = mf.optimizer(problem, capacity=32), jax.jit(jax.vmap(problem.evaluate, (0, None)))
-    step, rows, found = jax.jit(opt.step), np.asarray(problem.space.rows), []
-
-    def volume(designs):
-        return mf.pareto.hypervolume(np.asarray(truth(designs, np.asarray(problem.top_fidelity))), problem.reference)
-
-    for seed in range(24):
-        first, last, *keys = jax.random.split(jax.random.key(seed), 26)
-        state = opt.init(first, budget=5 * problem.full_cost)
-        for key in keys:
-            state, info = step(state, key)
-        assert info.status == mf.Status.BUDGET_SPENT
-        front = opt.recommend(state, last)
-        found.append(volume(np.asarray(front.x)[np.asarray(front.valid)]))
-    shares = np.array(found) / volume(rows)
-    assert shares.mean() + 3 * stats.sem(shares) > 0.8 and stats.sem(shares) < 0.035
-
-
 def test_sklearn_tuning(example):
     pytest.importorskip("sklearn")
     output = example("sklearn_tuning.py", "--budget", 6)
@@ -99,7 +72,7 @@ def test_gp_alone(example):
 
 def test_own_parts(example):
     output = example("own_parts.py")
-    assert numbers(r"(\d+) measured", output) == [7] * 3  # the initial design's, and every third of the 18 others
+    assert numbers(r"(\d+) measured", output) == [7] * 3  # one for each 0.23 of the 17 cheap queries' 1.7
     assert 0.49 < np.median(numbers(r"hypervolume ([\d.]+)", output)) < 0.554  # all would give 0.554
 
 

@@ -19,7 +19,9 @@ _LEAST_P = 1e-3  # of the hypothesis that both devices' regrets have one distrib
 
 
 def _say(check: str, passed: Any, **found: Any) -> None:
-    print(json.dumps({"check": check, "card": jax.devices()[0].device_kind, "passed": bool(passed)} | found), flush=True)
+    print(
+        json.dumps({"check": check, "card": jax.devices()[0].device_kind, "passed": bool(passed)} | found), flush=True
+    )
 
 
 def agreement(name: str, x64: bool, quick: bool) -> None:

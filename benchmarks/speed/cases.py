@@ -58,7 +58,9 @@ def start(turns: int = 3) -> Record:
             _python(*command, "--study", study := f"{folder}/study.db", XDG_CACHE_HOME=folder)
             asks = [_python("-m", "mfosemo_jax", "ask", study, "--budget", "99", XDG_CACHE_HOME=folder) for _ in "12"]
         seconds.append([*ours, asks[-1][0], _python("-m", "benchmarks.speed.first_study")[0]])
-    return dict(zip(("empty", "filled", "ask", "optuna"), map(statistics.median, zip(*seconds, strict=True)), strict=True))
+    return dict(
+        zip(("empty", "filled", "ask", "optuna"), map(statistics.median, zip(*seconds, strict=True)), strict=True)
+    )
 
 
 def _machine() -> str:

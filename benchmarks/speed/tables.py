@@ -5,7 +5,6 @@ from benchmarks.speed import cases
 from benchmarks.store import Record, Store
 from benchmarks.tables import Rows
 
-
 _COMPARED = ("step {} at 64", "qlognehvi {}", "optuna {}")
 
 
@@ -35,7 +34,16 @@ def _steps(kept: Store) -> Rows:
 
 
 def _host(kept: Store) -> Rows:
-    yield ["Inputs", "Objectives", "Trials", "First `ask`", "Later `ask`", "A step of `run`", "First report", "Later report"]
+    yield [
+        "Inputs",
+        "Objectives",
+        "Trials",
+        "First `ask`",
+        "Later `ask`",
+        "A step of `run`",
+        "First report",
+        "Later report",
+    ]
     for size in cases.SIZES:
         found = _timing(kept, "host {} {} {}".format(*size))
         keys = ("first ask", "ask", "run", "first report", "report")

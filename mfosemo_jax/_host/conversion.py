@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._optimizer.state import Evaluations, Runs
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import Evaluations, Runs
 from mfosemo_jax._problem import SKIP, levels, resuming
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials import runs

@@ -16,17 +16,16 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._optimizer import predict, propose, resuming, start, tell, update
-from mfosemo_jax._optimizer.records import Front, History
-from mfosemo_jax._optimizer.state import Choice, WarmStart
-from mfosemo_jax._optimizer.step import simulator_key
-from mfosemo_jax._host import compiling, conversion, hinting, states
+from mfosemo_jax._host import conversion, hinting, states
 from mfosemo_jax._host.measured import Estimator, as_measured, measured_front
 from mfosemo_jax._host.model import TrialsModel
 from mfosemo_jax._host.states import Loaded
-from mfosemo_jax._optimizer import arguments, factories
+from mfosemo_jax._optimizer import arguments, factories, predict, propose, resuming, start, tell, update
 from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._optimizer.records import Front, History
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import Choice, WarmStart
+from mfosemo_jax._optimizer.step import simulator_key
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
@@ -37,6 +36,7 @@ from mfosemo_jax._trials.capacity import capacity_for, check_room
 from mfosemo_jax._trials.hints import Hint
 from mfosemo_jax._trials.trial import Trial, WarmArrays
 from mfosemo_jax.models import GP, SparseGP
+
 
 class Proposal(NamedTuple):
     """The next evaluation, unless `status >= Status.FULL`, and the warm start to pass to the next call."""
@@ -177,7 +177,9 @@ class Engine:
 
     def _has_told_costs(self, trials: Sequence[Trial]) -> bool:
         paid = (trial for trial in trials if trial.cost and trial.status == "complete")
-        declared = ((each.cost, runs.price(self.problem, each.fidelity, runs.earlier_of(each, trials))) for each in paid)
+        declared = (
+            (each.cost, runs.price(self.problem, each.fidelity, runs.earlier_of(each, trials))) for each in paid
+        )
         return not all(math.isclose(*pair, rel_tol=1e-3) for pair in declared)
 
     def simulator_key(self, trial_id: int) -> NDArray[np.uint32]:

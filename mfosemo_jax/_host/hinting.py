@@ -19,7 +19,7 @@ _FURTHEST = 0.5  # outside the unit cube, beyond which a row says nothing about 
 
 
 def _located(setup: Setup, hint: Hint) -> Floats:
-    """Each row's point, which is central in the inputs that the hint lacks, and NaN if an input cannot be as it says."""
+    """Each row's point, which is central in the inputs that the hint lacks, or NaN if an input cannot be so."""
     layout, count = layout_of(setup.problem.space), len(next(iter(hint.x.values())))
     numbers, readable = np.tile(layout.gather("first").astype(float), (count, 1)), np.ones(count, bool)
     for column, (name, axis) in enumerate(layout.axes.items()):
@@ -58,8 +58,9 @@ def _thinned(setup: Setup, y: Floats, count: int) -> NDArray[np.intp]:
 def as_levels(setup: Setup, hints: Sequence[Hint]) -> tuple[Hints, list[int]]:
     """The hints' rows, and for each hint the first of its levels."""
     tables = [(number, *table) for number, hint in enumerate(hints) for table in _tables(setup, hint)]
-    kept = [_thinned(setup, y, max(_ROWS // len(tables), _LEAST_ROWS)) for _, _, y in tables]
-    points, y = (np.concatenate([table[at][rows] for table, rows in zip(tables, kept, strict=True)]) for at in (1, 2))
+    owners, *columns = zip(*tables, strict=True)
+    kept = [_thinned(setup, own, max(_ROWS // len(tables), _LEAST_ROWS)) for own in columns[1]]
+    points, y = (np.concatenate([own[rows] for own, rows in zip(each, kept, strict=True)]) for each in columns)
     level = np.repeat(np.arange(len(tables), dtype=float), list(map(len, kept)))
 
     def padded(table: Any) -> Any:
@@ -67,4 +68,4 @@ def as_levels(setup: Setup, hints: Sequence[Hint]) -> tuple[Hints, list[int]]:
         return np.pad(table, [(0, -len(table) % _LEAST_ROWS), (0, 0)])
 
     found = Hints(len(tables), *map(padded, (points, level[:, None], np.nan_to_num(y), np.isfinite(y))))
-    return found, [[table[0] for table in tables].index(number) for number in range(len(hints))]
+    return found, [owners.index(number) for number in range(len(hints))]

@@ -44,7 +44,7 @@ def _defaults(kind: Any) -> dict[str, Any]:
 
 def _migrated(described: Any) -> Any:
     """A baseline or the paper's method that was stored with a second rule and a refit schedule, as it is made today."""
-    import mfosemo_jax as mf
+    from mfosemo_jax._optimizer.method import Method
 
     fields = described["fields"]
     if "measurement" not in fields:
@@ -54,13 +54,13 @@ def _migrated(described: Any) -> Any:
         return field.get("part", "") if isinstance(field, dict) else ""
 
     if name(design := fields["design"]) == "Endless":
-        return describe(mf.Method.baseline("random" if design["fields"]["random"] else "sobol"))
+        return describe(Method.baseline("random" if design["fields"]["random"] else "sobol"))
     if "MeasureOnly" in map(name, fields["policy"]):
-        baseline = describe(mf.Method.baseline("parego" if name(fields["measurement"]) == "parego" else "ehvi"))
+        baseline = describe(Method.baseline("parego" if name(fields["measurement"]) == "parego" else "ehvi"))
         own = {"acquisition": fields["measurement"]} if users_parts(fields["measurement"]) else {}
         return baseline | {"fields": baseline["fields"] | own}
     if name(fields["refit"]) == "Periodic":
-        paper = describe(mf.Method.paper())["fields"]
+        paper = describe(Method.paper())["fields"]
         return described | {"fields": fields | {key: paper[key] for key in ("warp", "model", "thrifty")}}
     return described
 

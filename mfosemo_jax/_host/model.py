@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from mfosemo_jax._optimizer import predict, recommend, units
-from mfosemo_jax._optimizer.records import Front, Prediction
-from mfosemo_jax._optimizer.state import Evaluations, State
-from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._host import conversion
 from mfosemo_jax._host.states import Loaded
-from mfosemo_jax._optimizer import arguments
+from mfosemo_jax._optimizer import arguments, predict, recommend, units
+from mfosemo_jax._optimizer.records import Front, Prediction
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import Evaluations, State
+from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Constraint
 from mfosemo_jax._trials.trial import Trial
 
@@ -80,7 +79,7 @@ class TrialsModel:
         exists = self.setup.spec.scheme.exists
         return np.where(exists, self._assessment.correlation[:, : exists.shape[1]].astype(np.float64), np.nan)
 
-    def hinted(self, level: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    def hinted(self, level: int) -> tuple[Any, Any]:
         """For a level of the hints, each output's correlation with the truth, and what it expects of each of `rows`."""
         found = self._assessment
         return found.correlation[:, self.setup.spec.scheme.levels + level], found.hinted[:, level]
@@ -95,7 +94,7 @@ class TrialsModel:
         return units.to_user(self.setup.spec, self.loaded.scale, self._assessment.leave_one_out)
 
     def earning(self) -> NDArray[np.bool_]:
-        """The cheap levels in use whose squared correlation with the top one is twice their share of its cost, or nearly 1."""
+        """The levels in use whose squared correlation with the top is twice their share of its cost, or nearly 1."""
         scheme = self.setup.spec.scheme
         in_use = np.arange(scheme.levels)[None] >= scheme.lowest[:, None]
         return in_use & (self.correlation() ** 2 > np.minimum(2 * scheme.costs / scheme.costs[:, -1:], 0.9))

@@ -4,7 +4,6 @@ import sys
 
 from tqdm.auto import tqdm
 
-
 _FORMAT = "{percentage:3.0f}%|{bar}| cost {n:.4g} of {total:.4g} [{elapsed}{postfix}]"
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from mfosemo_jax._optimizer import start, units
-from mfosemo_jax._optimizer.state import Evaluations, State, WarmStart
 from mfosemo_jax._host import compiling
+from mfosemo_jax._optimizer import start, units
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import Evaluations, State, WarmStart
 from mfosemo_jax._trials.trial import WarmArrays
 
 
@@ -38,7 +38,7 @@ def _warm_start(setup: Setup, arrays: WarmArrays) -> WarmStart:
     first = named_arrays(warm)
     if arrays is None or any(name not in arrays or arrays[name].shape != like.shape for name, like in first.items()):
         return warm
-    return jax.tree.structure(warm).unflatten(arrays[name].astype(like.dtype) for name, like in first.items())
+    return jax.tree.unflatten(jax.tree.structure(warm), [arrays[name].astype(first[name].dtype) for name in first])
 
 
 def load(

@@ -11,13 +11,12 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._optimizer import predict, propose, recommend, start, step, tell, update
+from mfosemo_jax._optimizer import arguments, predict, propose, recommend, start, step, tell, update
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
-from mfosemo_jax._optimizer.state import State
-from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.simulator import Simulator, simulator_of
+from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Problem
@@ -71,8 +70,10 @@ class Optimizer:
 
     @property
     def initial_cost(self) -> float:
-        """The cost of the initial design, unless a small budget ends it early."""
-        return _checks.total(list(self._setup.spec.scheme.cost(start.levels(self._setup.spec))))
+        """The cost of the initial design, and of one full evaluation if it has none. A small budget ends it early."""
+        scheme, levels = self._setup.spec.scheme, start.levels(self._setup.spec)
+        measures = (levels == scheme.top[None]).all(axis=1).any()
+        return _checks.total([*scheme.cost(levels), scheme.full_cost * ~measures])
 
     def init(self, key: Array, budget: float = math.inf) -> State:
         """A state with no evaluations. Its queries never take the cost, pending ones included, past `budget`."""

@@ -11,10 +11,10 @@ from jaxtyping import Array
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._optimizer import tell
 from mfosemo_jax._optimizer.records import Query
+from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.spec import split
 from mfosemo_jax._optimizer.state import UNSTATED, State
 from mfosemo_jax._optimizer.tell import Values
-from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import check_fidelity, resuming
 from mfosemo_jax._reason import Reason
@@ -79,7 +79,9 @@ def budget(value: Any, needed: float) -> float:
     """A budget that pays for what is `needed`: one full evaluation, or for a study under way nothing."""
     amount = math.inf if np.ndim(value) == 0 and value == math.inf else _checks.number("budget", value)
     if amount <= 0 or amount < needed * (1 - 1e-9):
-        raise ValueError(f"budget must be positive and pay for a full evaluation, at {needed:g}: not {amount:g}.")
+        raise ValueError(
+            f"budget must be positive and pay for a full evaluation, which costs {needed:g}, not {amount:g}."
+        )
     return amount
 
 

@@ -66,7 +66,9 @@ class Domain:
         """The inputs in which a design near a known one counts as a repeat."""
         return layout_of(self.space).gather("count") == 0
 
-    def search(self, search: Any, score: Callable[..., Any], start: Array, mates: Array, levels: int, key: Array) -> Any:
+    def search(
+        self, search: Any, score: Callable[..., Any], start: Array, mates: Array, levels: int, key: Array
+    ) -> Any:
         """What `score` keeps of each batch of queries that it is given, stacked."""
         return search(score, start, mates, key)
 
@@ -96,9 +98,13 @@ class Listed(Domain):
         return points, self.admits(points, index)
 
     def _batches(self, size: int, copies: int = 1) -> Int[Array, "batches size"]:
-        return jnp.arange(math.ceil((self.encoding.size or 0) * copies / size) * size, dtype=jnp.int32).reshape(-1, size)
+        return jnp.arange(math.ceil((self.encoding.size or 0) * copies / size) * size, dtype=jnp.int32).reshape(
+            -1, size
+        )
 
-    def search(self, search: Any, score: Callable[..., Any], start: Array, mates: Array, levels: int, key: Array) -> Any:
+    def search(
+        self, search: Any, score: Callable[..., Any], start: Array, mates: Array, levels: int, key: Array
+    ) -> Any:
         """Each design is scored several times, with a first gene that runs from the cheapest vector to the full one."""
         genes = start.shape[1] - self.encoding.dimension
         copies = 1 if genes == 0 else levels if genes == 1 else 2 * levels

@@ -1,13 +1,14 @@
-"""What the rows say without a model: which designs are measured, and whether a query is new, remote or likely to fail."""
+"""What the rows say without a model: what is measured, and whether a query is new, remote or likely to fail."""
 
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfosemo_jax._arrays import reduced, some, total, where
+from mfosemo_jax._arrays import clip, reduced, some, total, where
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._reason import Reason
@@ -16,6 +17,7 @@ from mfosemo_jax.models._kernels import squared_distances
 Points = Float[Array, "c d"]
 _SPACING = 4e-3  # without noise, no value is bought this near a known one in the unit cube
 _FAILURE_RADIUS = 0.07  # one failure speaks for designs this near in each input, and n failures √n times as far
+_MOST_FAILURES = 64  # whose neighbours are looked at
 _TRANSFER = 0.3  # the most that failures below the top take off the chance of a full evaluation, until one is tried
 
 
@@ -39,10 +41,14 @@ class Facts:
         return self.state.rows.fidelity == self.spec.scheme.top
 
     @functools.cached_property
+    def usable(self) -> Bool[Array, "n outputs"]:
+        return self.state.rows.usable
+
+    @functools.cached_property
     def failed(self) -> Bool[Array, "n outputs"]:
         """The values that came back as NaN or infinity, or are suspect."""
         rows = self.state.rows
-        return rows.bought & rows.told[:, None] & ~rows.usable
+        return rows.bought & rows.told[:, None] & ~self.usable
 
     @functools.cached_property
     def in_space(self) -> Bool[Array, " n"]:
@@ -52,7 +58,7 @@ class Facts:
 
     @property
     def asked(self) -> Bool[Array, " n"]:
-        """The rows that the optimiser chose. The host numbers old data too, and an old study's queries have no reason."""
+        """The rows that the optimiser chose. The host numbers old data too, and old queries have no reason."""
         rows = self.state.rows
         return rows.evaluated & (rows.id >= 0) & ((rows.reason != Reason.NONE.value) | (rows.cost > 0))
 
@@ -101,23 +107,32 @@ class Facts:
         A row speaks for the outputs that it has. Where one of the two alone fails, the other's successes say nothing.
         """
         kinds = jnp.stack([~self.at_top, self.at_top], axis=1)
-        failed, usable = self.failed[:, None] & kinds, self.state.rows.usable[:, None]
+        failed, usable = self.failed[:, None] & kinds, self.usable[:, None]
         prone = some(failed, 0)
         telling = jnp.all((usable & (kinds | prone[::-1])) | ~prone, axis=2) & usable.any(axis=2)
         return jnp.concatenate([failed.any(axis=2), telling], axis=1)
 
-    def success(self, points: Points) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
+    def success(self, points: Points, weight: ArrayLike = 1.0) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
         """The chance that a cheap query is of use, and that a full evaluation returns every value.
 
         Rows vote with weights that fall as the sixth power of their distance, so a chance falls from 1 to 0 about
-        halfway from a success to a failure. Far from both, a design is presumed to work.
+        halfway from a success to a failure. Far from both, a design is presumed to work. Failures have this `weight`.
         """
         witnesses = self._witnesses.astype(points.dtype)
         reach = _FAILURE_RADIUS**2 * points.shape[1] * (total(witnesses[:, 0] + witnesses[:, 1]) + 1e-3)
         votes = (self._squares(points) / reach + 1e-6) ** -3 @ witnesses
-        low, top, for_low, for_top = votes.T
+        low, top, for_low, for_top = weight * votes.T[0], weight * votes.T[1], *votes.T[2:]
         full = 1 - top / (top + for_top + 1)
         return full * (1 - low / (low + for_low + 1)), full * (1 - _TRANSFER * low / (low + for_low + for_top + 1))
+
+    def clustering(self) -> Float[Array, ""]:
+        """A weight for failures: 1 if they lie beside each other, as in a region, and little if they are mishaps."""
+        failed, any_witness = self._witnesses[:, :2].any(axis=1), self._witnesses.any(axis=1)
+        counts, rows = jax.lax.top_k(failed.astype(self.features.dtype), min(len(failed), _MOST_FAILURES))
+        others = any_witness & (rows[:, None] != np.arange(len(failed), dtype=np.int32))
+        nearest = jax.lax.top_k(where(others, -squared_distances(self.features[rows], self.features), -jnp.inf), 2)[1]
+        share = counts @ (failed[nearest].any(axis=1) & others.any(axis=1)).astype(counts.dtype) / (counts.sum() + 1e-9)
+        return clip(2 * share, 0.1, 1) ** 3
 
     def remoteness(self, points: Points) -> Float[Array, " c"]:
         """A number below 1 that grows with the distance from every row."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfosemo_jax._arrays import clip, in_blocks, reduced, some, take, where
+from mfosemo_jax._arrays import in_blocks, reduced, some, take, where
 from mfosemo_jax._optimizer.facts import Facts
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.update import Fitted
@@ -36,24 +36,29 @@ def fronts_of(facts: Facts, fitted: Fitted, jitter: Float[Array, "2 rays"]) -> t
     rows, pool, limits, size = state.rows, state.warm.pool, fitted.limits(spec, state), len(state.rows.used)
     xs = spec.domain.features(jnp.concatenate([rows.point, pool]))
     moments = in_blocks(lambda xs: model.each(lambda own: own.moments(xs, xs[:0])), xs, axis=2)
-    mean, exact = spec.scheme.at_top(moments.mean[:, : spec.scheme.levels]), (rows.usable & facts.at_top).T
-    exact, plain = (jnp.pad(each, [(0, 0), (0, len(pool))]) for each in (exact & ~spec.scheme.at_top(spec.noisy)[:, None], fitted.plain))
-    believed = where(exact, plain, model.unwarp(mean))
+    mean, exact = spec.scheme.at_top(moments.mean[:, : spec.scheme.levels]), (facts.usable & facts.at_top).T
+    at_rows, at_pool = jnp.split(model.unwarp(mean), [size], axis=1)
+    at_rows = where(exact & ~spec.scheme.at_top(spec.noisy)[:, None], fitted.plain, at_rows)
+    believed = jnp.concatenate([at_rows, at_pool], axis=1)
 
     known = jnp.concatenate([facts.in_space & ~facts.failed.any(axis=1), state.warm.pooled])
     feasible = known & jnp.all(slack(believed, limits, count) >= 0, axis=0)
     reference = limits[0, :count] if spec.has_reference else None
-    corner, span = _box(model, mean[:count], believed[:count], where(some(feasible), feasible, known), reference, state.next_id)
+    corner, span = _box(
+        model, mean[:count], believed[:count], where(some(feasible), feasible, known), reference, state.next_id
+    )
     complete = facts.complete & feasible[:size]
-    fronts = Fronts(corner, span, _rays(count, jitter[0]), corner, corner, believed[:count, :size], complete, jitter[1])
+    fronts = Fronts(corner, span, _rays(count, jitter[0]), corner, corner, at_rows[:count], complete, jitter[1])
     reach = where(known[:, None], fronts.reach(believed) - where(feasible, 0, 3.0)[:, None], -jnp.inf)
-    among = [feasible, jnp.pad(complete, (0, len(pool)))]
+    among = [feasible, jnp.concatenate([complete, np.zeros(len(pool), bool)])]
     predicted, measured = reduced(0, maxima=[where(each[:, None], jnp.maximum(reach, 0), 0) for each in among])
     correlation = model.each(lambda own, found: own.correlation_over(found, known), moments)
     return fronts._replace(predicted=predicted, measured=measured), reach[:size], correlation[:, : spec.scheme.levels]
 
 
-def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"], reference: Any, number: Array) -> tuple[Array, Array]:
+def _box(
+    model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"], reference: Any, number: Array
+) -> tuple[Array, Array]:
     """The worst values of interest, and the unit of each objective from there.
 
     Without a reference, the corner lies a little beyond the front's worst values. While nothing is believed to reach a
@@ -62,7 +67,7 @@ def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"
     on_front = non_dominated(-mean.T, valid)
     ends = jnp.stack(reduced(1, minima=[where(on_front, mean, jnp.inf)], maxima=[where(on_front, mean, -jnp.inf)]))
     worst, best = where(jnp.isfinite(ends), ends, 0)
-    nadir, ideal, lower = model.unwarp(jnp.stack([worst, best, worst - 0.2], axis=1)).T
+    nadir, ideal, lower, higher = model.unwarp(jnp.stack([worst, best, worst - 0.2, best + 0.6], axis=1)).T
     corner = jnp.minimum(nadir - REFERENCE_MARGIN * (ideal - nadir), lower)
     if reference is not None:
         reached = some(valid & jnp.all(believed > reference[:, None], axis=0))
@@ -71,21 +76,20 @@ def _box(model: Surrogate, mean: Array, believed: Array, valid: Bool[Array, " n"
         corner = where(reached | (number & 1 == 0), near, jnp.minimum(near, corner))
 
     # The unit is the front's extent, or while that is small, a little of the model's own scale.
-    inside, warped = valid & jnp.all(believed > corner[:, None], axis=0), model.warp(corner)
-    little = model.unwarp(clip(best, warped, warped + 0.5) + 0.4) - corner
+    inside, little = valid & jnp.all(believed > corner[:, None], axis=0), higher - ideal
     (extent,) = reduced(1, maxima=[where(inside, believed - corner[:, None], 0)])
     return corner, jnp.maximum(extent, where(extent > 0, 0.2, 1) * jnp.maximum(little, 1e-6 * jnp.abs(corner) + 1e-30))
 
 
 def _rays(objectives: int, shift: Float[Array, " rays"]) -> Float[Array, "rays objectives"]:
     """Even on a simplex, so that all their cones have one volume."""
-    count = len(shift)
+    count, dtype = len(shift), shift.dtype
     if objectives == 2:
-        cuts = (np.arange(count, dtype=shift.dtype)[:, None] + shift[0]) / count
+        cuts = (np.arange(count, dtype=dtype)[:, None] + shift[0]) / count
     else:
         cuts = jnp.sort(lattice(count, objectives - 1, shift[: objectives - 1]), axis=1)
-    ones = jnp.ones((count, 1), shift.dtype)
-    return objectives**0.5 * (jnp.hstack([cuts, ones]) - jnp.hstack([0 * ones, cuts]) + 1e-4)
+    gaps = -np.diff(np.eye(objectives, dtype=dtype), axis=0)  # from the cuts of [0, 1] to the lengths between them
+    return objectives**0.5 * (cuts @ gaps + (np.eye(objectives, dtype=dtype)[-1] + 1e-4))
 
 
 def sample(method: Method, facts: Facts, fitted: Fitted, key: Array) -> Samples:

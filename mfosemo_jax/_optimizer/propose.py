@@ -42,7 +42,7 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted | None, key
     reason = where(gained, reason, where(fell_back, Reason.FALLBACK.value, Reason.EXPLORE.value))
     refusals = jnp.sum(best.merit <= _TIERS.astype(best.merit.dtype), dtype=jnp.int32)
     status = where(refusals > 0, Status.FULL.value + refusals, fell_back.astype(jnp.int32))
-    status = where(scorer.weights.stop & scorer.informed, Status.CONVERGED.value, status)
+    status = where(jnp.logical_and(scorer.weights.stop, scorer.informed), Status.CONVERGED.value, status)
     choice = Choice(best.point, best.level, status, reason.astype(jnp.int32))
     warm = warm._replace(gain=where(gained | jnp.isnan(best.gain), best.gain, UNSTATED))
 
@@ -54,7 +54,9 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted | None, key
     return state._replace(warm=warm), choice._replace(status=where(full, Status.FULL.value, choice.status))
 
 
-def _scorer(method: Method, facts: Facts, fitted: Fitted | None, key: Array) -> tuple[Scorer, Float[Array, "n leaders"]]:
+def _scorer(
+    method: Method, facts: Facts, fitted: Fitted | None, key: Array
+) -> tuple[Scorer, Float[Array, "n leaders"]]:
     """The scorer, and each row's claim to be each of the designs that the search starts from."""
     spec, state, dtype = facts.spec, facts.state, facts.state.budget.dtype
     jitter = _jitter(state, len(state.rows.used) + 2, rays := fronts.rays_for(spec.objectives))
@@ -62,14 +64,18 @@ def _scorer(method: Method, facts: Facts, fitted: Fitted | None, key: Array) -> 
     if fitted is not None and method.acquisition is not None:
         found, reach, correlation = fronts.fronts_of(facts, fitted, jitter[:2])
         if spec.scheme.levels > 1:
-            trust = jnp.mean(jnp.minimum((spec.scheme.look_up(correlation, spec.scheme.lowest)[spec.scheme.top > 0] / 0.86) ** 8, 1))
+            trust = jnp.mean(
+                jnp.minimum((spec.scheme.look_up(correlation, spec.scheme.lowest)[spec.scheme.top > 0] / 0.86) ** 8, 1)
+            )
         samples = jax.jit(lambda: fronts.sample(method, facts, fitted, jax.random.fold_in(key, _SAMPLES_KEY)))
-        outlook = Outlook(method.acquisition, fitted, fitted.bounds(spec, state), found, jax.random.fold_in(key, _OWN_KEY), samples)
+        outlook = Outlook(
+            method.acquisition, fitted, fitted.bounds(spec, state), found, jax.random.fold_in(key, _OWN_KEY), samples
+        )
     weights, progress = Weights(), _progress(facts, outlook, trust)
     for policy in method.policy:
         if not isinstance(weights := policy(progress, weights), Weights):
             raise TypeError(f"A policy must return Weights, such as weights._replace(...), not {weights!r:.80}.")
-    informed = outlook is not None and jnp.all(total(state.rows.usable, 0) >= 2)
+    informed = outlook is not None and jnp.all(total(facts.usable, 0) >= 2)
     return Scorer(facts, weights, outlook, informed), (reach + 0.15 * jitter[2:])[:, :: rays // _LEADERS]
 
 
@@ -97,7 +103,9 @@ def _progress(facts: Facts, outlook: Outlook | None, trust: Array) -> Progress:
     costs = where(facts.asked & ~facts.complete, jnp.maximum(rows.cost / unit, LEAST_COST), 0)
     measured, cheap = reduced(0, sums=[shares, costs])
     cheapest = prices.cheapest / unit
-    return Progress(spec.objectives, state.budget / unit, state.remaining / unit, measured, cheap, cheapest, trust, improvement)
+    return Progress(
+        spec.objectives, state.budget / unit, state.remaining / unit, measured, cheap, cheapest, trust, improvement
+    )
 
 
 def _search(method: Method, scorer: Scorer, claims: Array, key: Array) -> tuple[Scored, Any]:
@@ -112,7 +120,11 @@ def _search(method: Method, scorer: Scorer, claims: Array, key: Array) -> tuple[
             scored, success, mean = scorer(points, admitted, spec.scheme.decode(genes))
             reach = jnp.full((len(points), POOL + count), -jnp.inf, dtype)
             if outlook is not None:
-                reach = where((admitted & (success > 0.5) & jnp.isfinite(mean).all(axis=0))[:, None], _predicted_reach(spec, outlook, mean), reach)
+                reach = where(
+                    (admitted & (success > 0.5) & jnp.isfinite(mean).all(axis=0))[:, None],
+                    _predicted_reach(spec, outlook, mean),
+                    reach,
+                )
             return jnp.concatenate([points, genes], axis=1), -scored.merit, _winners(scored, points[:, None], reach)
 
         return jax.jit(score)
@@ -149,7 +161,10 @@ def _predicted_reach(spec: Spec, outlook: Outlook, mean: Float[Array, "outputs c
     model, found, count = outlook.fitted.model, outlook.fronts, spec.objectives
     values = model.unwarp(mean[:count])
     each = ((values - found.corner[:, None]) / found.span[:, None]).T
-    reach = [found.reach(values, found.rays[1 :: len(found.rays) // POOL]), each + 0.01 * each.sum(axis=1, keepdims=True)]
+    reach = [
+        found.reach(values, found.rays[1 :: len(found.rays) // POOL]),
+        each + 0.01 * each.sum(axis=1, keepdims=True),
+    ]
     outside = jnp.maximum(-slack(mean, outlook.bounds, count), 0).sum(axis=0)
     return jnp.concatenate(reach, axis=1) - where(outside > 0, 1e3 * (1 + outside), 0)[:, None]
 
@@ -194,7 +209,7 @@ def score(
     scorer = _scorer(method, facts, fitted, key)[0]
 
     def scoring(scorer: Scorer) -> Any:
-        admitted = np.ones(len(points), bool)
+        admitted = jnp.ones(len(points), bool)
         return jax.jit(lambda level: scorer(points, admitted, jnp.tile(level, (len(points), 1)), free=False)[0])
 
     vectors = spec.scheme.vectors

@@ -78,12 +78,12 @@ def estimate(
 ) -> Estimate:
     """Up to `size` points of the Pareto set, among designs that are feasible with `probability`."""
     count, domain, model, facts = spec.objectives, spec.domain, fitted.model, Facts(spec, state)
-    bounds, rows = fitted.bounds(spec, state), state.rows
+    bounds, rows, clustering = fitted.bounds(spec, state), state.rows, facts.clustering()
 
     def feasibility(points: Array, mean: Array, std: Array) -> Array:
         below, above = (bounds[:, count:, None] - mean[count:]) / std[count:]
         within = where(below > 0, ndtr(-below) - ndtr(-above), ndtr(above) - ndtr(below)) if len(below) else below
-        return in_blocks(lambda block: facts.success(block)[1], points) * jnp.prod(within, axis=0)
+        return in_blocks(lambda block: facts.success(block, clustering)[1], points) * jnp.prod(within, axis=0)
 
     def judge(points: Array, admitted: Array, _: Any = None) -> tuple[Array, Array, Array]:
         mean, std = model.predict(domain.features(points))

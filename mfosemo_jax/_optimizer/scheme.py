@@ -101,7 +101,7 @@ class Scheme(struct.PyTreeNode):
         return 0 if self.size == 1 else 1 if self.kind == "coupled" else 1 + len(self.tops)
 
     def decode(self, genes: Float[Array, "c genes"]) -> Int[Array, "c outputs"]:
-        """The vectors that some genes stand for. A first gene near 0 is the cheapest vector, and near 1 the full one."""
+        """The vectors that genes stand for. A first gene near 0 is the cheapest vector, and near 1 the full one."""
         if not self.genes:
             return jnp.zeros((len(genes), len(self.tops)), jnp.int32)
         share, own = genes[:, :1], genes[:, 1:]

@@ -37,7 +37,9 @@ class Outlook(NamedTuple):
     key: Array
     samples: Callable[[], Samples]
 
-    def told(self, facts: Facts, points: Points, level: Levels, measuring: Array, cost: Array) -> tuple[Belief, Context]:
+    def told(
+        self, facts: Facts, points: Points, level: Levels, measuring: Array, cost: Array
+    ) -> tuple[Belief, Context]:
         """The acquisition function's arguments."""
         spec, model, xs = facts.spec, self.fitted.model, facts.spec.domain.features(points)
         data = model.posteriors.data
@@ -100,13 +102,17 @@ class Scorer:
         full = jnp.all((level == scheme.top) if held is None else (level == scheme.top) | held, axis=1)
         whole = cost = scheme.cost(level)
         if any(spec.resumable):
-            cost = jnp.maximum(whole - resuming.saving(spec, state.rows, resuming.continued(spec, state, points, level)), 0)
+            cost = jnp.maximum(
+                whole - resuming.saving(spec, state.rows, resuming.continued(spec, state, points, level)), 0
+            )
         prices = scheme.costs * jnp.exp(state.prices.levels)
         expected = scheme.look_up(prices, level).sum(axis=1) / scheme.at_top(prices).sum() * cost / whole
         return full, cost, expected
 
-    def __call__(self, points: Points, admitted: Array, level: Levels, *, free: bool = True) -> tuple[Scored, Array, Any]:
-        """The queries scored, the chance that a full evaluation of each succeeds, and the mean that is predicted for it.
+    def __call__(
+        self, points: Points, admitted: Array, level: Levels, *, free: bool = True
+    ) -> tuple[Scored, Array, Any]:
+        """The queries scored, the chance that a full evaluation of each succeeds, and its predicted mean.
 
         If they are `free`, a query for which there is no room becomes a full one, and any takes its best vector.
         """
@@ -120,7 +126,7 @@ class Scorer:
                 level = where(held & ~held.all(axis=1, keepdims=True), SKIP, level)
                 level = where(jnp.all(level == SKIP, axis=1, keepdims=True) & ~held, scheme.top, level)
 
-        gain, mean, (full, _, price) = jnp.zeros_like(factor), None, self._terms(points, level, held)
+        gain, mean, (full, _, price) = jnp.zeros_like(factor), None, (terms := self._terms(points, level, held))
         if self.outlook is not None:
             told = self.outlook.told(facts, points, level, full & weights.measuring, price * factor * scheme.full_cost)
             gain = self.outlook.gain(*told, scheme.exists.shape)
@@ -130,11 +136,16 @@ class Scorer:
         apart = jnp.any(least < (1 - 1e-6) * most) | (most.max() == 0) | (not free)
         usable, remoteness = where(apart & self.informed, jnp.maximum(signed, 0), 0), facts.remoteness(points)
 
-        def scored(level: Levels) -> Scored:
+        def scored(level: Levels, full: Array, cost: Array, price: Array) -> Scored:
             own = usable if usable.ndim == 1 else scheme.look_up(jnp.moveaxis(usable, 2, 0), level).sum(axis=1)
-            (full, cost, price), known = self._terms(points, level, held), scheme.look_up(spent.astype(own.dtype), level)
+            known = scheme.look_up(spent.astype(own.dtype), level)
             chance = where(full, success[1], success[0])
-            worth = own * chance**_CAUTION * where(full, weights.urgency, 1) / jnp.maximum(price * factor, weights.least_cost)
+            worth = (
+                own
+                * chance**_CAUTION
+                * where(full, weights.urgency, 1)
+                / jnp.maximum(price * factor, weights.least_cost)
+            )
             idle = NO_GAIN + remoteness * (0.05 + chance) * where(full, 1, 10)
             merit = where(worth > 0, jnp.log(jnp.maximum(worth, 1e-37)), idle)
             paid = (cost <= facts.state.remaining) & (full | ((price <= weights.room) & scheme.in_use(level)))
@@ -144,8 +155,9 @@ class Scorer:
             return Scored(points, level, full, merit, ratio, jnp.broadcast_to(apart, full.shape))
 
         if not free or gain.ndim == 1 or scheme.size > _MOST_VECTORS:
-            return scored(level), success[1], mean
-        every = jax.vmap(scored)(np.repeat(scheme.vectors[:, None], len(points), axis=1))
+            return scored(level, *terms), success[1], mean
+        levels = np.repeat(scheme.vectors[:, None], len(points), axis=1)
+        every = jax.vmap(lambda level: scored(level, *self._terms(points, level, held)))(levels)
         best = jnp.argmax(every.merit, axis=0)
         return jax.tree.map(lambda leaf: jax.vmap(take, (1, 0))(leaf, best), every), success[1], mean
 

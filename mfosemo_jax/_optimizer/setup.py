@@ -40,7 +40,9 @@ class Structure:
 
         @precise
         def program(numbers: list[Any], *arguments: Any) -> Any:
-            method, spec = self.tree.unflatten(a if a.dtype == bool else a.astype(float) for a in map(jnp.asarray, numbers))
+            method, spec = self.tree.unflatten(
+                a if a.dtype == bool else a.astype(float) for a in map(jnp.asarray, numbers)
+            )
             # `jax.debug_nans` calls this again without tracers. Loops must then run in Python too, to show the line.
             with contextlib.nullcontext() if traced(numbers) else jax.disable_jit():
                 return function(method or self.own, spec, *static, *arguments)

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from mfosemo_jax._arrays import zeros_like_result
+from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.records import Info, Query
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.tell import Passed
-from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot
 from mfosemo_jax._problem import Problem, resuming
 from mfosemo_jax._problem.calling import check_signature, keywords

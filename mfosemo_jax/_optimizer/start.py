@@ -45,7 +45,7 @@ def lacking(spec: Spec, rows: Evaluations) -> Bool[Any, "queries outputs"]:
 def planned(method: Method, spec: Spec, state: State) -> tuple[Bool[Any, ""], Choice]:
     """Whether the initial design has a query that is new and affordable, and that query.
 
-    The state may hold NumPy arrays, if the problem has no predicate. So the host needs no program for its first queries.
+    The state may hold NumPy arrays, if the problem has no predicate. So the host's first queries need no program.
     """
     rows, scheme, xp = state.rows, spec.scheme, jnp if isinstance(state.budget, jax.Array) else np
     needed = lacking(spec, rows)

@@ -20,7 +20,7 @@ _UNBOUNDED = 1e6  # in the model's unit
 
 
 class Fitted(NamedTuple):
-    """The model of a state's values, those as `plain` ones, and the suspects that look too good and have not been tried again."""
+    """The model of a state's values, those as `plain` ones, and the too good ones that have not been tried again."""
 
     model: Surrogate
     plain: Float[Array, "outputs n"]
@@ -78,7 +78,9 @@ def update(
             warp, warped, log_jacobian = method.warp(own, frame, rows, wishes)
             posterior = model.factorize(hyperprior.params(others), warped)
             varies = frame.most > 0  # a constant would shrink every amplitude without end
-            return where(varies, -posterior.log_likelihood() - log_jacobian, 0), Surrogate(warp, posterior.replace(data=None))
+            return where(varies, -posterior.log_likelihood() - log_jacobian, 0), Surrogate(
+                warp, posterior.replace(data=None)
+            )
 
         count = model.steps_per_query if steps is None else steps
         params, optimizer, (warp, posterior) = model.descend(loss, params, optimizer, count)
@@ -104,4 +106,4 @@ def full_fit(method: Method) -> int:
 
 def catching_up(method: Method, count: Any) -> Any:
     """The steps that so many new values would have had if they had come one query at a time, up to a full fit."""
-    return (count * method.model.steps_per_query).clip(0, method.model.steps) if full_fit(method) else 0 * count
+    return (count * model.steps_per_query).clip(0, model.steps) if isinstance(model := method.model, GP) else 0 * count

@@ -35,13 +35,13 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
     rows, hints, dtype = state.rows, spec.hints, state.budget.dtype
     count, extra = len(rows.used), 0 if hints is None else hints.levels
     x, signs, bounds = spec.domain.features(rows.point), spec.signs.astype(dtype), spec.bounds / state.scale
-    y = where(rows.finite, signs * rows.y, 0)
+    y = where(finite := rows.finite, signs * rows.y, 0)
     within = (bounds[0] <= y) & (y <= bounds[1])
     columns: dict[str, Any] = {
         "y": y,
         "remainder": signs * rows.remainder,
         "level": jnp.maximum(rows.fidelity, 0),
-        "mask": rows.finite,
+        "mask": finite,
         "bought": rows.bought,
         "row_noise": rows.noise,
         "wanted": within & jnp.isfinite(bounds).any(axis=0),
@@ -49,8 +49,8 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
     if spec.ladders.any:
         columns["position"] = spec.ladders.between(rows.stated, dtype)
     if spec.outputs > spec.objectives:
-        broken = jnp.any((rows.finite & ~within)[:, spec.objectives :], axis=1, keepdims=True)
-        columns["doubtful"] = broken & rows.finite & (np.arange(spec.outputs) < spec.objectives)
+        broken = jnp.any((finite & ~within)[:, spec.objectives :], axis=1, keepdims=True)
+        columns["doubtful"] = broken & finite & (np.arange(spec.outputs) < spec.objectives)
     if hints is not None:
         level = spec.scheme.levels + hints.level
         given = {"y": signs * hints.y / state.scale, "level": level, "position": level, "mask": hints.mask}
@@ -60,7 +60,7 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
             more = jnp.broadcast_to(jnp.asarray(given.get(name, 0)).astype(own.dtype), hints.y.shape)
             columns[name] = jnp.concatenate([own, more])
 
-    def one(own: dict[str, Any], objective: Array, **fields: Any) -> Screened:
+    def one(own: dict[str, Any], objective: Any, **fields: Any) -> Screened:
         remainder, bought, wanted = own.pop("remainder"), own.pop("bought"), own.pop("wanted")
         if "doubtful" in own:
             own["mask"] &= ~(unset := fillers(own["y"], own["doubtful"]))
@@ -75,12 +75,13 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
         data = data.replace(y=where(data.mask, data.y - take(origin, data.level) + remainder, 0))
         return Screened(data, origin, suspect[:count], (unverified & ~own.get("doubtful", np.False_))[:count])
 
+    noise = spec.noise / state.scale[:, None]
     found = jax.vmap(one, (1, 0))(
         columns,
         np.arange(spec.outputs) < spec.objectives,
         top=spec.scheme.top,
         rungs=spec.scheme.rungs(),
-        noise=jnp.pad(spec.noise / state.scale[:, None], [(0, 0), (0, extra)]),
+        noise=jnp.pad(noise, [(0, 0), (0, extra)]) if extra else noise,
         learned_noise=spec.learned_noise,
     )
     return found._replace(suspect=found.suspect.T, unverified=found.unverified.T)
@@ -95,5 +96,7 @@ def wishes(spec: Spec) -> Wishes:
         learned=jnp.array([setting == "auto" for setting in spec.warps]),
         logarithm=jnp.array([setting == "log" for setting in spec.warps]),
         signs=jnp.stack([upper > 0, lower < 0], axis=1) | np.array([[setting == "log"] for setting in spec.warps]),
-        own_unit=jnp.asarray(np.pad(own_unit, [(0, 0), (0, spec.hints.levels if spec.hints else 0)], constant_values=1)),
+        own_unit=jnp.asarray(
+            np.pad(own_unit, [(0, 0), (0, spec.hints.levels if spec.hints else 0)], constant_values=1)
+        ),
     )

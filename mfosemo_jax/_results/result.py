@@ -36,10 +36,10 @@ from mfosemo_jax._trials.trial import Trial, WarmArrays
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfosemo_jax._optimizer.records import Front, History, Prediction
     from mfosemo_jax._host.engine import Engine
     from mfosemo_jax._host.model import TrialsModel
     from mfosemo_jax._optimizer.api import Optimizer
+    from mfosemo_jax._optimizer.records import Front, History, Prediction
 
 Table = Literal["trials", "front", "measured"]
 

@@ -66,7 +66,9 @@ def functions(given: Mapping[str, Any]) -> dict[str, Any]:
 def check_functions(path: Path, options: Mapping[str, Any]) -> None:
     """Refuse to ask without a function or part that the study began with."""
     for name, value in options.items():
-        if missing := methods.users_parts(methods.current(value)[0] if name == "method" else value):
+        if missing := methods.users_parts(
+            methods.current(value)[0] if name == "method" and isinstance(value, dict) else value
+        ):
             raise ValueError(
                 f"{path} uses your own {name}, {', '.join(missing)}, which a file cannot hold. "
                 f"To ask, give it again: Study(path, problem, {name}=...)."

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._host import conversion
 from mfosemo_jax._host.engine import Engine
 from mfosemo_jax._host.states import named_arrays
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.api import Optimizer
 from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity

@@ -70,8 +70,8 @@ class Fronts(NamedTuple):
 
     def reach(self, y: Float[Array, "objectives *batch"], rays: Any = None) -> Float[Array, "*batch rays"]:
         """How far along each ray some values dominate."""
-        each = zip(y, self.corner, self.span, (self.rays if rays is None else rays).T, strict=False)
-        return functools.reduce(jnp.minimum, ((own - low)[..., None] / (span * ray) for own, low, span, ray in each))
+        scaled = (jnp.moveaxis(y[: len(self.corner)], 0, -1) - self.corner) / self.span
+        return jnp.min(scaled[..., None] / (self.rays if rays is None else rays).T, axis=-2)
 
     def volume(self, reach: Float[Array, "*batch rays"]) -> Float[Array, "*batch rays"]:
         """The volume of each ray's cone up to there, as a share of the box that `span` spans."""

@@ -84,7 +84,10 @@ def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:
     count, dtype, complete = belief.objectives, context.x.dtype, context.fronts.complete
     normal = np.vectorize(NormalDist().inv_cdf)(lattice(_DRAWS, count, 0.5)).T.astype(dtype)
     draws = belief.top_mean[:count, None] + belief.top_std[:count, None] * normal[:, :, None]
-    ideal, mix = context.warp(context.fronts.corner + context.fronts.span), jax.random.exponential(context.key, (count,))
+    ideal, mix = (
+        context.warp(context.fronts.corner + context.fronts.span),
+        jax.random.exponential(context.key, (count,)),
+    )
 
     def merit(values: Float[Array, "objectives a b"]) -> Array:
         weighted = (mix / mix.sum() / (ideal - context.reference))[:, None, None] * (values - ideal[:, None, None])

@@ -72,5 +72,7 @@ def variance(belief: Belief, context: Context | None = None) -> Float[Array, "ou
     A constraint counts, in its standardised unit, at the targets whose feasibility is in doubt.
     """
     fronts = belief.fronts
-    weight = jnp.concatenate([jnp.broadcast_to(fronts.extent[:, None] ** -2, fronts.values.shape), _in_doubt(fronts.margin)])
+    weight = jnp.concatenate(
+        [jnp.broadcast_to(fronts.extent[:, None] ** -2, fronts.values.shape), _in_doubt(fronts.margin)]
+    )
     return jnp.mean(weight[:, None, None] * belief.target_covariance**2, axis=3) / belief.observation_std**2

@@ -58,7 +58,9 @@ def _keep_programs() -> None:
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")  # it only saves time
-    jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering otherwise writes a call stack for each operation
+    jax.config.update(
+        "jax_traceback_in_locations_limit", 0
+    )  # lowering otherwise writes a call stack for each operation
 
 
 def _load_blas(*, solves: bool) -> None:

@@ -42,9 +42,12 @@ class Hyperprior(NamedTuple):
         """The parameters for scores that are standard normal under this prior, which is what a fit moves."""
         mode, below, above, lower, upper = self._vectors(scores.dtype)
         leaves, structure = jax.tree.flatten(self.mode)
-        vector = clip(mode + scores * where(scores < 0, below, above), lower, upper)
+        spread = below if self.spread_below is self.spread_above else where(scores < 0, below, above)
+        vector = clip(mode + scores * spread, lower, upper)
         pieces = jnp.split(vector, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-        return structure.unflatten(piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True))
+        return jax.tree.unflatten(
+            structure, (piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True))
+        )
 
     def scores(self, params: Any) -> Float[Array, " p"]:
         """The inverse of `params`."""
@@ -81,10 +84,10 @@ class Covariance(abc.ABC):
         check_shape("weights", jnp.asarray(found.weights), (levels, None), f"({levels}, processes), a row per level")
         noise = data.learned_noise**2 if found.noise_variance is None else found.noise_variance
         found = found._replace(
-            means=np.eye(levels) if found.means is None else found.means,  # type: ignore[arg-type]
+            means=np.eye(levels) if found.means is None else found.means,
             noise_variance=jnp.broadcast_to(noise, (levels,)),
         )
-        found = Mixture(*(None if field is None else jnp.asarray(field, dtype) for field in found))
+        found = Mixture._make(None if field is None else jnp.asarray(field, dtype) for field in found)
         share = 1e-5 * math.sqrt(max(1, len(data.y) / 128)) if dtype == jnp.float32 else 1e-8
         every = jax.lax.stop_gradient(jnp.concatenate([found.weights, found.means], axis=1))
         return Prior(self.kernel, found, share * jnp.sum(every**2, axis=1))
@@ -129,7 +132,7 @@ class AutoregressiveParameters(NamedTuple):
     @property
     def rho(self) -> Float[Array, " 1+hints"]:
         """How much of g passes to the top (ρ). Most sources have a ρ near 1, but its prior has heavy tails."""
-        return 1 + 0.23 * jnp.sinh(clip(self.rho_score, -4, 4))
+        return 1 + 0.23 * jnp.sinh(self.rho_score)
 
 
 @part()
@@ -137,18 +140,20 @@ class Autoregressive(Covariance):
     """f(x, t) = (1 + (ρ − 1) t) g(x) + e(x, t), for a fidelity t that runs from 0 at the cheapest to 1 at the top.
 
     The error e builds up with t: its covariance is min(t, t′) kₑ(x, x′), as in the paper. Both g and e have a constant
-    term, and g has main effects too. A hint is a multiple of g, plus an error of its own.
+    term and main effects. A hint is a multiple of g, plus an error of its own.
 
     Attributes:
         lengthscale: The typical length scale, over the root of the number of inputs.
         error: The typical size of the error, as a share of the values' spread.
         cheap_noise: The typical unknown noise of the cheapest level, likewise.
+        hint_noise: That of a hint. A fit that starts from little noise would explain nonsense by short length scales.
     """
 
     kernel: Kernel = dataclasses.field(default_factory=Matern)
     lengthscale: float = 0.27
     error: float = 0.37
     cheap_noise: float = 0.1
+    hint_noise: float = 0.5
 
     def __post_init__(self) -> None:
         _check_kernel(self.kernel)
@@ -169,15 +174,15 @@ class Autoregressive(Covariance):
     def mixture(self, params: AutoregressiveParameters, data: Data) -> Mixture:
         t, rho, dtype = data.rungs, params.rho, data.y.dtype
         amplitude, noise = jnp.exp(params.log_amplitude), jnp.exp(2 * params.log_noise)
-        shared = jnp.concatenate([1 + (rho[0] - 1) * jnp.maximum(t, 0), rho[1:]])
+        shared = jnp.concatenate([1 + (rho[0] - 1) * (above := jnp.maximum(t, 0)), rho[1:]])
 
         # Below the cheapest level in use, t is negative, and the error builds up the other way.
         reached = np.tri(len(t), len(t) - 1, -1, dtype) - (t[:-1] < 0).astype(dtype)
         errors = _with_hints(reached * jnp.sqrt(t[1:] - t[:-1]), data)
         sizes = self.error * jnp.concatenate([jnp.broadcast_to(amplitude[1], len(t) - 1), amplitude[2:]])
 
-        cheap = where(data.learned_noise > 0, self.cheap_noise**2, 0) * noise[0] * (1 - t)
-        noises = [cheap + data.learned_noise**2 * noise[1] * jnp.maximum(t, 0), self.cheap_noise**2 * noise[2:]]
+        cheap = where(data.learned_noise > 0, jnp.maximum(self.cheap_noise, data.learned_noise) ** 2, 0) * (1 - t)
+        noises = [noise[:2] @ jnp.stack([cheap, data.learned_noise**2 * above]), self.hint_noise**2 * noise[2:]]
         length = jnp.log(self.lengthscale * math.sqrt(data.x.shape[1])) + params.log_scale + params.log_lengthscale
         return Mixture(
             weights=jnp.concatenate([amplitude[0] * shared[:, None], sizes * errors], axis=1),
@@ -185,8 +190,10 @@ class Autoregressive(Covariance):
             noise_variance=jnp.concatenate(noises),
             means=jnp.concatenate([shared[:, None], errors], axis=1),
             stretch=jnp.exp(params.log_stretch),
-            effects=shared,
-            bend=jnp.tanh(params.bend),
+            effects=jnp.stack(
+                [shared, amplitude[1] * (self.error * (jnp.pad(t, (0, data.hints)) if data.hints else t))], axis=1
+            ),
+            bend=jnp.tanh(params.bend) * np.array([[0.5], [0.3]], dtype),
         )
 
 

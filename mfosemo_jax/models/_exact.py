@@ -77,7 +77,9 @@ class GPPosterior(Posterior):
         placed, mean, projection = self._project(xs, data.at(np.arange(data.levels)[:, None]))
         top = Placed(placed.x, take(placed.weights, data.top), take(placed.features, data.top))
         with_top = placed.dot(top) - total(projection * take(projection, data.top))
-        with_targets = self._between(placed, projection, targets, data.top) if len(targets) else mean[..., None][..., :0]
+        with_targets = (
+            self._between(placed, projection, targets, data.top) if len(targets) else mean[..., None][..., :0]
+        )
         scaled = (self._unit**2 * each for each in (self._variance(placed, projection), with_top, with_targets))
         return Moments(self._centre + self._unit * mean, *scaled)
 
@@ -188,11 +190,18 @@ def factorize(prior: Prior, rows: Data, features: int, noise: Array | None = Non
         noise = where(kind < _UNUSED, levels @ _learned_noise(prior) + rows.known_noise**2, 1)
     placed = prior.place(rows.x, levels)
     whitener = whiten(gram := prior.cross(placed, placed) + on_diagonal(noise))
-    white, density = where(known, whitener @ rows.y, 0), log_density(gram, rows.y, jax.lax.stop_gradient(whitener), known)
-    return GPPosterior(rows, prior, 0 * one, one, jnp.arange(len(kind)), kind, placed, noise, whitener, white, density, features)
+    white, density = (
+        where(known, whitener @ rows.y, 0),
+        log_density(gram, rows.y, jax.lax.stop_gradient(whitener), known),
+    )
+    return GPPosterior(
+        rows, prior, 0 * one, one, jnp.arange(len(kind)), kind, placed, noise, whitener, white, density, features
+    )
 
 
-def of_all(posterior: GPPosterior, data: Data, order: Array, centre: ArrayLike = 0.0, unit: ArrayLike = 1.0) -> GPPosterior:
+def of_all(
+    posterior: GPPosterior, data: Data, order: Array, centre: ArrayLike = 0.0, unit: ArrayLike = 1.0
+) -> GPPosterior:
     """The posterior of `data`, given that of its rows in `order`, which were counted from `centre` in `unit`.
 
     Any other row counts through the nearest of those at its own level: its surprise, by the factorised rows, is taken
@@ -214,4 +223,6 @@ def of_all(posterior: GPPosterior, data: Data, order: Array, centre: ArrayLike =
     total, pull = (jnp.zeros_like(noise).at[cell].add(each) for each in (weight, weight * surprise))
     pooled = 1 / (1 / noise + total)
     noise = jnp.maximum(pooled, rows.row_levels @ posterior._prior.floor)
-    return factorize(posterior._prior, rows.replace(y=rows.y + pooled * pull), posterior._features, noise).replace(**whole)
+    return factorize(posterior._prior, rows.replace(y=rows.y + pooled * pull), posterior._features, noise).replace(
+        **whole
+    )

@@ -87,7 +87,7 @@ class GP:
     def descend(self, loss: Callable[[Scores], tuple[Array, Any]], scores: Scores, state: Any, steps: Any) -> Any:
         """Take some steps down `loss` plus the prior's, from the optimizer's `state`. A long fit slows down to settle.
 
-        It returns the scores, that state, and whatever else `loss` gave when it was last called, which is at least once.
+        It returns the scores, that state, and whatever else `loss` gave at its last call. There is at least one.
         """
 
         def posterior(scores: Scores) -> tuple[Array, Any]:
@@ -98,11 +98,14 @@ class GP:
             (scores, state, _), ((value, other), gradient) = carry, evaluated(carry[0])
             gradient = where(jnp.isfinite(gradient).all(), gradient, scores)  # the prior leads back to safety
             extra = {"value": value, "grad": gradient, "value_fn": lambda scores: posterior(scores)[0]}
-            change, state = self.transformation.update(gradient, state, scores, **extra)
-            pace = (length - jnp.asarray(number, scores.dtype)) / where(steps > self.steps_per_query, length / 2, 1)
-            return scores + jnp.minimum(pace, 1) * change, state, other
+            with jax.numpy_dtype_promotion("standard"):  # optax raises floats to the power of its count
+                change, state = self.transformation.update(gradient, state, scores, **extra)
+            if steps is not self.steps_per_query:
+                length, done = (jnp.asarray(count, scores.dtype) for count in (steps, number))
+                change *= jnp.minimum((length - done) / where(steps > self.steps_per_query, length / 2, 1), 1)
+            return scores + change, state, other
 
-        evaluated, length = jax.jit(jax.value_and_grad(posterior, has_aux=True)), jnp.asarray(steps, scores.dtype)
+        evaluated = jax.jit(jax.value_and_grad(posterior, has_aux=True))
         first = scores, state, zeros_like_result(evaluated, scores)[0][1]
         return jax.lax.fori_loop(0, max(steps, 1) if isinstance(steps, int) else jnp.maximum(steps, 1), advance, first)
 

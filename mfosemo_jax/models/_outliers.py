@@ -35,7 +35,7 @@ class OutlierScreen:
     crowd: float = 0.1
     astronomical: float = 1e3
 
-    def _edges(self, values: Float[Array, " n"], member: Bool[Array, "sets n"]) -> tuple[Array, Array, Array]:
+    def _edges(self, values: Float[Array, " n"], member: Bool[Array, "sets n"]) -> tuple[Array, ...]:
         """For the values and their negatives, each set's last before a gap and before an astronomical one; its size."""
         ordered = jax.lax.sort(where(member, values, jnp.inf), is_stable=False)
         ordered = jnp.stack([ordered, -ordered[:, ::-1]])

@@ -88,7 +88,11 @@ class Posterior(struct.PyTreeNode, abc.ABC):
         The default is exact for a Gaussian posterior with that `noise_variance`.
         """
         data, found, own = self.data, self.moments(self.data.x, self.data.x[:0]), self.data.row_levels.T
-        mean, variance, noise = jnp.sum(own * found.mean, 0), jnp.sum(own * found.variance, 0), self.noise_variance() @ own
+        mean, variance, noise = (
+            jnp.sum(own * found.mean, 0),
+            jnp.sum(own * found.variance, 0),
+            self.noise_variance() @ own,
+        )
         kept = jnp.maximum(1 - variance / noise, 1e-4)
         return (
             where(data.mask, data.y - (data.y - mean) / kept, mean),
@@ -111,7 +115,9 @@ class Posterior(struct.PyTreeNode, abc.ABC):
         centred = found.mean - (found.mean @ (weight := weight / total(weight)))[:, None]
         noise = where(np.arange(self.data.levels, dtype=np.int32) == top, 0, self.noise_variance())
         spread = jnp.sqrt((centred**2 + found.variance) @ weight + noise)
-        return clip((centred * take(centred, top) + found.top_covariance) @ weight / (spread * take(spread, top)), -1, 1)
+        return clip(
+            (centred * take(centred, top) + found.top_covariance) @ weight / (spread * take(spread, top)), -1, 1
+        )
 
     @staticmethod
     def one_path(paths: Any, index: Array, xs: Float[Array, "c d"]) -> Float[Array, "1 c"]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,17 @@ class Mixture(NamedTuple):
         noise_variance: Of the noise that is learned. By default `Data.learned_noise` squared.
         means: Each level's weights on some standard normal constants. By default each level has one of its own.
         stretch: The factor by which the length scales of those further processes are longer.
-        effects: Each level's weight on the main effects: a random slope and a random curvature in each input.
-        bend: Warps each input before all of that, by a term that is even and one that is odd. Each lies within ±1.
+        effects: Each level's weights on some sets of main effects: a random slope and a random curvature in each input.
+        bend: Warps each input before all of that, by a term that is even and one that is odd. Within ±0.5 and ±0.3
+            it rises throughout.
     """
 
     weights: Float[Array, "levels processes"]
     log_lengthscale: Float[Array, "rows d"]
-    noise_variance: Float[Array, " levels"] | None = None
-    means: Float[Array, "levels constants"] | None = None
+    noise_variance: Float[Any, " levels"] = None
+    means: Float[Any, "levels constants"] = None
     stretch: Float[Array, ""] | None = None
-    effects: Float[Array, " levels"] | None = None
+    effects: Float[Array, "levels sets"] | None = None
     bend: Float[Array, "2 d"] | None = None
 
 
@@ -63,13 +64,17 @@ class Prior(struct.PyTreeNode):
         """Points at some fidelities, which are given as by `Data.at`."""
         mixture, centred = self.mixture, 2 * x - 1
         levels = jnp.broadcast_to(levels, (*levels.shape[:-2], len(x), levels.shape[-1]))
-        if mixture.bend is not None:  # it rises throughout, and leaves alone the faces and what lies beyond them
-            centred += (0.5 * mixture.bend[0] + 0.3 * mixture.bend[1] * centred) * jnp.maximum(1 - centred**2, 0)
+        if mixture.bend is not None:  # it leaves alone the faces and what lies beyond them
+            even = jnp.maximum(1 - centred**2, 0)
+            centred += jnp.sum(mixture.bend[:, None] * jnp.stack([even, even * centred]), axis=0)
         features = levels @ mixture.means
         if mixture.effects is not None:
             near = clip(centred, -2, 2)  # old data may lie far outside the cube
-            effects = jnp.concatenate([0.7 * near, 0.9 * near**2 - 0.3], axis=1) / math.sqrt(x.shape[1])
-            features = jnp.concatenate([features, (levels @ mixture.effects)[..., None] * effects], axis=-1)
+            effects = jnp.concatenate([near, 1.3 * near * near - 0.43], axis=1) * (0.7 / math.sqrt(x.shape[1]))
+            effects = (levels @ mixture.effects)[..., None] * effects[:, None]
+            features = jnp.concatenate(
+                [features, effects.reshape(*features.shape[:-1], 2 * x.shape[1] * effects.shape[-2])], axis=-1
+            )
         return Placed(centred / 2, levels @ mixture.weights, features)
 
     def cross(self, left: Placed, right: Placed) -> Float[Array, "*fidelities a b"]:
@@ -90,7 +95,9 @@ class Prior(struct.PyTreeNode):
         further = mixture.log_lengthscale[-1] + (0 if mixture.stretch is None else jnp.log(mixture.stretch))
         lengths = jnp.exp(jnp.stack([*mixture.log_lengthscale, *[further] * processes][:processes]))
         spectrum = self.kernel.frequencies(first, processes * features, inputs, dtype).reshape(processes, -1, inputs)
-        finite_count = jnp.shape(mixture.means)[1] + 2 * inputs * (mixture.effects is not None)
+        finite_count = jnp.shape(mixture.means)[1] + (
+            0 if mixture.effects is None else 2 * inputs * mixture.effects.shape[1]
+        )
         cuts = [processes * features, processes * features + finite_count]
         waves, finite, others = jnp.split(jax.random.normal(second, (count, cuts[1] + normals), dtype), cuts, axis=1)
         waves = math.sqrt(2 / features) * waves.reshape(count, processes, features)

@@ -1,8 +1,9 @@
 """The increasing map that brings an output's values to the model, and its predictions back."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -66,23 +67,24 @@ class Warp(NamedTuple):
     frame: Frame
     power: Float[Array, ""]
     offset: Float[Array, ""]
-    mean: Float[Array, ""]
-    deviation: Float[Array, ""]
-    doubt: Float[Array, ""] | None  # the noise of doubtful values
+    scale: Float[Array, ""]  # the model's value is `scale` times the curve, plus `shift`
+    shift: Float[Array, ""]
+    doubt: Any  # the noise of doubtful values, if there can be any
 
-    def _curve(self, u: Array) -> tuple[Array, Array]:
-        """The curve and the logarithm of its slope, for u within the values."""
-        logarithm = jnp.log1p(u / self.offset)
-        return jnp.expm1(self.power * logarithm) / self.power, (self.power - 1) * logarithm - jnp.log(self.offset)
+    def _curve(self, v: Array) -> tuple[Array, Array]:
+        """The curve and the logarithm of its slope, for v = u/offset within the values."""
+        raised = self.power * (logarithm := jnp.log1p(v))
+        return jnp.expm1(raised) / self.power, raised - logarithm
 
     def _at_rows(self, data: Data) -> tuple[Array, Array]:
-        return self._curve(where(data.mask, jnp.maximum(self.frame(data.y, data.level), 0), 0))
+        return self._curve(where(data.mask, jnp.maximum(self.frame(data.y, data.level), 0), 0) / self.offset)
 
     def _standardized(self, data: Data, curve: Array, log_slope: Array) -> Data:
         """Known noise is scaled by the slope at its row."""
-        noise = data.known_noise * jnp.abs(take(self.frame.slope, data.level)) * jnp.exp(log_slope) / self.deviation
+        noise = data.known_noise * jnp.abs(take(self.frame.slope, data.level))
+        noise *= jnp.exp(log_slope) * (self.frame.side * self.scale / self.offset)
         return data.replace(
-            y=where(data.mask, (curve - self.mean) * (self.frame.side / self.deviation), 0),
+            y=where(data.mask, self.scale * curve + self.shift, 0),
             row_noise=noise if data.doubtful is None else noise + where(data.doubtful, self.doubt, 0),
             standardized=True,
         )
@@ -90,23 +92,23 @@ class Warp(NamedTuple):
     def applied(self, data: Data) -> Data:
         """The data in the model's unit. The known noise of a new value is scaled by the typical slope."""
         curve, log_slope = self._at_rows(data)
-        count, slopes = reduced(0, sums=[data.mask, where(data.mask, log_slope, 0)])
+        count, slopes = reduced(0, sums=[data.mask, log_slope])
         typical = slopes / jnp.maximum(count, 1).astype(slopes.dtype)
-        noise = data.noise * jnp.abs(self.frame.slope) * jnp.exp(typical) / self.deviation
+        noise = data.noise * jnp.abs(self.frame.slope * (jnp.exp(typical) * self.scale / self.offset))
         return self._standardized(data, curve, where(data.mask, log_slope, typical)).replace(noise=noise)
 
     def warp(self, y: ArrayLike, level: ArrayLike) -> Array:
         """Values that are counted from their level's origin, in the model's unit."""
-        u = self.frame(y, level)
-        curve, log_slope = self._curve(within := clip(u, 0, self.frame.most))
-        return self.frame.side * (curve + (u - within) * jnp.exp(log_slope) - self.mean) / self.deviation
+        v = self.frame(y, level) / self.offset
+        curve, log_slope = self._curve(within := clip(v, 0, self.frame.most / self.offset))
+        return self.scale * (curve + (v - within) * jnp.exp(log_slope)) + self.shift
 
     def unwarp(self, z: Array, level: ArrayLike, *, floored: bool = False) -> Array:
         """The inverse of `warp`. If it is `floored`, values that span decades only approach zero."""
-        frame, curve = self.frame, self.mean + self.deviation * self.frame.side * z
-        within = clip(curve, 0, self._curve(frame.most)[0])
-        logarithm = jnp.log(jnp.maximum(1 + self.power * within, 1e-7)) / self.power
-        u = self.offset * (jnp.expm1(logarithm) + (curve - within) * jnp.exp((1 - self.power) * logarithm))
+        frame, curve = self.frame, (z - self.shift) / self.scale
+        within = clip(curve, 0, self._curve(frame.most / self.offset)[0])
+        logarithm = (raised := jnp.log1p(jnp.maximum(self.power * within, 1e-7 - 1))) / self.power
+        u = self.offset * (jnp.expm1(logarithm) + (curve - within) * jnp.exp(logarithm - raised))
         slope, shift = take(frame.slope, level), take(frame.shift, level)
         if floored:  # it stops a few roundings short, which could otherwise take it to zero or past it
             room = slope * take(frame.origin, level) - shift
@@ -142,31 +144,43 @@ class BoxCox:
         origin = where(counts > 0, origin, common := take(origin, base))
         ratio, shift = jnp.ones_like(origin), origin - common
         if self.learned and data.levels > 1:
-            ratio, shift = self._aligned(data.thinned(_MOST_COMPARED), base, shift, wishes.own_unit)
+            ratio, shift = self._aligned(data.thinned(_MOST_COMPARED), base, origin, wishes.own_unit)
         ordered = jnp.sort(where(data.mask, take(ratio, data.level) * data.y + take(shift, data.level), jnp.inf))
         places = (np.array([0, 1, 3, 4], np.int32) * (count - 1) + np.array([0, 3, 0, 0], np.int32)) >> 2
         least, lower, upper, most = where(count > 0, take(ordered, places), 0)
 
         positive, negative = wishes.signs[0] & (least + common > 0), wishes.signs[1] & (most + common < 0)
-        nearest, furthest = where(positive, least + common, -most - common), where(positive, most + common, -least - common)
+        nearest, furthest = (
+            where(positive, least + common, -most - common),
+            where(positive, most + common, -least - common),
+        )
         floored = (positive | negative) & (wishes.logarithm | (wishes.learned & (furthest > _DECADES * nearest)))
         side = where(floored, where(positive, 1.0, -1.0), wishes.poor)
         edge, typical = where(side > 0, least, most), where(side > 0, upper - least, most - lower)
         unit = where(most > least, jnp.maximum(typical, 1e-4 * (most - least)), jnp.abs(least + common))
         unit = where(unit > 0, unit, 1)
         zero = where(where(side > 0, positive, negative), nearest / unit, jnp.inf)
-        return Frame(origin, side * ratio / unit, side * (shift - edge) / unit, (most - least) / unit, side, zero, floored)
+        return Frame(
+            origin, side * ratio / unit, side * (shift - edge) / unit, (most - least) / unit, side, zero, floored
+        )
 
-    def _aligned(self, data: Data, base: Array, shift: Array, own_unit: Array) -> tuple[Array, Array]:
-        """Each level's factor and shift. A few costly values say little alone, so they are held to their neighbours."""
+    def _aligned(self, data: Data, base: Array, origin: Array, own_unit: Array) -> tuple[Array, Array]:
+        """Each level's factor and shift. A few costly values say little alone, so they are held to their neighbours.
+
+        Values of one sign that span decades are left alone, since their logarithm turns any factor into a shift.
+        """
+        shift, whole = origin - take(origin, base), data.y + take(origin, data.level)
         count = total(member := data.membership).astype(data.y.dtype)
         nearest = jnp.argmin(where(take(member, base), squared_distances(data.x, data.x), jnp.inf), axis=1)
-        size = reduced(0, maxima=[jnp.abs(data.y)])[0] + 1e-30  # squares of the values themselves might overflow
-        both = where(member, jnp.stack([data.y, take(data.y, nearest)])[:, None] / size, 0)
+        size, above, below = reduced(
+            0, maxima=[jnp.abs(data.y) + 1e-30, data.mask & (whole >= 0), data.mask & (whole <= 0)]
+        )
+        both = where(member, jnp.stack([data.y, take(data.y, nearest)])[:, None] / size, 0)  # or squares might overflow
         means = total(both) / jnp.maximum(count, 1)
         squares = total(where(member, both - means[..., None], 0) ** 2) / jnp.maximum(count, 1)
         (mean, near_mean), (spread, near_spread) = size * means, size * jnp.sqrt(squares)
 
+        own_unit &= (above & below) | (3 * take(spread, base) < _DECADES * jnp.abs(take(origin, base)))
         varied = (spread > 0) & (near_spread > 0)
         ratio = where(varied, near_spread, 1) / where(varied, spread, 1)
         scaled = own_unit & (jnp.abs(jnp.log(ratio)) > self.odd)
@@ -174,19 +188,20 @@ class BoxCox:
         ratio = where(scaled, ratio, 1)
         return ratio, where(scaled | moved, near_mean - ratio * mean, shift)
 
-    def __call__(self, scores: Float[Array, " 3"], frame: Frame, data: Data, wishes: Wishes) -> tuple[Warp, Data, Array]:
+    def __call__(
+        self, scores: Float[Array, " 3"], frame: Frame, data: Data, wishes: Wishes
+    ) -> tuple[Warp, Data, Array]:
         """The warp for some standard normal scores, the data in the model's unit, and the log Jacobian of that."""
         learned, logarithm = wishes.learned & self.learned, wishes.logarithm & frame.floored
-        power = where(learned, clip(self.power + 0.7 * scores[0], -1.5, 2.5), where(logarithm, 0.0, 1.0))
-        offset = jnp.exp(0.7 * jnp.sinh(clip(scores[1], -4, 2)) - 0.2) + jnp.minimum(frame.zero, 0.01)
+        power, offset = clip(scores[:2], np.array([-2.9, -4]), np.array([2.9, 2]))
+        power = where(learned, self.power + 0.7 * power, 1 - logarithm.astype(power.dtype))
+        offset = jnp.exp(0.7 * jnp.sinh(offset) - 0.2) + jnp.minimum(frame.zero, 0.01)
         offset = where(learned, offset, where(logarithm, frame.zero, 1.0))
         doubt = 0.01 * jnp.exp(2.5 * scores[2]) if data.doubtful is not None else None
         warp = Warp(frame, where(jnp.abs(power) < 1e-5, 1e-5, power), offset, power, power, doubt)
 
-        curve, log_slope = warp._at_rows(data)
-        weight = data.mask.astype(curve.dtype)
-        count, mean, slopes = jnp.stack([weight, curve, log_slope]) @ weight
-        mean /= (count := jnp.maximum(count, 1))
-        deviation = jnp.sqrt(where(frame.most > 0, (curve - mean) ** 2 @ weight / count, 1))
-        warp = warp._replace(mean=mean, deviation=deviation)
-        return warp, warp._standardized(data, curve, log_slope), slopes - count * jnp.log(deviation)
+        (curve, log_slope), count = warp._at_rows(data), jnp.maximum(total(data.mask), 1).astype(power.dtype)
+        mean, slopes = jnp.stack([curve, log_slope]) @ (weight := data.mask.astype(power.dtype) / count)
+        inverse = jax.lax.rsqrt(where(frame.most > 0, (curve - mean) ** 2 @ weight, 1))
+        warp = warp._replace(scale=(scale := frame.side * inverse), shift=-scale * mean)
+        return warp, warp._standardized(data, curve, log_slope), count * (slopes + jnp.log(inverse / offset))

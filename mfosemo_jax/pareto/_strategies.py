@@ -68,7 +68,9 @@ class StrategySolver:
 
         generations = self.generations * (_THOROUGH if task.thorough else 1)
         seen = Strategies(self, inputs, dtype).run(centres.shape[:2], evaluate, own_key, generations)
-        archive = jax.lax.scan(lambda kept, new: (_archive.update(kept, new, task.directions, region), None), archive, seen)[0]
+        archive = jax.lax.scan(
+            lambda kept, new: (_archive.update(kept, new, task.directions, region), None), archive, seen
+        )[0]
         return _solvers.improved(task, _solvers.unsolved(task), archive)
 
 

@@ -19,7 +19,11 @@ def made_up(constraints=0, spread=1.0):
     mean, std = spread * rng.normal(size=(outputs, 2, 3)), rng.uniform(0.5, 1, (outputs, 2, 3))
     correlation = np.stack([rng.uniform(-0.9, 0.9, (outputs, 3)), np.ones((outputs, 3))], axis=1)
     fronts = mf.acquisition.SampledFronts(
-        rng.normal(size=(2, 4)), rng.uniform(1, 2, (2, 5)), np.array([2.0, 0.5]), rng.normal(size=(constraints, 4)), None
+        rng.normal(size=(2, 4)),
+        rng.uniform(1, 2, (2, 5)),
+        np.array([2.0, 0.5]),
+        rng.normal(size=(constraints, 4)),
+        None,
     )
     covariance, margin = rng.uniform(-0.2, 0.2, (outputs, 2, 3, 4)), spread * rng.normal(size=(constraints, 3))
     fields = {"mean": mean, "std": std, "top_mean": mean[:, 1], "top_std": std[:, 1], "observation_std": std}
@@ -68,5 +72,3 @@ def test_variance_is_what_conditioning_removes():
             joint = np.array([[1, covariance], [covariance, belief.observation_std[index] ** 2]])
             expected[index] += (1 - 1 / np.linalg.inv(joint)[0, 0]) / 4 / belief.fronts.extent[index[0]] ** 2
     np.testing.assert_allclose(gain("variance", belief), expected, rtol=1e-4)
-
-

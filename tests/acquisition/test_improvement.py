@@ -25,7 +25,9 @@ def expected_gain(function, fronts, measuring, forecast, bounds=None):
     measured, predicted = (found.reach(jnp.asarray(front.T)).max(axis=0) for front in fronts)
     found = found._replace(measured=measured, predicted=predicted)
     context = SimpleNamespace(fronts=found, x=jitter, measuring=jnp.array(measuring), warp=jnp.log1p)
-    return function(SimpleNamespace(forecast=Forecast(*map(jnp.asarray, forecast)), objectives=count, bounds=bounds), context)
+    return function(
+        SimpleNamespace(forecast=Forecast(*map(jnp.asarray, forecast)), objectives=count, bounds=bounds), context
+    )
 
 
 def sampled_gain(front, mean, std):
@@ -37,12 +39,18 @@ def sampled_gain(front, mean, std):
 @pytest.mark.parametrize("objectives", [2, 3, 4])
 def test_it_matches_exact_hypervolumes_of_draws_for_a_measurement_and_for_a_cheap_query(objectives):
     rng = np.random.default_rng(objectives)
-    predicted = 0.9 * (predicted := rng.random((8, objectives)) + 0.3) / np.linalg.norm(predicted, axis=1, keepdims=True)
+    predicted = (
+        0.9 * (predicted := rng.random((8, objectives)) + 0.3) / np.linalg.norm(predicted, axis=1, keepdims=True)
+    )
     measured, mean = 0.8 * predicted[:4], np.log1p(predicted[-1])
     std, moved = np.full(objectives, 0.1), np.full(objectives, 0.06)
-    forecast = [np.column_stack(pair) for pair in [(mean, mean), (std**2,) * 2, (std**2, moved**2), (mean, mean), (std**2,) * 2]]
+    forecast = [
+        np.column_stack(pair) for pair in [(mean, mean), (std**2,) * 2, (std**2, moved**2), (mean, mean), (std**2,) * 2]
+    ]
     found = expected_gain(mf.acquisition.ExpectedHypervolume(0.0, 0.0), (measured, predicted), [True, False], forecast)
-    np.testing.assert_allclose(found, [sampled_gain(measured, mean, std), sampled_gain(predicted, mean, moved)], rtol=0.12)
+    np.testing.assert_allclose(
+        found, [sampled_gain(measured, mean, std), sampled_gain(predicted, mean, moved)], rtol=0.12
+    )
 
 
 def test_a_constraint_is_one_more_factor_and_the_doubt_mixes_in_the_model_of_the_top_values():
@@ -55,7 +63,10 @@ def test_a_constraint_is_one_more_factor_and_the_doubt_mixes_in_the_model_of_the
         return expected_gain(function, (front, front), [True] * 2, [each[:outputs] for each in forecast], bounds)
 
     good, hopeless = gain(0.0, 2)
-    assert gain(0.0, 3)[0] == pytest.approx(float(good) * (norm.cdf(0.5) - norm.cdf(-1)), rel=0.04) and hopeless < 1e-6 * good
+    assert (
+        gain(0.0, 3)[0] == pytest.approx(float(good) * (norm.cdf(0.5) - norm.cdf(-1)), rel=0.04)
+        and hopeless < 1e-6 * good
+    )
     np.testing.assert_allclose(gain(0.2, 2), [0.8**2 * good, 0.2**2 * good], rtol=1e-2)
 
 

@@ -34,7 +34,7 @@ def test_the_command_keeps_what_it_compiles(tmp_path):
     script += "del os.environ['JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS']; "
     script += "runpy.run_module('mfosemo_jax', run_name='__main__')"
     finish(start("-c", script, "ask", "s.db", "--problem", "user:problem", cwd=tmp_path, XDG_CACHE_HOME=tmp_path))
-    assert any((tmp_path / "mfosemo" / "programs").iterdir())
+    assert any((tmp_path / "mfosemo" / "jax").iterdir())
 
 
 def test_run_prints_the_front_and_the_spend(mfosemo, tmp_path):
@@ -128,7 +128,7 @@ def test_export_and_import_move_a_study(mfosemo):
         ("", "required"),
         ("run branin-currin", "--budget"),
         ("run branin-curin --budget 9", "Did you mean 'branin-currin'"),
-        ("run branin-currin --budget 0.1 --study new.db", "initial design"),
+        ("run branin-currin --budget 0.1 --study new.db", "a full evaluation"),
         ("run branin-currin --budget nan", "budget must be finite"),
         ("run branin-currin --budget 9 --acquisition best", "'best'"),
         ("run branin-currin --budget 9 --seeds 2 --study new.db", "cannot be combined with --study"),

@@ -35,11 +35,14 @@ def dense_kernel(name, params, left, right):
     even, odd = np.tanh(params.bend)[:, None]
     a, b = (c + (0.5 * even + 0.3 * odd * c) * (1 - c * c) for c in (2 * np.asarray(x, float) - 1 for x in (a, b)))
     length = 2 * Autoregressive.lengthscale * a.shape[1] ** 0.5 * np.exp(params.log_scale + params.log_lengthscale)
-    smooth, rough = (sklearn_kernels.Matern(length * stretch, nu=2.5)(a, b) for stretch in (1, np.exp(params.log_stretch)))
-    effects = (0.49 * a @ b.T + (0.9 * a * a - 0.3) @ (0.9 * b * b - 0.3).T) / a.shape[1]
+    smooth, rough = (
+        sklearn_kernels.Matern(length * stretch, nu=2.5)(a, b) for stretch in (1, np.exp(params.log_stretch))
+    )
+    effects = 0.49 * (a @ b.T + (1.3 * a * a - 0.43) @ (1.3 * b * b - 0.43).T) / a.shape[1]
     size, rho, (t, u) = np.exp(2 * params.log_amplitude), 1 + 0.23 * np.sinh(params.rho_score[0]), (RUNGS[m], RUNGS[n])
     shared = np.outer(1 + (rho - 1) * t, 1 + (rho - 1) * u) * (size[0] * smooth + effects + 1)
-    return shared + np.minimum.outer(t, u) * (Autoregressive.error**2 * size[1] * rough + 1)
+    error = Autoregressive.error**2 * size[1] * (np.minimum.outer(t, u) * rough + np.outer(t, u) * effects)
+    return shared + error + np.minimum.outer(t, u)
 
 
 def dense_posterior(name, params, data, points, used=None):
@@ -63,16 +66,23 @@ def test_the_posterior_matches_a_dense_gp_whatever_the_padding(name, inputs, cap
         return posterior.moments(xs, xs), posterior.forecast(xs, own), between, posterior.log_likelihood()
 
     moments, forecast, between, likelihood = read(params, data, jnp.asarray(xs))
-    points, close = (np.tile(xs, (LEVELS, 1)), np.repeat(range(LEVELS), 4)), {"atol": 2e-2 if dtype == "float32" else 1e-4}
+    points, close = (
+        (np.tile(xs, (LEVELS, 1)), np.repeat(range(LEVELS), 4)),
+        {"atol": 2e-2 if dtype == "float32" else 1e-4},
+    )
     mean, covariance, expected = dense_posterior(name, params, data, points)
     variance, with_top = np.diag(covariance).reshape(LEVELS, 4), covariance[:, 8:].reshape(LEVELS, 4, 4)
     assert moments.mean.dtype == dtype and likelihood == pytest.approx(expected, rel=close["atol"])
     np.testing.assert_allclose(moments.mean.ravel(), mean, **close)
-    np.testing.assert_allclose([moments.variance, moments.top_covariance], [variance, with_top.diagonal(0, 1, 2)], **close)
+    np.testing.assert_allclose(
+        [moments.variance, moments.top_covariance], [variance, with_top.diagonal(0, 1, 2)], **close
+    )
     np.testing.assert_allclose([*moments.target_covariance, between], [*with_top, with_top[1]], **close)
     explained = (with_top.diagonal(0, 1, 2) ** 2 / (variance + NOISE**2))[own, range(4)]
     alone = dense_posterior(name, params, data, points, data.mask & (data.level == 2))
-    np.testing.assert_allclose(forecast, [mean[8:], variance[2], explained, alone[0][8:], np.diag(alone[1])[8:]], **close)
+    np.testing.assert_allclose(
+        forecast, [mean[8:], variance[2], explained, alone[0][8:], np.diag(alone[1])[8:]], **close
+    )
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, np.inf])
@@ -142,10 +152,19 @@ def test_the_likelihood_and_the_paths_have_the_derivatives_of_finite_differences
 def fitted(model, data, xs):
     params = model.fit(model.init(data), data)
     posterior = model.condition(params, data)
-    return params, posterior.predict(xs), posterior.correlation(), [model.loss(p, data) for p in (model.init(data), params)]
+    return (
+        params,
+        posterior.predict(xs),
+        posterior.correlation(),
+        [model.loss(p, data) for p in (model.init(data), params)],
+    )
 
 
-X, LEVEL, PROBES = np.random.default_rng(0).random((40, 2)), np.repeat([0, 1], [32, 8]), np.random.default_rng(1).random((200, 2))
+X, LEVEL, PROBES = (
+    np.random.default_rng(0).random((40, 2)),
+    np.repeat([0, 1], [32, 8]),
+    np.random.default_rng(1).random((200, 2)),
+)
 
 
 def waves(x):
@@ -175,10 +194,12 @@ def test_any_optax_transformation_finds_the_input_that_matters(optimizer):
 
 def test_a_row_between_two_rungs_counts_where_it_lies():
     data, params = made_up("default")
-    data = data.replace(position=jnp.asarray(data.level, float).at[0].set(0.5), noise=0.02 * data.noise)
+    data = data.replace(
+        position=jnp.asarray(data.level, float).at[0].set(0.5), noise=0.02 * data.noise, y=data.y.at[0].set(0.5)
+    )
     posterior = jax.jit(MODELS["default"].condition)(params, data)
     found = [float(posterior.predict(data.x[:1], level)[0][0]) for level in (0, 0.5, 1)]
-    assert found[1] == pytest.approx(data.y[0], abs=0.02) == (found[0] + found[2]) / 2 and abs(found[0] - found[1]) > 0.05
+    assert found[1] == pytest.approx(0.5, abs=0.02) and abs(found[0] - found[1]) > 0.05
 
 
 MISTAKES = {

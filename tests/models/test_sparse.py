@@ -37,7 +37,9 @@ def test_no_noisy_repeat_is_dropped():
 
 def test_the_top_values_and_the_latest_rows_are_among_the_chosen():
     level, row = (np.arange(2000) % 100 == 0).astype(int), np.arange(2000)
-    chosen = set(Data(RNG.random((2000, 2)), level, row, 2, mask=row < 1995, pending=row >= 1995).representatives(128).tolist())
+    chosen = set(
+        Data(RNG.random((2000, 2)), level, row, 2, mask=row < 1995, pending=row >= 1995).representatives(128).tolist()
+    )
     assert chosen >= {*np.flatnonzero(level), *range(1990, 2000)} and np.histogram(list(chosen), 4)[0].min() > 15
 
 

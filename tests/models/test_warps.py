@@ -17,7 +17,10 @@ Y = np.exp(2 * X.sum(axis=1))
 
 @jax.jit
 def warped(y, scores=(0.0, 0.0, 0.0), learned=True, logarithm=False, signs=(True, True), poor=1.0):
-    data, wishes = Data(X, LEVEL, y, 2, noise=0.01), Wishes(poor, learned, logarithm, jnp.array(signs), jnp.ones(2, bool))
+    data, wishes = (
+        Data(X, LEVEL, y, 2, noise=0.01),
+        Wishes(poor, learned, logarithm, jnp.array(signs), jnp.ones(2, bool)),
+    )
     warp, data, log_jacobian = BoxCox()(jnp.array(scores), BoxCox().frame(data, jnp.zeros(2), wishes), data, wishes)
     return warp, data, log_jacobian
 
@@ -28,7 +31,8 @@ def test_it_increases_standardises_inverts_and_ignores_the_unit(scores, poor):
     (warp, data, log_jacobian), wide = warped(Y, scores, poor=poor), np.linspace(-30, 90, 200)
     np.testing.assert_allclose([data.y.mean(), data.y.std()], [0, 1], atol=1e-5)
     np.testing.assert_allclose(warped(1e-6 * Y - 3e-6, scores, poor=poor)[1].y, data.y, atol=2e-3)
-    assert np.all(np.diff(z := warp.warp(jnp.asarray(wide), 1)) > 0)
+    z = warp.warp(jnp.asarray(wide), 1)
+    assert np.all(np.diff(z) > 0)
     np.testing.assert_allclose(warp.unwarp(z, 1), wide, atol=0.05)
     slope = np.asarray(jax.vmap(jax.grad(warp.warp))(jnp.asarray(Y), LEVEL))
     np.testing.assert_allclose(data.row_noise, 0.01 * slope, rtol=1e-3)
@@ -56,7 +60,9 @@ def test_a_level_in_another_unit_is_brought_to_the_others_and_a_biased_one_is_le
 
 @pytest.mark.parametrize(("factors", "slope"), [([[1, 1], [1, 1]], 0), ([[5, 1], [1, 0.5]], 1.5)])
 def test_told_costs_correct_the_declared_ones_by_fidelity_and_by_design(factors, slope):
-    declared = np.array([[[1, 4], [2, 5]]]) * (RNG.integers(0, 2, (40, 2, 1)) == np.arange(2)[None, None])
+    declared = np.array([[[1, 4], [2, 5]]]) * (
+        np.random.default_rng(1).integers(0, 2, (40, 2, 1)) == np.arange(2)[None, None]
+    )
     told = (declared * np.array([factors])).sum(axis=(1, 2)) * np.exp(slope * (X[:, 0] - 0.5))
     found = jax.jit(correction)(1.0 * declared, X, np.where(LEVEL, 1e9, told), LEVEL == 0)
     np.testing.assert_allclose(np.exp(found.levels), factors, rtol=0.2 if slope else 1e-5)

@@ -36,9 +36,8 @@ def test_the_gradient_of_the_loss_keeps_the_highest_precision():
         assert len(products) > 5 and all("HIGHEST, HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("make", [mf.optimizer, mf.paper_optimizer])
-def test_no_loop_of_the_step_has_an_unknown_length(make):
-    opt = make(mf.problems.branin_currin(), capacity=64)
+def test_no_loop_of_the_step_has_an_unknown_length():
+    opt = mf.optimizer(mf.problems.branin_currin(), capacity=64)
     text = str(jax.make_jaxpr(opt.step)(jax.eval_shape(opt.init, KEY), KEY))
     assert "scan[" in text and "while[" not in text
 

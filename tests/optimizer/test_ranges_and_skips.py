@@ -21,9 +21,9 @@ FIDELITIES = [
 ]
 # Soundness does not depend on how well a query is chosen.
 HASTY = {
-    "model": mf.models.GP(steps=5, features=16),
+    "model": mf.models.GP(steps=5, features=16, steps_per_query=1),
     "solver": mf.pareto.DirectionSolver(population=16, rounds=1),
-    "maximizer": mf.acquisition.Maximizer(population=96, rounds=1),
+    "search": mf.acquisition.Search(generations=2),
     "samples": 2,
     "targets": 8,
 }

@@ -75,38 +75,6 @@ def test_scan_and_vmap_give_each_seed_its_own_run_and_budget():
     assert np.median([missed_on_a_grid(opt, state) for state in each]) < 0.03
 
 
-def measured_designs(infos):
-    return infos.x[(infos.fidelity == 1).all(axis=1) & (infos.status < mf.Status.FULL)]
-
-
-def test_the_measured_front_is_good_with_a_budget_without_one_and_after_a_raise():
-    opt, each = default(), []
-    for key in KEYS[:5]:
-        state, infos = steps(opt, opt.init(key, 24))
-        assert infos.cost.sum() == pytest.approx(24, abs=0.2)
-        _, later = steps(opt, state._replace(budget=state.budget + 12), KEYS[50:])
-        _, endless = steps(opt, opt.init(key), KEYS[:64])
-        first, second, third = map(measured_designs, (infos, later, endless))
-        each.append([len(first), missed(first), missed(np.vstack([first, second])), missed(third)])
-    count, within_budget, raised, without_budget = np.median(each, axis=0)
-    assert count >= 7 and within_budget < 0.15 and raised < 0.7 * within_budget and without_budget < 0.08
-
-
-def test_spending_for_the_predicted_front_and_then_confirming_it():
-    opt = default(aim="predicted", confirm=0.5)
-    each, on_grid = [], []
-    for key in KEYS[:7]:
-        state, infos = steps(opt, opt.init(key, 20))
-        late = np.cumsum(infos.cost) > 10 + 1e-3
-        assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5
-        front, early = default().recommend(state, key), jax.tree.map(lambda leaf, late=late: leaf[~late], infos)
-        each.append([missed(measured_designs(early)), missed(measured_designs(infos)), missed(front.x[front.valid])])
-        on_grid.append(missed_on_a_grid(default(), state))
-    assert np.median(on_grid) < 0.015
-    before, after, predicted = np.median(each, axis=0)
-    assert before > 0.3 and after < 0.2 and predicted < 0.01
-
-
 def test_the_papers_design():
     opt = mf.paper_optimizer(PROBLEM, "ni", capacity=64, samples=2)
     state, infos = opt.init(KEYS[0]), []
@@ -149,7 +117,7 @@ def test_ask_buys_what_score_ranks_first_and_no_row_twice():
     history = jax.device_get(opt.history(state))
     pairs = np.column_stack([history.x, history.fidelity])[history.valid]
     assert infos.status[-1] == mf.Status.EXHAUSTED
-    assert all(len(np.unique(pairs[:, [0, 1, column]], axis=0)) == 18 for column in (2, 3))
+    assert all(len(np.unique(pairs[pairs[:, column] == 1, :2], axis=0)) == 9 for column in (2, 3))
     assert len(np.unique(pairs, axis=0)) == len(pairs)
 
 

@@ -36,7 +36,9 @@ def test_what_is_left_over_is_spent_before_the_last_full_evaluations():
 
 
 @pytest.mark.parametrize("link", [policy.Escalate(2.0), policy.Measure(cost=2.0)])
-@pytest.mark.parametrize(("cheap", "trust", "due"), [(7.9, 1, False), (8.1, 1, True), (2, 0.2, True), (1.5, 0.2, False)])
+@pytest.mark.parametrize(
+    ("cheap", "trust", "due"), [(7.9, 1, False), (8.1, 1, True), (2, 0.2, True), (1.5, 0.2, False)]
+)
 def test_a_full_evaluation_is_due_sooner_if_the_source_is_not_trusted(link, cheap, trust, due):
     assert (weights(link, cheap=cheap, trust=trust).room == 0) == due
 

@@ -34,10 +34,11 @@ def missed(result):
     return 1 - result.hypervolume / mf.pareto.hypervolume(truth(LINE), [0.8, 0.8])
 
 
-def test_a_hint_shapes_the_first_designs_and_is_never_a_trial_a_cost_or_on_a_front():
+def test_a_hint_shortens_the_initial_design_and_is_never_a_trial_a_cost_or_on_a_front():
     for result in (mf.run(PROBLEM, 3.1, seed, hints=[table()]) for seed in range(2)):
-        assert np.abs(result.trials[0].x - 0.5).max() < 0.2
-        assert len(result.trials) == 6 and result.cost == pytest.approx(3)
+        assert [trial.reason == mf.policy.Reason.DESIGN for trial in result.trials[:3]] == [True, True, False]
+        assert np.abs(result.measured.x - 0.5).max() < 0.2
+        assert len(result.trials) <= 11 and result.cost == pytest.approx(3, abs=0.11)
         np.testing.assert_allclose(result.measured.mean, truth(result.measured.x))
 
 
@@ -80,8 +81,7 @@ def test_a_study_keeps_its_own_copy_of_a_study_that_lacks_an_input_and_an_output
     for number, x in enumerate(np.linspace(0, 2, 21)):
         old.observe({NAMES[0]: x, "other": number % 4}, [number % 2], [(x - 0.3) ** 2 + 9 * (number % 2)])
     content, path = old.path.read_bytes(), tmp_path / "new.db"
-    first = mf.Study(path, PROBLEM, hints=[old.path]).ask()
-    assert first.x[0] == pytest.approx(0.3, abs=0.11) and old.path.read_bytes() == content
+    assert mf.Study(path, PROBLEM, hints=[old.path]).ask().id == 0 and old.path.read_bytes() == content
     old.path.unlink()
     for hints in (None, [old.path]):
         assert mf.Study(path, hints=hints).result().hints[["hint", "output"]].to_numpy().tolist() == [

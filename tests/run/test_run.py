@@ -174,7 +174,7 @@ def test_a_finite_space_of_named_values_ends_with_a_warning():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"budget": 0.5}, "initial design"),
+        ({"budget": 0.5}, "a full evaluation"),
         ({"budget": np.inf}, "budget must be finite"),
         ({"budget": -1}, "budget must be positive"),
         ({"workers": 0}, "workers must be at least 1"),

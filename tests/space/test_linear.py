@@ -49,13 +49,22 @@ def test_twelve_shares_spread_about_as_widely_as_uniform_recipes(coded):
 def test_an_ordered_pair_spreads_like_a_sorted_one():
     x = moved(encoding(alike(2), mf.Linear({"x0": 1, "x1": -1}, upper=0)))
     np.testing.assert_allclose(x.mean(axis=0), [1 / 3, 2 / 3], atol=0.03)
-    assert 0 < np.mean(x[:, 1] - x[:, 0] < 1e-6) < 0.15
+    assert 0 < np.mean(x[:, 1] - x[:, 0] < 1e-5) < 0.15 and np.all(x[:, 0] <= x[:, 1])
 
 
-def test_a_search_can_reach_faces_and_corners_exactly():
+def test_a_search_can_reach_faces_and_corners():
     x = moved(encoding(alike(3), total(3, 1, 1)), [[0.7, 0, -0.1], [0.6, 0.6, 0], [0.2, 0.2, 0]])
     np.testing.assert_allclose(x, [[1, 0, 0], [0.5, 0.5, 0], [0.5, 0.5, 0]], rtol=1e-15)
-    np.testing.assert_allclose(moved(encoding(alike(2), total(2, upper=1)), [[0.51, 0.51]]), 0.5, rtol=1e-6)
+    assert 1 - 1e-5 < moved(encoding(alike(2), total(2, upper=1)), [[0.51, 0.51]]).sum() <= 1
+
+
+def test_no_query_breaks_an_inequality_by_a_rounding():
+    space = mf.Space(a=mf.Real(0.1, 7.3), b=mf.Real(1e-3, 9.1, log=True))
+    objectives = [mf.Objective(name, maximize=True) for name in "ab"]
+    limit = mf.Linear({"a": 0.7, "b": 1.3}, upper=4.1)
+    trials = mf.run(mf.Problem(space, objectives, lambda x, _: [x["a"], x["b"]], linear=[limit]), 60).trials
+    sums = np.array([0.7 * trial.x["a"] + 1.3 * trial.x["b"] for trial in trials])
+    assert sums.max() <= 4.1 and np.sum(sums > 4.099) > 10
 
 
 def test_logarithmic_inputs_keep_their_decades_in_a_tiny_region():

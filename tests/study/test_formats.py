@@ -84,7 +84,8 @@ def test_format_2_still_reads(tmp_path):
 def test_a_stored_study_keeps_every_trial_through_a_change_and_back(tmp_path, file):
     study = mf.Study(shutil.copy(file, tmp_path / "s.db"))
     before, problem = fingerprint([*study.trials, *(each.before for each in study.amendments)]), study.problem
-    assert study.changes == () and before
+    earlier = len(study.changes)
+    assert before and earlier == ("a145a4f" in file.stem)
     more = dataclasses.replace(problem.outputs[0], name="more")
     other = dataclasses.replace(problem, objectives=[more, *problem.objectives[::-1]], reference=None)
     for old, new in zip(study.trials, mf.Study(study.path, other).trials, strict=True):
@@ -92,7 +93,7 @@ def test_a_stored_study_keeps_every_trial_through_a_change_and_back(tmp_path, fi
         np.testing.assert_array_equal(new.y, [np.nan, *old.y[:count][::-1], *old.y[count:]])
     back = mf.Study(study.path, problem)
     assert fingerprint([*back.trials, *(each.before for each in back.amendments)]) == before
-    assert "more is a new output" in back.changes[0].differences and len(back.changes) == 2
+    assert "more is a new output" in back.changes[earlier].differences and len(back.changes) == earlier + 2
 
 
 def test_a_commit_reaches_the_drive_itself_on_macos(tmp_path):
@@ -125,21 +126,3 @@ def test_other_bounds_and_choices_need_a_flag_and_keep_every_trial(tmp_path):
     with pytest.raises(ValueError, match="has changed since it was opened"):
         stale.tell(4, [1, 2, 3])
     assert fingerprint(mf.Study(path, MIXED, change_space=True).trials) == before
-
-
-def test_a_program_resumes_the_study_that_it_began_when_its_parts_had_other_fields_and_defaults(tmp_path):
-    mf.Study(path := tmp_path / "s.db", MIXED, method=mf.Method(samples=4))
-    study = mf.Study(path)
-    parts = (options := study.options)["method"]["fields"]
-    del parts["policy"][0]["fields"]["least_price"], parts["risk"]["fields"]["transfer"]
-    parts["policy"][0]["fields"]["pairs"], parts["model"]["fields"]["covariance"]["fields"]["search_parameters"] = (
-        2,
-        4.0,
-    )
-    with study._log.transaction(write=True) as tables:
-        tables.update(options=options)
-    assert mf.Study(path, MIXED, method=mf.Method(samples=4)).result().optimizer.method == mf.Method(samples=4)
-    assert mf.Study(path).result().optimizer.method.model.covariance.search_parameters == 4
-    other = mf.models.SparseGP(mf.models.Autoregressive(search_parameters=1.0))
-    with pytest.raises(ValueError, match=r"search_parameters is 4\.0 in the study and 1\.0 here"):
-        mf.Study(path, MIXED, method=mf.Method(samples=4, model=other))

@@ -103,7 +103,7 @@ def test_threads_share_a_study(path):
 
 def test_the_budget_counts_pending_and_measured_cost_but_not_cancelled(path):
     study = mf.Study(path, BOWLS)
-    with refused(path, "initial design"):
+    with refused(path, "a full evaluation"):
         study.ask(budget=0.1)
     asked = list(iter(lambda: study.ask(budget=6), None))
     assert 5.8 - 1e-9 < sum(trial.cost for trial in asked) <= 6 + 1e-9

@@ -32,7 +32,7 @@ def test_the_real_step_starts_as_run_does_and_spends_each_budget():
     assert results.statuses == (mf.Status.BUDGET_SPENT,) * 3
     for seed, result in zip(results.seeds, results, strict=True):
         start = mf.run(BRANIN_CURRIN, result.optimizer.initial_cost, seed)
-        assert designs(result)[: len(start.trials)] == designs(start)
+        assert designs(result)[:5] == designs(start)[:5] and start.trials[5].fidelity.all()
         assert len(result.trials) > len(start.trials) and 7.8 < result.cost <= 8
         history = result.history
         truth = jax.vmap(BRANIN_CURRIN.evaluate)(history.x, history.fidelity)
@@ -209,7 +209,7 @@ def test_the_default_chunk_shrinks_as_a_seed_needs_more_memory():
     [
         ({"problem": "zdt3"}, "must be a Problem"),
         ({"problem": MIXED}, "evaluate function"),
-        ({"budget": 1}, "initial design"),
+        ({"budget": 1}, "a full evaluation"),
         ({"budget": float("inf")}, "budget must be finite"),
         ({"seeds": 0}, "seeds.*at least 1"),
         ({"seeds": 2.5}, "seeds.*integer"),

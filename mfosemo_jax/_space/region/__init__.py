@@ -50,10 +50,12 @@ class SolidRegion(Region):
         inside = self.system.holds(own := self.system.shares(rounded, xp), xp, _KEPT)
         shares = self._enter(self.system.shares(unit, xp, rounded=False), xp, _SEARCH_ROUNDS, reflect=True)
         shares = self._off_the_faces(xp.where(inside[None], own, self._or_anchor(shares, xp)), xp)
-        return xp.where((shares == own).all(axis=0)[:, None] & inside[:, None], rounded, self.system.placed(shares, rounded, xp))
+        return xp.where(
+            (shares == own).all(axis=0)[:, None] & inside[:, None], rounded, self.system.placed(shares, rounded, xp)
+        )
 
     def _off_the_faces(self, shares: Any, xp: ModuleType) -> Any:
-        """Move the continuous inputs a few roundings into each inequality, which a solver may check with no tolerance."""
+        """Move the continuous inputs a few roundings into each inequality, which a solver may check exactly."""
         system, shape = self.system.inset(self._shape.centre, shares.dtype), self._shape
         lower, upper = (np.pad(moved[shape.kept], (shape.equalities, 0)) for moved in system.moved)
         if self._whole.all() or not (lower.any() or upper.any()):

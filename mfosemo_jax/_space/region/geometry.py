@@ -55,7 +55,7 @@ def survey(system: System) -> Geometry | None:
     centre = np.clip(_analytic_centre(faces[real], limits[real], basis, point), 0, 1)
 
     rows = _orthogonal(system.matrix, basis)
-    kept, shift = rows.any(axis=1), (system.matrix - rows) @ centre
+    kept, shift = np.asarray(rows.any(axis=1)), (system.matrix - rows) @ centre
     lower, upper = (np.concatenate([basis @ centre, (bound - shift)[kept]]) for bound in (system.lower, system.upper))
     return Geometry(centre, np.concatenate([basis, rows[kept]]), lower, upper, len(basis), kept)
 

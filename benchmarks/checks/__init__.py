@@ -1,0 +1,1 @@
+"""Checks that judge whole runs over seeds: `python -m benchmarks check`."""
