@@ -112,3 +112,15 @@ def test_a_stopping_rule_ends_the_run_once_little_is_left():
     assert all(result.status == mf.Status.CONVERGED for result in results)
     assert np.median([result.cost for result in results]) < 60
     assert np.median([missed(result.measured.x) for result in results]) < 0.05
+
+
+def test_four_costly_values_and_a_halved_tilted_source_fix_forresters_function(tmp_path):
+    def exact(x):
+        return (6 * x - 2) ** 2 * np.sin(12 * x - 4)
+
+    study, grid = mf.Study(tmp_path / "study.db", BOWLS), np.linspace(0, 1, 50)
+    for x in np.linspace(0, 1, 11):
+        study.observe([x, 0.5], [0, 0], [100 + exact(x) / 2 + 10 * (x - 0.5) - 5, x])
+    for x in (0, 0.4, 0.6, 1):
+        study.observe([x, 0.5], [1, 1], [100 + exact(x), x])
+    assert np.std(study.result().predict(np.c_[grid, 0 * grid + 0.5]).mean[:, 0] - exact(grid)) < 0.5

@@ -26,6 +26,7 @@ from mfosemo_jax.policy import Progress, Weights
 from mfosemo_jax.policy._spending import LEAST_COST
 
 _SAMPLES_KEY, _OWN_KEY = 2**31 - 2, 2**31 - 3  # the search folds in only small numbers
+_TRUSTED = 0.86  # a cheap level's correlation with the top one, from which it has its whole share of the budget
 _LEADERS = 24  # of the evaluated designs, which start the search
 _TIERS = np.array([UNAFFORDABLE, REPEATED, INADMISSIBLE])  # in the order of their statuses, from `BUDGET_SPENT` on
 
@@ -64,9 +65,8 @@ def _scorer(
     if fitted is not None and method.acquisition is not None:
         found, reach, correlation = fronts.fronts_of(facts, fitted, jitter[:2])
         if spec.scheme.levels > 1:
-            trust = jnp.mean(
-                jnp.minimum((spec.scheme.look_up(correlation, spec.scheme.lowest)[spec.scheme.top > 0] / 0.86) ** 8, 1)
-            )
+            correlation = spec.scheme.look_up(correlation, spec.scheme.lowest)[np.flatnonzero(spec.scheme.top)]
+            trust = jnp.mean(jnp.minimum((correlation / _TRUSTED) ** 8, 1))
         samples = jax.jit(lambda: fronts.sample(method, facts, fitted, jax.random.fold_in(key, _SAMPLES_KEY)))
         outlook = Outlook(
             method.acquisition, fitted, fitted.bounds(spec, state), found, jax.random.fold_in(key, _OWN_KEY), samples

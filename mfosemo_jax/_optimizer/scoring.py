@@ -146,7 +146,7 @@ class Scorer:
                 * where(full, weights.urgency, 1)
                 / jnp.maximum(price * factor, weights.least_cost)
             )
-            idle = NO_GAIN + remoteness * (0.05 + chance) * where(full, 1, 10)
+            idle = NO_GAIN + remoteness * (0.05 + chance) * where(full, 1.0, 10.0)
             merit = where(worth > 0, jnp.log(jnp.maximum(worth, 1e-37)), idle)
             paid = (cost <= facts.state.remaining) & (full | ((price <= weights.room) & scheme.in_use(level)))
             repeated = (known > 0).all(axis=1) if held is None else (known > 0).any(axis=1)

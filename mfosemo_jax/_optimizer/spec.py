@@ -97,7 +97,8 @@ class Spec(struct.PyTreeNode):
 
     def declared_cost(self, stated: Array) -> Float[Array, "*batch"]:
         """The cost of fidelity vectors as users state them."""
-        return self.ladders.cost(stated, self.scheme.costs) if self.ladders.any else self.scheme.cost(stated)
+        scheme = self.scheme.replace(costs=jnp.asarray(self.scheme.costs))
+        return self.ladders.cost(stated, scheme.costs) if self.ladders.any else scheme.cost(stated)
 
     @np.errstate(over="ignore")  # a bound too far from tiny values to scale is as good as infinite
     def in_units(self, scale: NDArray[np.float64], dtype: DTypeLike) -> "Spec":

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfosemo_jax._arrays import clip, total, where
+from mfosemo_jax._arrays import total, where
 from mfosemo_jax._part import check, part
 from mfosemo_jax.acquisition._belief import Belief, Context
 from mfosemo_jax.pareto._archive import lattice
@@ -35,7 +35,7 @@ class ExpectedHypervolume:
         boldness: The deviation of a cheap query is this share larger, and that of a measurement this share smaller.
     """
 
-    doubt: float = 0.07
+    doubt: float = 0.15
     boldness: float = 0.2
 
     def __post_init__(self) -> None:
@@ -51,11 +51,11 @@ class ExpectedHypervolume:
             return where(measuring[:, None], pair[1], pair[0])
 
         def above(output: int, bound: Array) -> Float[Array, "2 designs nodes"]:
-            return 1 / (1 + jnp.exp(clip(sharpness[output, ..., None] * (bound - mean[output, ..., None]), -25, 25)))
+            return 1 / (1 + jnp.exp(sharpness[output, ..., None] * (bound - mean[output, ..., None])))
 
         def between(output: int, lower: Array, upper: Array) -> Float[Array, "2 designs 1"]:
             """The difference of two logistic functions, in the form that does not cancel."""
-            below = 1 / (1 + jnp.exp(clip(sharpness[output] * (mean[output] - upper), -25, 25)))
+            below = 1 / (1 + jnp.exp(sharpness[output] * (mean[output] - upper)))
             return above(output, lower) * (below * -jnp.expm1(sharpness[output] * (lower - upper)))[..., None]
 
         nodes, weights = _quadrature(context)

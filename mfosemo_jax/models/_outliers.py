@@ -24,14 +24,14 @@ class OutlierScreen:
     the same side with another value, or if it is poor but still within the reference.
 
     Attributes:
-        gap: The least gap, in ranges of the values before it. It is multiplied by their skew, which is that range over
-            the lower half's, and by 100^(1/(n − 1)), since n values understate their range.
+        width: The least gap, in ranges of the values before it. It is multiplied by their skew, which is that range
+            over the lower half's, and by 100^(1/(n − 1)), since n values understate their range.
         crowd: Where more than this share of the distinct values, and more than two, lie beyond a gap, they are taken
             for a second kind of design and not for mistakes.
         astronomical: Unless the gap is this many times as wide as it must be. Then no neighbour saves a poor value.
     """
 
-    gap: float = 1.5
+    width: float = 1.5
     crowd: float = 0.1
     astronomical: float = 1e3
 
@@ -49,7 +49,7 @@ class OutlierScreen:
         marks = (where(rises & (inner <= rank), before, -jnp.inf) for rank in (distinct / 8 + 1.4, distinct / 2 + 0.5))
         start, middle = (where(mark > -jnp.inf, mark, 0)[..., None] for mark in reduced(2, maxima=list(marks)))
         skew = jnp.maximum((before - start) / where(middle > start, middle - start, jnp.inf), 2)
-        least = self.gap * skew * 100 ** (1 / jnp.maximum(inner - 1, 1)) * (before - start)
+        least = self.width * skew * 100 ** (1 / jnp.maximum(inner - 1, 1)) * (before - start)
         gaps = rises & (inner >= _LEAST_INNER) & (before > start) & (step > least) & (2 * inner >= distinct)
         vast = gaps & (step > self.astronomical * least)
         gaps = vast | (gaps & (distinct - inner <= jnp.maximum(2, self.crowd * distinct)))

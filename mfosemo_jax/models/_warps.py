@@ -140,7 +140,7 @@ class BoxCox:
     def frame(self, data: Data, origin: Float[Array, " levels"], wishes: Wishes) -> Frame:
         """The frame of values that are counted from their level's `origin`."""
         counts = total(data.membership)
-        base, count = jnp.argmax(counts).astype(jnp.int32), counts.sum()
+        base, count = jnp.argmax(counts).astype(jnp.int32), counts.sum(dtype=jnp.int32)
         origin = where(counts > 0, origin, common := take(origin, base))
         ratio, shift = jnp.ones_like(origin), origin - common
         if self.learned and data.levels > 1:
@@ -172,15 +172,17 @@ class BoxCox:
         shift, whole = origin - take(origin, base), data.y + take(origin, data.level)
         count = total(member := data.membership).astype(data.y.dtype)
         nearest = jnp.argmin(where(take(member, base), squared_distances(data.x, data.x), jnp.inf), axis=1)
-        size, above, below = reduced(
-            0, maxima=[jnp.abs(data.y) + 1e-30, data.mask & (whole >= 0), data.mask & (whole <= 0)]
+        sizes = where(take(member, base), jnp.abs(whole), np.array([[np.inf], [0]], whole.dtype))
+        signs = [data.mask & (whole >= 0), data.mask & (whole <= 0)]
+        least, most, size, above, below = reduced(
+            0, minima=[sizes[0]], maxima=[sizes[1], jnp.abs(data.y) + 1e-30, *signs]
         )
         both = where(member, jnp.stack([data.y, take(data.y, nearest)])[:, None] / size, 0)  # or squares might overflow
         means = total(both) / jnp.maximum(count, 1)
         squares = total(where(member, both - means[..., None], 0) ** 2) / jnp.maximum(count, 1)
         (mean, near_mean), (spread, near_spread) = size * means, size * jnp.sqrt(squares)
 
-        own_unit &= (above & below) | (3 * take(spread, base) < _DECADES * jnp.abs(take(origin, base)))
+        own_unit &= (above & below) | (most <= _DECADES * least)
         varied = (spread > 0) & (near_spread > 0)
         ratio = where(varied, near_spread, 1) / where(varied, spread, 1)
         scaled = own_unit & (jnp.abs(jnp.log(ratio)) > self.odd)

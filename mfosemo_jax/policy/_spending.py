@@ -69,17 +69,18 @@ class Escalate:
     """Make a full evaluation now and then, since only the top fidelity exposes a wrong model.
 
     Attributes:
-        cost: Each entitles the cheap queries to so many more full evaluations' worth, times `Progress.trust`. So a
+        allowance: After n of them, the cheap queries may have cost this times (n + 1)^1.5 times `Progress.trust`. So a
             source must keep agreeing with the truth.
     """
 
-    cost: float = 2.0
+    allowance: float = 0.9
 
     def __post_init__(self) -> None:
-        check(self, lambda cost: cost > 0, "must be above 0", "cost")
+        check(self, lambda allowance: allowance > 0, "must be above 0", "allowance")
 
     def __call__(self, progress: Progress, weights: Weights) -> Weights:
-        due = ((progress.measured + 1) * self.cost * progress.trust <= progress.cheap) & (progress.remaining >= 1)
+        allowed = self.allowance * (progress.measured + 1) ** 1.5 * progress.trust
+        due = (allowed <= progress.cheap) & (progress.remaining >= 1)
         return weights._replace(room=where(due, 0, weights.room), least_cost=LEAST_COST)
 
 

@@ -129,7 +129,10 @@ def test_predict_answers_for_one_design_or_says_what_is_wrong(mfosemo, finished)
     words = [f"{name}={value!r}" for name, value in finished.trials[6].x.items()]
     found = json.loads(mfosemo("predict", "cantilever.db", *words, "--json"))
     assert found["trials"] == [6] and list(found["measured_y"].values()) == finished.trials[6].y.tolist()
-    assert found["y"] == pytest.approx(found["measured_y"], rel=0.02) and found["expected_yield"] < 0.01
+    assert found["y"]["stress"] == pytest.approx(228.342, rel=0.02) and found["expected_yield"] < 0.01
+    # The model doubts the objectives of that design, which breaks a constraint, but not those of the front.
+    front = finished.result().measured
+    np.testing.assert_allclose(finished.result().predict(front.x).mean[:, :2], front.mean, rtol=0.005)
     assert all(low < found["y"][name] < high for name, (low, high) in found["interval"].items())
     assert "stress is 228.342, but must be at most 160." in mfosemo("predict", "cantilever.db", *words)
     mistakes = {

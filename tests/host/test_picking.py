@@ -44,12 +44,12 @@ def test_a_measured_design_has_its_choices_its_constraints_and_all_its_trials(tm
     space = mf.Space(kind=mf.Choice(["a", "b"]), n=mf.Integer(1, 5))
     outputs = {"objectives": [mf.Objective("f", noise=0.1)], "constraints": [mf.Constraint("c", upper=5)]}
     study = mf.Study(tmp_path / "s.db", mf.Problem(space, **outputs, reference=[9]))
-    for kind, y in (("b", [2, 3]), ("a", [1, 6]), ("b", [3, 4])):
+    for kind, y in (("b", [2.4, 3]), ("a", [1, 6]), ("b", [2.6, 4])):
         study.observe({"kind": kind, "n": 2}, [0, 0], y)
     picked = study.result().pick()
     assert (picked.x, picked.y, picked.trials) == (
         {"kind": "b", "n": 2},
-        {"f": pytest.approx(2.5, abs=0.1), "c": pytest.approx(3.5, abs=1)},
+        {"f": pytest.approx(2.5, abs=0.02), "c": pytest.approx(3.5, abs=1)},
         (0, 2),
     )
 

@@ -181,6 +181,4 @@ def test_an_extreme_value_is_believed_if_the_cheap_fidelity_sees_it_too(tmp_path
     for level, function, xs in ((0, cheap, np.linspace(0, 1, 11)), (1, exact, [0, 0.4, 0.6, 1])):
         for x in xs:
             study.observe([x, 0.5], [level, level], [100 + function(x), x])
-    result, grid = study.result(), np.linspace(0, 1, 50)
-    assert result.suspects == ()
-    assert np.std(result.predict(np.c_[grid, 0 * grid + 0.5]).mean[:, 0] - exact(grid)) < 0.5
+    assert study.result().suspects == ()

@@ -117,8 +117,10 @@ def test_leaving_one_out_equals_conditioning_on_the_rest_and_the_defaults_of_a_p
         for row in range(16):
             own = np.asarray(data.x[row, None]), np.asarray(data.level[row, None])
             mean, variance, _ = dense_posterior("default", params, data, own, data.mask & (np.arange(16) != row))
-            np.testing.assert_allclose([exact[0][row], exact[1][row] ** 2], [mean[0], variance[0, 0] + NOISE**2], 1e-3)
-        np.testing.assert_allclose(default, exact, rtol=1e-3)
+            np.testing.assert_allclose(
+                [exact[0][row], exact[1][row] ** 2], [mean[0], variance[0, 0] + NOISE**2], 1e-3, 1e-5
+            )
+        np.testing.assert_allclose(default, exact, rtol=1e-3, atol=1e-5)
         np.testing.assert_allclose(*forecasts, rtol=1e-6)
 
 

@@ -45,7 +45,7 @@ def test_the_top_values_and_the_latest_rows_are_among_the_chosen():
 
 def test_a_fit_to_20000_crowded_rows_is_precise_and_honest():
     x = np.vstack([RNG.random((4000, 2)), 0.5 + 0.01 * RNG.normal(size=(16_000, 2))])
-    level, model = (np.arange(20_000) % 200 == 0).astype(int), SparseGP(steps=16, inducing=256)
+    level, model = (np.arange(20_000) % 200 == 0).astype(int), SparseGP(steps=32, inducing=256)
     data = Data(x, level, truth(x) + 0.3 * x[:, 0] * (level == 0), 2)
     mean, std = jax.jit(lambda data: model.condition(model.fit(model.init(data), data), data).predict(PROBES))(data)
     error = np.abs(mean - truth(PROBES))

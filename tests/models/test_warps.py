@@ -65,5 +65,6 @@ def test_told_costs_correct_the_declared_ones_by_fidelity_and_by_design(factors,
     )
     told = (declared * np.array([factors])).sum(axis=(1, 2)) * np.exp(slope * (X[:, 0] - 0.5))
     found = jax.jit(correction)(1.0 * declared, X, np.where(LEVEL, 1e9, told), LEVEL == 0)
-    np.testing.assert_allclose(np.exp(found.levels), factors, rtol=0.2 if slope else 1e-5)
+    totals = ((declared * each[None]).sum(axis=(1, 2)) for each in (np.exp(found.levels), np.array(factors)))
+    np.testing.assert_allclose(*totals, rtol=0.1 if slope else 1e-5)  # only the sums over the outputs are told
     np.testing.assert_allclose(found.slopes, [slope, 0], atol=0.1)

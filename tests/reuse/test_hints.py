@@ -63,16 +63,16 @@ def test_a_hint_sharpens_the_model_of_a_few_values_and_a_shuffled_one_leaves_it_
     assert ratios[1] < 0.9 and ratios[2] == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize(("sign", "least", "most"), [(1, 0.7, 1), (-1, 0, 0)])
-def test_a_hint_is_believed_as_far_as_it_orders_the_measured_values(sign, least, most):
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_hint_is_believed_as_far_as_it_correlates_with_the_truth_even_in_reverse(sign):
     results = [mf.run(PROBLEM, 20, seed, hints=[table(lambda y: sign * y)]) for seed in range(3)]
     assert np.median(list(map(missed, results))) < 0.15
     found, trials = results[0].hints, [trial for trial in results[0].trials if trial.fidelity[0] == 1]
     x = np.array([trial.x for trial in trials])
     expected = stats.kendalltau(sign * truth(x + 0.03)[:, 0], truth(x)[:, 0]).statistic
-    assert found.output.tolist() == ["near", "far"] and found.belief.between(least, most).all()
+    assert found.output.tolist() == ["near", "far"] and found.belief.between(0.7, 1).all()
     assert found.compared[0] == len(trials) and found.agreement[0] == pytest.approx(expected, abs=0.15)
-    assert sign < 0 or f"table 1, for near: believed {found.belief[0]:.0%}" in results[0].summary()
+    assert f"table 1, for near: believed {found.belief[0]:.0%}" in results[0].summary()
 
 
 def test_a_study_keeps_its_own_copy_of_a_study_that_lacks_an_input_and_an_output(tmp_path):

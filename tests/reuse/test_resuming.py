@@ -208,8 +208,8 @@ def file(tmp_path):
 
 @pytest.mark.parametrize("study", ["train.db", None])
 def test_a_program_gets_the_earlier_folder_and_a_lost_study_is_rebuilt_at_the_same_cost(file, study):
-    trials = mf.run(file, 1.01, study=study and file.with_name(study), method=NESTED).trials
-    (last,) = check_accounts(trials, 1.01)
+    trials = mf.run(file, 1.07, study=study and file.with_name(study), method=NESTED).trials
+    (last,) = check_accounts(trials, 1.07)
     assert last.y[1] == 1 and trials[last.id + 1].y[0] == 0.75 and trials[last.id + 1].fidelity[0] == 6
     if study:
         file.with_name(study).unlink()

@@ -60,7 +60,7 @@ def test_a_search_can_reach_faces_and_corners():
 
 def test_no_query_breaks_an_inequality_by_a_rounding():
     space = mf.Space(a=mf.Real(0.1, 7.3), b=mf.Real(1e-3, 9.1, log=True))
-    objectives = [mf.Objective(name, maximize=True) for name in "ab"]
+    objectives = [mf.Objective(name, maximize=True) for name in "fg"]
     limit = mf.Linear({"a": 0.7, "b": 1.3}, upper=4.1)
     trials = mf.run(mf.Problem(space, objectives, lambda x, _: [x["a"], x["b"]], linear=[limit]), 60).trials
     sums = np.array([0.7 * trial.x["a"] + 1.3 * trial.x["b"] for trial in trials])

@@ -35,7 +35,7 @@ def test_hints_continuations_and_changes_are_kept_and_defaults_stand_in_for_part
     stored = study.trials
     assert len(stored) == 21 and any(trial.earlier is not None for trial in stored) and len(study.changes) == 1
     for _ in range(2):
-        assert study.tell(study.ask().id, [1, 1]).status == "complete"
+        assert study.tell(study.ask(budget=99).id, [1, 1]).status == "complete"
     result = study.result()
     assert result.optimizer.method.samples == 4 and len(result.hints) == 2 and len(result.trials) == 23
     assert caplog.text.count("Defaults stand in") == 1 and "Method.measurement" in caplog.text
