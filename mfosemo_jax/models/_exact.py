@@ -76,7 +76,7 @@ class GPPosterior(Posterior):
         data = self.data
         placed, mean, projection = self._project(xs, data.at(np.arange(data.levels)[:, None]))
         top = Placed(placed.x, take(placed.weights, data.top), take(placed.features, data.top))
-        with_top = placed.dot(top) - total(projection * take(projection, data.top))
+        with_top = placed.dot(top) - jnp.einsum("lcm,cm->lc", projection, take(projection, data.top))
         with_targets = (
             self._between(placed, projection, targets, data.top) if len(targets) else mean[..., None][..., :0]
         )

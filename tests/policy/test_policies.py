@@ -35,7 +35,7 @@ def test_what_is_left_over_is_spent_before_the_last_full_evaluations():
     assert early.urgency > 1 and late.urgency < 1e-3 and late.room == pytest.approx(0.4, abs=1e-3)
 
 
-@pytest.mark.parametrize("link", [policy.Escalate(2.0), policy.Measure(cost=2.0)])
+@pytest.mark.parametrize("link", [policy.Escalate(1.0), policy.Measure(allowance=1.0)])
 @pytest.mark.parametrize(
     ("cheap", "trust", "due"), [(7.9, 1, False), (8.1, 1, True), (2, 0.2, True), (1.5, 0.2, False)]
 )
