@@ -22,7 +22,6 @@ from mfosemo_jax.models._data import ROUGHNESS
 from mfosemo_jax.policy import Design
 
 _LEARNED_NOISE = 0.3  # the typical size of noise that is declared but unknown, as a share of the values' spread
-_HINTED_QUERIES = 2  # hints stand in for the rest of the initial design
 _ENDLESS = 4096  # the points of a design that never ends. After them, the most remote designs are taken.
 
 
@@ -167,14 +166,13 @@ def spec_of(problem: Problem, domain: Domain, method: Method, hints: Hints | Non
     noise = _padded([_noise(output, rungs) for output, rungs in zip(problem.outputs, ladders.rungs, strict=True)])
     unstated = np.array([output.noise is None for output in problem.outputs])
     learned = np.array([isinstance(output.noise, str) for output in problem.outputs])
-    queries = _queries(method.design, scheme, ladders, domain.encoding.dimension)
     return Spec(
         domain=domain,
         ladders=ladders,
         maximize=tuple(objective.maximize for objective in problem.objectives),
         has_reference=problem.reference is not None,
         warps=tuple(output.warp for output in problem.outputs),
-        queries=queries[:_HINTED_QUERIES] if hints and method.thrifty else queries,
+        queries=_queries(method.design, scheme, ladders, domain.encoding.dimension),
         endless=method.acquisition is None,
         resumable=resumable(problem),
         scheme=scheme,

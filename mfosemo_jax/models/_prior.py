@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
@@ -70,7 +71,9 @@ class Prior(struct.PyTreeNode):
         features = levels @ mixture.means
         if mixture.effects is not None:
             near = clip(centred, -2, 2)  # old data may lie far outside the cube
-            effects = jnp.concatenate([near, 1.3 * near * near - 0.43], axis=1) * (0.7 / math.sqrt(x.shape[1]))
+            # The curvatures are alike. Otherwise an input whose few values look like a slope holds the search on a face.
+            alike = 0.8 * np.eye(inputs := x.shape[1], dtype=x.dtype) + 1.5 / inputs
+            effects = jnp.concatenate([near, (near * near - 1 / 3) @ alike], axis=1) * (0.7 / math.sqrt(inputs))
             effects = (levels @ mixture.effects)[..., None] * effects[:, None]
             features = jnp.concatenate(
                 [features, effects.reshape(*features.shape[:-1], 2 * x.shape[1] * effects.shape[-2])], axis=-1

@@ -140,7 +140,7 @@ class BoxCox:
     def frame(self, data: Data, origin: Float[Array, " levels"], wishes: Wishes) -> Frame:
         """The frame of values that are counted from their level's `origin`."""
         counts = total(data.membership)
-        base, count = jnp.argmax(counts).astype(jnp.int32), counts.sum(dtype=jnp.int32)
+        base, count = jnp.argmax(counts[: data.levels - data.hints]).astype(jnp.int32), counts.sum(dtype=jnp.int32)
         origin = where(counts > 0, origin, common := take(origin, base))
         ratio, shift = jnp.ones_like(origin), origin - common
         if self.learned and data.levels > 1:

@@ -73,7 +73,7 @@ class Escalate:
             source must keep agreeing with the truth.
     """
 
-    allowance: float = 0.9
+    allowance: float = 1.2
 
     def __post_init__(self) -> None:
         check(self, lambda allowance: allowance > 0, "must be above 0", "allowance")

@@ -38,7 +38,8 @@ def dense_kernel(name, params, left, right):
     smooth, rough = (
         sklearn_kernels.Matern(length * stretch, nu=2.5)(a, b) for stretch in (1, np.exp(params.log_stretch))
     )
-    effects = 0.49 * (a @ b.T + (1.3 * a * a - 0.43) @ (1.3 * b * b - 0.43).T) / a.shape[1]
+    alike = 0.64 * np.eye(a.shape[1]) + (2.4 + 2.25) / a.shape[1]
+    effects = 0.49 * (a @ b.T + (a * a - 1 / 3) @ alike @ (b * b - 1 / 3).T) / a.shape[1]
     size, rho, (t, u) = np.exp(2 * params.log_amplitude), 1 + 0.23 * np.sinh(params.rho_score[0]), (RUNGS[m], RUNGS[n])
     shared = np.outer(1 + (rho - 1) * t, 1 + (rho - 1) * u) * (size[0] * smooth + effects + 1)
     error = Autoregressive.error**2 * size[1] * (np.minimum.outer(t, u) * rough + np.outer(t, u) * effects)

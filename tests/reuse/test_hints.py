@@ -34,9 +34,8 @@ def missed(result):
     return 1 - result.hypervolume / mf.pareto.hypervolume(truth(LINE), [0.8, 0.8])
 
 
-def test_a_hint_shortens_the_initial_design_and_is_never_a_trial_a_cost_or_on_a_front():
+def test_a_hint_guides_the_first_measurement_and_is_never_a_trial_a_cost_or_on_a_front():
     for result in (mf.run(PROBLEM, 3.1, seed, hints=[table()]) for seed in range(2)):
-        assert [trial.reason == mf.policy.Reason.DESIGN for trial in result.trials[:3]] == [True, True, False]
         assert np.abs(result.measured.x - 0.5).max() < 0.2
         assert len(result.trials) <= 11 and result.cost == pytest.approx(3, abs=0.11)
         np.testing.assert_allclose(result.measured.mean, truth(result.measured.x))
