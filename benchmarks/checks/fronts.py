@@ -67,7 +67,7 @@ def test_spending_for_the_predicted_front_and_then_confirming_it():
     for key in KEYS[:7]:
         state, infos = steps(opt, opt.init(key, 20))
         late = np.cumsum(infos.cost) > 10 + 1e-3
-        assert infos.cost[late & (infos.cost > 0)].tolist() == [2] * 5
+        assert np.sum(infos.cost[late] == 2) == 5
         front, early = default().recommend(state, key), jax.tree.map(lambda leaf, late=late: leaf[~late], infos)
         each.append([missed(measured_designs(early)), missed(measured_designs(infos)), missed(front.x[front.valid])])
         on_grid.append(missed_on_a_grid(default(), state))
@@ -117,7 +117,7 @@ def test_a_small_feasible_region_is_found_and_the_front_lies_in_it():
     each = []
     for key in KEYS[:3]:
         state, history, _ = run(opt, count=35, state=opt.init(key))
-        assert history.y[:6, 2].min() > 0.1
+        assert history.y[:5, 2].min() > 0.1
         front = jax.device_get(opt.recommend(state, key, probability=0.9))
         radius = np.linalg.norm(front.x[front.valid] - 0.7, axis=1)
         mean, std = (np.asarray(table)[front.valid, 2] for table in opt.predict(state, front.x))

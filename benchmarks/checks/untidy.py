@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from campaign_problems import bowls, with_evaluate
+from campaign_problems import BOWLS, bowls, with_evaluate
 
 import mfosemo_jax as mf
 from benchmarks import problems as real_problems

@@ -48,7 +48,7 @@ def interfaces(size: tuple[int, int, int]) -> Record:
 
         found = {"first ask": _seconds(ask), "ask": statistics.fmean(_seconds(ask) for _ in range(_STEPS))}
         for name in ("first report", "report"):
-            found[name] = _seconds(lambda: mf.plotting.report(study.result(), Path(folder) / "report.html"))
+            found[name] = _seconds(lambda: mf.plotting.save_report(study.result(), Path(folder) / "report"))
             ask()
         times: list[float] = []
         mf.run(problem, 1e6, study=study.path, callback=note)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfosemo_jax._arrays import clip, reduced, some, total, where
+from mfosemo_jax._arrays import reduced, some, total, where
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._reason import Reason
@@ -126,13 +126,13 @@ class Facts:
         return full * (1 - low / (low + for_low + 1)), full * (1 - _TRANSFER * low / (low + for_low + for_top + 1))
 
     def clustering(self) -> Float[Array, ""]:
-        """A weight for failures: 1 if they lie beside each other, as in a region, and little if they are mishaps."""
+        """A weight for failures: great if they lie beside each other, as in a region, and little for mishaps."""
         failed, any_witness = self._witnesses[:, :2].any(axis=1), self._witnesses.any(axis=1)
         counts, rows = jax.lax.top_k(failed.astype(self.features.dtype), min(len(failed), _MOST_FAILURES))
         others = any_witness & (rows[:, None] != np.arange(len(failed), dtype=np.int32))
         nearest = jax.lax.top_k(where(others, -squared_distances(self.features[rows], self.features), -jnp.inf), 2)[1]
         share = counts @ (failed[nearest].any(axis=1) & others.any(axis=1)).astype(counts.dtype) / (counts.sum() + 1e-9)
-        return clip(2 * share, 0.1, 1) ** 3
+        return jnp.maximum(4 * share, 0.1) ** 3
 
     def remoteness(self, points: Points) -> Float[Array, " c"]:
         """A number below 1 that grows with the distance from every row."""

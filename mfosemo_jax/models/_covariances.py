@@ -89,8 +89,7 @@ class Covariance(abc.ABC):
         )
         found = Mixture._make(None if field is None else jnp.asarray(field, dtype) for field in found)
         share = 1e-5 * math.sqrt(max(1, len(data.y) / 128)) if dtype == jnp.float32 else 1e-8
-        every = jax.lax.stop_gradient(jnp.concatenate([found.weights, found.means], axis=1))
-        return Prior(self.kernel, found, share * jnp.sum(every**2, axis=1))
+        return Prior(self.kernel, share, found, share * jnp.sum(jax.lax.stop_gradient(found.weights) ** 2, axis=1))
 
 
 def _check_kernel(kernel: Kernel) -> None:

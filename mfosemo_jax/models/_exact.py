@@ -186,9 +186,10 @@ def factorize(prior: Prior, rows: Data, features: int, noise: Array | None = Non
     """The posterior of standardised rows that are in `order`. Unused ones become rows of the identity."""
     kind, one = _kinds(rows), jnp.ones((), rows.y.dtype)
     levels, known = where((kind < _UNUSED)[:, None], rows.row_levels, 0), kind < _NO_VALUE
-    if noise is None:
-        noise = where(kind < _UNUSED, levels @ _learned_noise(prior) + rows.known_noise**2, 1)
     placed = prior.place(rows.x, levels)
+    if noise is None:
+        rounding = prior.rounding * jnp.sum(jax.lax.stop_gradient(placed.features) ** 2, axis=-1)
+        noise = where(kind < _UNUSED, levels @ _learned_noise(prior) + rows.known_noise**2 + rounding, 1)
     whitener = whiten(gram := prior.cross(placed, placed) + on_diagonal(noise))
     white, density = (
         where(known, whitener @ rows.y, 0),
@@ -222,7 +223,7 @@ def of_all(
     surprise = (data.y - centre) / unit - mean - take(noise * (posterior._white @ posterior._whitener), cell)
     total, pull = (jnp.zeros_like(noise).at[cell].add(each) for each in (weight, weight * surprise))
     pooled = 1 / (1 / noise + total)
-    noise = jnp.maximum(pooled, rows.row_levels @ posterior._prior.floor)
+    noise = jnp.maximum(pooled, posterior._prior.rounding * posterior._rows.dot(posterior._rows))
     return factorize(posterior._prior, rows.replace(y=rows.y + pooled * pull), posterior._features, noise).replace(
         **whole
     )

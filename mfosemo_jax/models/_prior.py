@@ -53,11 +53,13 @@ class Prior(struct.PyTreeNode):
     """A `Mixture` with its defaults filled in, and the kernel of its processes.
 
     Attributes:
-        floor: Each level's least noise variance, which grows with the rounding error. Under a fixed one, long runs
-            would collapse without a word.
+        rounding: A row's least noise variance, as a share of its prior variance. Under a fixed floor, long runs would
+            collapse without a word.
+        floor: Each level's part of that from the processes. The rest, from the features, depends on the design.
     """
 
     kernel: Kernel = struct.field(pytree_node=False)
+    rounding: float = struct.field(pytree_node=False)
     mixture: Mixture
     floor: Float[Array, " levels"]
 
