@@ -32,8 +32,8 @@ _PAPER = ("paper-ni", "paper-tg", "ehvi", "parego", "smsego", "sur")
 _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-1", "", "-100")]
 
 SUITES = {
-    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(4, 1)),
-    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(4, 2)),
+    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(8, 1)),
+    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(8, 2)),
     "top-only-sealed-lcbench": Suite(
         split.sealed(split.LCBENCH), {"top-only": 2, "qlognehvi": 1, "optuna": 1}, (20, 50)
     ),
@@ -47,7 +47,7 @@ SUITES = {
     "tuning-lcbench": Suite(split.tuning(split.LCBENCH), _rivals(1, 1)),
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
     "tuning-classic": Suite(_CLASSIC, _rivals(4, 2)),
-    "sources": Suite(_SOURCES, {"default": 6}, (10, 20)),
+    "sources": Suite(_SOURCES, {"default": 16}, (10, 20)),
     "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 6, "momf": 5}, (8,)),
     "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 6, "parego": 6, "qlognehvi": 6}, (10, 20)),
     "paper": Suite(("branin-currin",), dict.fromkeys([*_PAPER, "pesmo"], 4), (8, 30), "predicted"),
