@@ -73,7 +73,7 @@ class Prior(struct.PyTreeNode):
         features = levels @ mixture.means
         if mixture.effects is not None:
             near = clip(centred, -2, 2)  # old data may lie far outside the cube
-            # The curvatures are alike. Otherwise an input whose few values look like a slope holds the search on a face.
+            # Curvatures are alike, or an input whose few values look like a slope would hold the search on a face.
             alike = 0.8 * np.eye(inputs := x.shape[1], dtype=x.dtype) + 1.5 / inputs
             effects = jnp.concatenate([near, (near * near - 1 / 3) @ alike], axis=1) * (0.7 / math.sqrt(inputs))
             effects = (levels @ mixture.effects)[..., None] * effects[:, None]
