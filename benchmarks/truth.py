@@ -13,6 +13,9 @@ from benchmarks.problems.case import Case
 from benchmarks.store import Record
 
 
+_RESTARTS, _ROUNDS, _BROOD = 2, 16, 512
+
+
 def _searched(case: Case, members: int, generations: int) -> np.ndarray:
     """The outputs of every design that NSGA-II tries."""
     seen = []
@@ -26,6 +29,22 @@ def _searched(case: Case, members: int, generations: int) -> np.ndarray:
     search = Search(n_var=case.inputs, n_obj=len(case.signs), n_ieq_constr=1, xl=0, xu=1)
     minimize(search, NSGA2(members), ("n_gen", generations), seed=0)
     return np.concatenate(seen)
+
+
+def _with_corners(case: Case, y: np.ndarray) -> np.ndarray:
+    """These outputs, and those of a search that starts on the box's corners and faces, which NSGA-II seldom reaches."""
+    rng, found = np.random.default_rng(0), [y]
+    for _ in range(_RESTARTS):
+        kept, new = np.empty((0, case.inputs)), np.clip(3 * rng.random((4 * _BROOD, case.inputs)) - 1, 0, 1)
+        best = y[:0]
+        for step in np.geomspace(0.5, 0.01, _ROUNDS):
+            kept, best = np.vstack([kept, new]), np.vstack([best, case.values(case.from_unit(new))])
+            front = moocore.is_nondominated(np.nan_to_num(case.losses(best)))
+            kept, best = kept[front], best[front]
+            moves = step * rng.standard_cauchy((_BROOD, case.inputs)) * (rng.random((_BROOD, case.inputs)) < 0.4)
+            new = np.clip(rng.choice(kept, _BROOD) + moves, 0, 1)
+        found.append(best)
+    return np.concatenate(found)
 
 
 def find(case: Case) -> Record:
@@ -43,4 +62,6 @@ def find(case: Case) -> Record:
         corner = [float(f"{value:.4g}") for value in case.signs * worst]
         case = dataclasses.replace(case, problem=dataclasses.replace(case.problem, reference=corner))
     source = "every row" if case.rows is not None else f"NSGA-II with {len(y)} evaluations"
+    if case.rows is None and not case.simulate:
+        y, source = _with_corners(case, y), f"{source}, and a search from the corners"
     return {"reference": case.problem.reference, "hypervolume": scoring.hypervolume(case, y), "source": source}

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,14 @@ def agreement(name: str, x64: bool, quick: bool) -> None:
         truth = jax.vmap(_PROBLEM.evaluate, (0, None))(opt.history(state).x, np.ones(2, int))
         return 1 - mf.pareto.hypervolume(truth, _PROBLEM.reference) / _TRUE_VOLUME
 
-    def found_on(device: Any) -> Any:
-        with jax.default_device(device):
-            posterior = opt.predict(opt.observe(opt.init(jax.random.key(0)), x[:steps], levels, y), x[steps:])
-            return jax.device_get((posterior, jax.jit(jax.vmap(regret))(np.arange(seeds))))
+    def posterior() -> Any:
+        state = opt.observe(opt.init(jax.random.key(0)), x[:steps], levels, y)
+        return jax.device_get(opt.predict(state, x[steps:]))
 
-    (ours, regrets), (cpu, cpu_regrets) = map(found_on, (jax.devices()[0], jax.devices("cpu")[0]))
+    ours, regrets = posterior(), np.asarray(jax.jit(jax.vmap(regret))(np.arange(seeds)))
+    with jax.default_device(jax.devices("cpu")[0]), ThreadPoolExecutor(8) as pool:  # a wide vmap is slow on a CPU
+        cpu, alone = posterior(), jax.jit(regret).lower(np.int32(0)).compile()
+        cpu_regrets = np.array(list(pool.map(lambda seed: float(alone(seed)), np.arange(seeds, dtype=np.int32))))
     gap = float(np.max(np.abs(np.subtract(ours, cpu)) / cpu.std[None]))
     title, p = f"{name} in float{64 if x64 else 32}", float(stats.mannwhitneyu(regrets, cpu_regrets).pvalue)
     _say(f"posterior of {title}", gap < _MOST_GAP, gap=gap)

@@ -5,10 +5,8 @@ import time
 import warnings
 from collections.abc import Callable
 
-from optuna.trial import TrialState, create_trial
-
 from benchmarks import problems
-from benchmarks.methods import plain, with_botorch, with_optuna
+from benchmarks.methods import plain, with_botorch
 from benchmarks.store import Record
 
 _OBSERVATIONS, _MOST_STEPS, _ENOUGH_SECONDS = 60, 10, 10
@@ -32,6 +30,10 @@ def qlognehvi(problem: str) -> Record:
 
 
 def optuna(problem: str) -> Record:
+    from optuna.trial import TrialState, create_trial
+
+    from benchmarks.methods import with_optuna  # only here, so that BoTorch can be timed without Optuna
+
     warnings.simplefilter("ignore")
     case = problems.load(problem)
     ledger, study, inputs = plain.sobol(case, 0, _OBSERVATIONS), with_optuna.study_of(case, 0), with_optuna.ranges(case)
