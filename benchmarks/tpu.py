@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 import mfosemo_jax as mf
 from mfosemo_jax._sweep import api, devices
 
-MOST_KERNELS = 1000  # it has about 980
+MOST_KERNELS = 1000
 _KEY, _SEEDS = jax.random.key(0), 8
 
 

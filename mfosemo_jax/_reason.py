@@ -9,10 +9,10 @@ class Reason(enum.IntEnum):
     Attributes:
         NONE: There is no query, or the evaluation was not asked for.
         DESIGN: It is the next point of `Method.design`.
-        LEARN: It has the most gain per price by `Method.acquisition`.
-        MEASURE: It is the full evaluation that `Method.measurement` values most.
-        EXPLORE: It is the design furthest from all others, by plan or because nothing else is worth buying.
-        PAIR: A policy has a known design tried at another fidelity, as to test a cheap source against the truth.
+        LEARN: It teaches the most for its cost, by `Method.acquisition`.
+        MEASURE: It is the full evaluation that adds the most to the measured front, likewise.
+        EXPLORE: It is the design furthest from all others, because nothing else is worth buying.
+        PAIR: A known design was tried at another fidelity. Only stored studies have such trials.
         VERIFY: A design is tried again, because one of its values looked too good.
         FALLBACK: It is the design furthest from all others, because the rule's values told nothing.
         PASSED: It was not bought: a resumable evaluation passed these values on its way.

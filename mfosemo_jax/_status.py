@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.OK: "The query came from the initial design, the acquisition rule or planned exploration.",
+    Status.OK: "The query came from the initial design, the acquisition function or exploration.",
     Status.FALLBACK: "The acquisition was flat or not finite, so the query fills the space instead.",
     Status.FAILED: "The evaluation gave NaN or infinity. Its cost was charged and its finite values are used.",
     Status.FULL: "The state is full. Enlarge it with optimizer.grow(state, capacity), or raise capacity.",

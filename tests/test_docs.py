@@ -6,10 +6,12 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import mfosemo_jax as mf
+
 matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The researchers' comparison takes minutes. Its two new parts are run here, and the other methods by their own tests.
 SHORTER = {"budget=24, seeds=16": "budget=5, seeds=2", "in methods.items()}": "in list(methods.items())[1:3]}"}
 
@@ -43,3 +45,8 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_page_of_the_api_names_everything():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in mf.__all__ if not re.search(rf"`(\w+\.)?{name}\b", text)] == []

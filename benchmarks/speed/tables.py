@@ -1,5 +1,6 @@
 """The tables of timings, by name."""
 
+from benchmarks import store
 from benchmarks.figures import Missing
 from benchmarks.speed import cases
 from benchmarks.store import Record, Store
@@ -50,4 +51,12 @@ def _host(kept: Store) -> Rows:
         yield [*(f"{count:,}" for count in size), *_numbers(*(found[key] for key in keys))]
 
 
-TABLES = {"rivals": _rivals, "steps": _steps, "host": _host}
+def _card(kept: Store) -> Rows:
+    records = [record for record in store.read(kept.folder / "gpu.jsonl") if "seeds" in record]
+    yield ["Device", "Inputs", "Capacity", "Seeds", "Steps a second", "Memory (MB)"]
+    for record in records:
+        sizes = (f"{record[key]:,.0f}" for key in ("inputs", "capacity", "seeds", "rate", "megabytes"))
+        yield [record["card"].replace("cpu", "Its host's CPU"), *sizes]
+
+
+TABLES = {"card": _card, "rivals": _rivals, "steps": _steps, "host": _host}
