@@ -23,7 +23,7 @@ STEPS = {
     for capacity in (64, 128)
 }
 # Inputs, objectives and trials.
-SIZES = ((2, 2, 200), (20, 2, 200), (20, 6, 200), (2, 2, 2000), (20, 6, 2000))
+SIZES = ((2, 2, 200), (20, 6, 200), (2, 2, 2000), (20, 6, 2000))
 STUDIES = ((1000, "exact"), (1000, "default"), (4000, "default"))
 # Each case is a function of this package, and its arguments.
 CASES = {
