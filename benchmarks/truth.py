@@ -12,7 +12,6 @@ from benchmarks import scoring
 from benchmarks.problems.case import Case
 from benchmarks.store import Record
 
-
 _RESTARTS, _ROUNDS, _BROOD = 2, 16, 512
 
 
