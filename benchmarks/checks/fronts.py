@@ -61,6 +61,11 @@ def test_the_measured_front_is_good_with_a_budget_without_one_and_after_a_raise(
     assert count >= 7 and within_budget < 0.15 and raised < 0.7 * within_budget and without_budget < 0.08
 
 
+def test_six_full_evaluations_worth_predicts_the_front():
+    opt = default()
+    assert np.median([missed_on_a_grid(opt, steps(opt, opt.init(key, 12))[0]) for key in KEYS[:9]]) < 0.03
+
+
 def test_spending_for_the_predicted_front_and_then_confirming_it():
     opt = default(aim="predicted", confirm=0.5)
     each, on_grid = [], []
