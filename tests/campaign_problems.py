@@ -126,3 +126,15 @@ def wait_until(condition, process=None):
         assert process is None or process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+LINE = np.linspace(0.2, 0.8, 200)[:, None] * np.ones(2)  # the Pareto set of the bowls
+
+
+def truth(xs):
+    return np.array([bowls(x, [1, 1]) for x in xs])
+
+
+def missed(xs):
+    """Of the bowls' hypervolume up to (0.8, 0.8)."""
+    return 1 - mf.pareto.hypervolume(truth(xs), [0.8, 0.8]) / mf.pareto.hypervolume(truth(LINE), [0.8, 0.8])

@@ -5,23 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from campaign_problems import BOWLS, bowls, with_evaluate
+from campaign_problems import BOWLS, LINE, bowls, missed, truth, with_evaluate
 
 import mfosemo_jax as mf
 
 pytestmark = pytest.mark.optimised
 
 SEEDS = range(5)
-LINE = np.linspace(0.2, 0.8, 200)[:, None] * np.ones(2)
-
-
-def truth(xs):
-    return np.array([bowls(x, [1, 1]) for x in xs])
-
-
-def missed(xs):
-    """Of the bowls' hypervolume up to (0.8, 0.8)."""
-    return 1 - mf.pareto.hypervolume(truth(xs), [0.8, 0.8]) / mf.pareto.hypervolume(truth(LINE), [0.8, 0.8])
 
 
 def study_of(path, evaluate, problem=BOWLS, count=60):

@@ -1,11 +1,10 @@
 """Spaces, constraints, failures and parallel queries, in random mixes and one by one."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from branin_runs import like_branin_currin, run
 
 import mfosemo_jax as mf
 
@@ -117,21 +116,6 @@ def test_a_mixed_problem_with_failures_runs_under_vmap():
     assert np.all(found.x["rate"] < 1)
     assert (found.x["depth"] >= 35).any()
     np.testing.assert_array_equal(found.status, np.where(found.x["depth"] < 35, mf.Status.OK, mf.Status.FAILED))
-
-
-def run(opt, budget=np.inf, count=40, state=None):
-    """Through ask and tell, whose compiled code problems share if they differ in `evaluate` alone."""
-    state, statuses = opt.init(KEYS[0], budget) if state is None else state, []
-    for key in KEYS[:count]:
-        state, query = opt.ask(state, key)
-        state = opt.tell(state, query, opt.problem.evaluate(query.x, query.fidelity))
-        statuses.append(int(query.status))
-    history = jax.device_get(opt.history(state))
-    return state, jax.tree.map(lambda leaf: leaf[history.valid], history), statuses
-
-
-def like_branin_currin(evaluate):
-    return mf.optimizer(dataclasses.replace(BRANIN_CURRIN, evaluate=evaluate), capacity=64)
 
 
 @pytest.mark.parametrize(("offset", "ends"), [(0, [0.3, 0.7]), (5, [0, 1])])

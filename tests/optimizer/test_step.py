@@ -10,41 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from branin_runs import KEYS, PROBLEM, default, missed, missed_on_a_grid, steps
 
 import mfosemo_jax as mf
 
 pytestmark = pytest.mark.optimised
-
-PROBLEM = mf.problems.branin_currin()
-TRUE_HYPERVOLUME = 59.406  # of a dense search on the true functions
-KEYS = jax.random.split(jax.random.key(0), 100)
-
-
-def default(**options):
-    return mf.optimizer(PROBLEM, capacity=64, **options)
-
-
-def steps(opt, state, keys=KEYS):
-    infos = []
-    for key in keys:
-        state, info = opt.step(state, key)
-        infos.append(info)
-        if len(infos) > 1 and infos[-2].status >= mf.Status.FULL:
-            break
-    return state, jax.tree.map(lambda *leaves: np.stack(leaves), *infos)
-
-
-def missed(x):
-    values = jax.vmap(PROBLEM.evaluate, (0, None))(x, jnp.ones(2, int))
-    return 1 - mf.pareto.hypervolume(values, PROBLEM.reference) / TRUE_HYPERVOLUME
-
-
-def missed_on_a_grid(opt, state):
-    """Cheaper to compile than `recommend`. The grid itself misses 0.7%."""
-    grid = np.stack(np.meshgrid(np.linspace(0, 1, 800), np.linspace(0, 1, 40)), axis=-1).reshape(-1, 2)
-    mean = np.asarray(opt.predict(state, grid).mean)
-    order = np.lexsort(mean.T[::-1])
-    return missed(grid[order[mean[order, 1] == np.minimum.accumulate(mean[order, 1])]])
 
 
 @pytest.mark.optimised(False)
