@@ -33,12 +33,12 @@ _SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-
 
 SUITES = {
     "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(8, 1)),
-    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(8, 2)),
+    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(8, 3)),
     "top-only-sealed-lcbench": Suite(
         split.sealed(split.LCBENCH), {"top-only": 2, "qlognehvi": 1, "optuna": 1}, (20, 50)
     ),
     "top-only-sealed-simulators": Suite(
-        split.sealed(split.SIMULATORS), {"top-only": 4, "qlognehvi": 2, "optuna": 2}, (20, 50)
+        split.sealed(split.SIMULATORS), {"top-only": 4, "qlognehvi": 3, "optuna": 3}, (20, 50)
     ),
     "resuming-sealed": Suite(split.sealed(split.LCBENCH), {"resuming": 4, "halving": 4}, (15,)),
     "hints-sealed": Suite(split.sealed(split.LCBENCH), {"hinted": 4, "shuffled": 4, "default": 4}, (10,)),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.multi_fidelity import MOMF
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
@@ -14,13 +15,14 @@ from botorch.acquisition.multi_objective.utils import get_default_partitioning_a
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
+from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed, optimize_acqf_mixed_alternating
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior
 
+import mfosemo_jax as mf
 from benchmarks.ledger import Ledger
 from benchmarks.methods import plain
 from benchmarks.problems.case import Case
@@ -61,8 +63,27 @@ def _observed(ledger: Ledger) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
     return case.to_unit(ledger.x[sound]), y, _tensor(-case.signs * case.problem.reference)
 
 
+def _whole_numbers(case: Case) -> dict[int, list[float]]:
+    """For each integer input, its values in the unit cube."""
+    counts = {at: axis.upper - axis.lower + 1 for at, axis in enumerate(case.axes) if isinstance(axis, mf.Integer)}
+    return {at: ((np.arange(count) + 0.5) / count).tolist() for at, count in counts.items()}
+
+
+def _maximize(acquisition: AcquisitionFunction, ledger: Ledger) -> np.ndarray:
+    """By BoTorch's search for the kind of space: every unused row, integers and reals in turn, or reals alone."""
+    case, bounds = ledger.case, _cube(ledger.case.inputs)
+    if case.rows is not None:
+        best, _ = optimize_acqf_discrete(acquisition, 1, _tensor(case.to_unit(ledger.unused(case.ladder[-1]))))
+    elif integers := _whole_numbers(case):
+        bounds[:, list(integers)] = _tensor([[values[0], values[-1]] for values in integers.values()]).T
+        best, _ = optimize_acqf_mixed_alternating(acquisition, bounds, integers, **_SEARCH)
+    else:
+        best, _ = optimize_acqf(acquisition, bounds, **_SEARCH, options={"maxiter": 200})
+    return best[0].detach().cpu().numpy()
+
+
 def qlognehvi_step(ledger: Ledger) -> np.ndarray:
-    """The next point by qLogNEHVI, model fit included. On a table it rates every unused row."""
+    """The next point by qLogNEHVI, model fit included."""
     case, (x, y, reference) = ledger.case, _observed(ledger)
     count, fit = len(reference), functools.partial(fitted, x, exact=case.exact)
     constraints = [lambda samples, column=column: samples[..., column] for column in range(count, y.shape[1])]
@@ -76,11 +97,7 @@ def qlognehvi_step(ledger: Ledger) -> np.ndarray:
         prune_baseline=True,
         alpha=get_default_partitioning_alpha(count),
     )
-    if case.rows is None:
-        best, _ = optimize_acqf(acquisition, _cube(case.inputs), **_SEARCH, options={"maxiter": 200})
-    else:
-        best, _ = optimize_acqf_discrete(acquisition, 1, _tensor(case.to_unit(ledger.unused(case.ladder[-1]))))
-    return best[0].detach().cpu().numpy()
+    return _maximize(acquisition, ledger)
 
 
 def _pesmo_step(ledger: Ledger) -> np.ndarray:
