@@ -28,6 +28,7 @@ def curves(kept: Store, suite: Suite, method: str, budget: float, costs: Sequenc
     for row, seed in np.ndindex(found.shape[:2]):
         if not (record := kept.find(Job(problem := suite.problems[row], name, seed, budget, suite.score))):
             raise Missing(f"{method} on {problem} at cost {budget:g} with seed {seed}")
+        scoring.check(record)
         found[row, seed] = [scoring.volume_at(record, cost) for cost in costs]
         found[row, seed] /= truths[variants.base(problem)]["hypervolume"]
     return 1 - found
@@ -83,6 +84,31 @@ def versus(ours: Sequence[np.ndarray], theirs: Sequence[np.ndarray]) -> tuple[Es
     estimate = _over_problems(logs, log_ratio(_resampled(ours, rng), _resampled(theirs, rng)), rng)
     wins, losses = int(np.sum(logs < -math.log(TIE))), int(np.sum(logs > math.log(TIE)))
     return Estimate(*np.exp(estimate)), (wins, len(logs) - wins - losses, losses)
+
+
+def cost_to_match(ours: np.ndarray, budgets: Sequence[float], theirs: Sequence[np.ndarray]) -> Estimate:
+    """The budget at which the geometric mean over problems of our mean regret over a rival's comes down to 1.
+
+    `ours` is `[problems, seeds, budgets]`. Between two budgets the logarithms are interpolated. The result is 0 if the
+    least budget is enough, and infinite if the greatest is not.
+    """
+    rng, logs = np.random.default_rng(0), np.log(budgets)
+
+    def crossing(mine: np.ndarray, other: np.ndarray) -> float:
+        lead = np.log(np.maximum(mine, LEAST_REGRET) / np.maximum(other, LEAST_REGRET)[:, None]).mean(axis=0)
+        if not (behind := np.flatnonzero(lead > 0)).size or behind[-1] == len(lead) - 1:
+            return math.inf if behind.size else 0.0
+        pair = [behind[-1] + 1, behind[-1]]
+        return math.exp(np.interp(0, lead[pair], logs[pair]))
+
+    def drawn() -> float:
+        chosen = rng.integers(len(ours), size=len(ours))
+        mine = ours[chosen[:, None], rng.integers(ours.shape[1], size=ours.shape[:2])].mean(axis=1)
+        return crossing(mine, others[rng.integers(_DRAWS), chosen])
+
+    others = _resampled(theirs, rng)
+    low, high = np.quantile([drawn() for _ in range(_DRAWS // 4)], [0.025, 0.975], method="nearest")
+    return Estimate(crossing(ours.mean(axis=1), np.array([own.mean() for own in theirs])), low, high)
 
 
 def convergence(regrets: np.ndarray, costs: Sequence[float], level: float) -> float:

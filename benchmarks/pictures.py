@@ -2,18 +2,41 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks import figures, tables
 from benchmarks.store import Store
 from benchmarks.suites import Suite
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#7F7F7F", "#E69F00")
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#7F7F7F", "#E69F00", "#56B4E9", "#C5B800", "#000000")
 _MARKERS = "os^Dvx"
+
+
+def line(axes: Axes, number: int, costs: Sequence[float], estimates: Sequence[figures.Estimate], **style: Any) -> None:
+    """The means of the method with this number, in a band of their intervals."""
+    (value, low, high), colour = np.transpose(estimates), _COLOURS[number % len(_COLOURS)]
+    axes.fill_between(costs, low, high, alpha=0.12, linewidth=0, color=colour)
+    axes.plot(costs, value, linewidth=1.2 if number else 2, color=colour, zorder=9 - number, **style)
+
+
+def finish(figure: Figure, path: Path) -> None:
+    """Give each panel a log scale of regret, and save them with the first one's legend."""
+    for axes in figure.axes:
+        axes.set_yscale("log")
+        narrow = np.ptp(np.log10(axes.get_ylim())) < 2
+        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5) if narrow else (1,)), minor_formatter=NullFormatter())
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    figure.supylabel("Hypervolume missed", fontsize="medium")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 def draw(kept: Store, suites: Sequence[Suite], path: Path) -> None:
@@ -23,19 +46,10 @@ def draw(kept: Store, suites: Sequence[Suite], path: Path) -> None:
     for axes, (name, part) in zip(figure.subplots(1, len(parts), squeeze=False)[0], parts, strict=True):
         costs = np.linspace(0, max(part.costs), 51)[1:]
         for number, method in enumerate(part.seeds):
-            style = {"color": _COLOURS[number % len(_COLOURS)], "zorder": 9 - number}
             runs = figures.curves(kept, part, method, costs[-1], costs)
-            value, low, high = np.transpose([figures.mean(runs[..., step]) for step in range(len(costs))])
-            axes.fill_between(costs, low, high, alpha=0.12, linewidth=0, **style)
-            axes.plot(costs, value, linewidth=1.2 if number else 2, **style)
+            line(axes, number, costs, [figures.mean(runs[..., step]) for step in range(len(costs))])
             ends = [figures.regrets(kept, part, method, cost).mean() for cost in part.costs]
-            axes.plot(part.costs, ends, _MARKERS[number % len(_MARKERS)], ms=5, label=tables.title(method), **style)
+            axes.plot(part.costs, ends, _MARKERS[number], ms=5, label=tables.title(method), color=_COLOURS[number])
         count = len(part.problems)
-        axes.set(title=name + f" ({count} tasks)" * (count > 1), xlabel="Cost in full evaluations", yscale="log")
-        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25)
-    figure.axes[0].set_ylabel("Hypervolume missed")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
-    figure.savefig(path, dpi=110)
+        axes.set(title=name + f" ({count} tasks)" * (count > 1), xlabel="Cost in full evaluations")
+    finish(figure, path)

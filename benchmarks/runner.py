@@ -18,14 +18,15 @@ import jax
 from benchmarks import problems, scoring, store
 from benchmarks.ledger import Ledger
 from benchmarks.methods import ours, reusing
+from benchmarks.paper import predicted, protocol
 from benchmarks.problems import variants
 from benchmarks.store import Job, Record, Store
 from benchmarks.suites import Suite
 
 # Each rival is the function of that name in a module of `methods`, from a case, a seed and a budget to a ledger.
 RIVALS = {
-    **dict.fromkeys(["sobol", "smsego", "sur"], "plain"),
-    **dict.fromkeys(["qlognehvi", "momf", "pesmo"], "with_botorch"),
+    **dict.fromkeys(["sobol", "knowles", "ehi", "smsego", "sur"], "plain"),
+    **dict.fromkeys(["qlognehvi", "momf", "pesmo", "pesmo-1", "pesmo-100"], "with_botorch"),
     **dict.fromkeys(["optuna", "two-stage"], "with_optuna"),
 }
 _LARGE = 32
@@ -66,51 +67,48 @@ def missing(suites: Iterable[Suite], kept: Store, again: bool = False) -> list[l
     return sorted(ordered, key=lambda batch: batch[0].seed)
 
 
-def _bought(batch: Sequence[Job], data: Path | None, kept: Store) -> Iterator[tuple[Job, Ledger, Record]]:
-    """Each job's purchases, with what is known of their origin."""
+def _bought(batch: Sequence[Job], data: Path | None, most: int) -> Iterator[tuple[Job, Ledger]]:
+    """Each job's evaluations."""
     cases, method = [problems.load(job.problem, data) for job in batch], batch[0].method
     if method in reusing.METHODS:
         for case, job in zip(cases, batch, strict=True):
-            ledger = reusing.METHODS[method](case, seed_of(job), job.budget)
-            yield job, ledger, {}
+            yield job, reusing.METHODS[method](case, seed_of(job), job.budget)
         return
     if method == "top-only":
         cases, method = [*map(variants.top_only, cases)], "default"
     if method not in RIVALS:
         runs = [(case, seed_of(job), job.budget) for case, job in zip(cases, batch, strict=True)]
-        yield from ((batch[position], ledger, {}) for position, ledger in ours.sweep(ours.method_of(method), runs))
+        made = ours.sweep(ours.method_of(method), runs, most if batch[0].score == "predicted" else None)
+        yield from ((batch[position], ledger) for position, ledger in made)
         return
-    for case, job in zip(cases, batch, strict=True):
-        if record := kept.find(job):  # only its score is out of date
-            yield job, scoring.decode(case, record), {name: record[name] for name in ("commit", "seconds")}
-        else:
-            rival = getattr(importlib.import_module(f"benchmarks.methods.{RIVALS[method]}"), method.replace("-", "_"))
-            yield job, rival(case, seed_of(job), job.budget), {}
+    rival = getattr(importlib.import_module(f"benchmarks.methods.{RIVALS[method]}"), method.replace("-", "_"))
+    yield from ((job, rival(case, seed_of(job), job.budget)) for case, job in zip(cases, batch, strict=True))
 
 
 def record_of(job: Job, ledger: Ledger) -> Record:
-    """A run's scores. The library's model gives a rival's predicted front, so that score depends on the search too."""
+    """A run's scores. A rival's measured designs are kept, so that they can be scored again."""
     rival = job.method in RIVALS
     record = job._replace(method=label(job.method))._asdict()
     record |= {"anytime": _is_anytime(job.method), "commit": store.commit(), "evaluations": len(ledger)}
-    record |= {"spent": round(ledger.cost, 3)} | (scoring.encode(ledger) if rival else {})
+    record |= {"spent": round(ledger.cost, 3)} | ({} if rival else {"search": store.search()})
     if job.score == "measured":
-        return record | scoring.measured(ledger) | ({} if rival else {"search": store.search()})
+        return record | (scoring.encode(ledger) if rival else {}) | scoring.measured(ledger)
     # The paper's variants have one model, so they share its compilation.
-    name = "paper-ni" if job.method.startswith("paper-") else "default" if _is_anytime(job.method) else job.method
-    model = ours.method_of("default" if rival else name)
-    return record | ours.predicted(ledger, model, job.budget) | {"search": store.search()}
+    name = "paper-ni" if job.method.startswith("paper-") else job.method
+    model = predicted.kriging if rival else predicted.own_model(ours.method_of(name))
+    return record | predicted.score(ledger, job.problem, model) | {"crowding": round(predicted.crowding(ledger), 3)}
 
 
-def _make(batch: Sequence[Job], data: Path | None, folder: Path) -> str:
+def _make(batch: Sequence[Job], data: Path | None, folder: Path, most: int) -> str:
     """A record's `seconds` are the CPU time since the record before it, so only a batch's sum has a meaning."""
     kept, start = Store(folder), time.process_time()
     with warnings.catch_warnings(action="ignore"):  # BoTorch warns at nearly every step
         last = start
-        for job, ledger, origin in _bought(batch, data, kept):
-            kept.add(record_of(job, ledger) | {"seconds": round(time.process_time() - last, 1)} | origin)
+        for job, ledger in _bought(batch, data, most):
+            kept.add(record := record_of(job, ledger) | {"seconds": round(time.process_time() - last, 1)})
+            scoring.check(record)
             last = time.process_time()
-    if batch[0].method not in RIVALS and batch[0].score == "measured":
+    if batch[0].method not in RIVALS:
         jax.clear_caches()  # or the programs of many problems would use up the process's memory maps
     return f"{batch[0].method} on {problems.family(batch[0].problem)}: {len(batch)} in {last - start:.0f} CPU s"
 
@@ -122,8 +120,17 @@ def _keep_to_one_core(numbers: Any) -> None:
         os.sched_setaffinity(0, {cores[numbers.get() % len(cores)]})
 
 
-def run(batches: Sequence[Sequence[Job]], data: Path | None, folder: Path, workers: int = 1) -> Iterator[str]:
-    """Make the batches, and yield a line on each. It tells no score, so that sealed ones stay unseen."""
+def run(
+    batches: Sequence[Sequence[Job]],
+    data: Path | None,
+    folder: Path,
+    workers: int = 1,
+    most: int = protocol.MOST_EVALUATIONS,
+) -> Iterator[str]:
+    """Make the batches, and yield a line on each. It tells no score, so that sealed ones stay unseen.
+
+    A run of ours for a predicted front ends at the `most` evaluations.
+    """
     yield f"{sum(map(len, batches))} runs to make, at commit {store.commit()} with the search {store.search()}"
     for name in dict.fromkeys(variants.base(job.problem) for batch in batches for job in batch):
         if name not in store.truths():
@@ -131,11 +138,14 @@ def run(batches: Sequence[Sequence[Job]], data: Path | None, folder: Path, worke
             store.add_truth({"problem": name} | found)
             problems.load.cache_clear()  # it may have had no reference point
             yield f"found the front of {name}"
+    for name in dict.fromkeys(batch[0].problem for batch in batches if batch[0].score == "predicted"):
+        if (title := predicted.on_grid(name)) not in store.truths():
+            store.add_truth({"problem": title} | predicted.truth(problems.load(name, data), name))
     # Each worker takes a share of a large batch, although each must then compile.
     batches = [
         own[first::step] for own in batches for step in [workers if len(own) > _LARGE else 1] for first in range(step)
     ]
-    arguments = batches, itertools.repeat(data), itertools.repeat(folder)
+    arguments = batches, *map(itertools.repeat, (data, folder, most))
     if workers == 1:
         yield from map(_make, *arguments)
     else:

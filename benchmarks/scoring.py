@@ -5,9 +5,13 @@ import base64
 import moocore
 import numpy as np
 
+from benchmarks import store
 from benchmarks.ledger import Ledger
+from benchmarks.problems import variants
 from benchmarks.problems.case import Case
 from benchmarks.store import Record
+
+_ROUNDING = 1e-4  # of a stored hypervolume, whose designs were rounded to float32
 
 
 def hypervolume(case: Case, y: np.ndarray) -> float:
@@ -15,7 +19,7 @@ def hypervolume(case: Case, y: np.ndarray) -> float:
     losses, reference = case.losses(y), case.signs * case.problem.reference
     losses = losses[np.all(losses < reference, axis=1)]
     if len(reference) > 4 and len(losses) > 100:
-        return moocore.hv_approx(losses, ref=reference, nsamples=2**14)
+        return moocore.hv_approx(losses, ref=reference, nsamples=2**11)
     return moocore.hypervolume(losses, ref=reference) if len(losses) else 0.0
 
 
@@ -31,6 +35,17 @@ def measured(ledger: Ledger) -> Record:
     volumes = np.array([hypervolume(ledger.case, y[: count + 1]) for count in range(len(y))])
     grew = np.diff(volumes, prepend=0) > 0
     return curve(ledger.spent[rows][grew], volumes[grew]) | {"measured": len(rows)}
+
+
+def check(record: Record) -> None:
+    """Refuse a run that passes its problem's true front, since every regret on that problem is then too low."""
+    found = max(record["volume"] if "volume" in record else [tight for tight, _ in record["volumes"]], default=0)
+    name = variants.base(record["problem"])
+    if found > (1 + _ROUNDING) * (best := store.truths()[name]["hypervolume"]):
+        raise ValueError(
+            f"{record['method']} with seed {record['seed']} reached {found / best:.4f} times the true hypervolume of "
+            f"{name}. Search longer in truth.py, and replace that problem's line in results/truth.jsonl."
+        )
 
 
 def volume_at(record: Record, cost: float) -> float:

@@ -41,6 +41,7 @@ def append(path: Path, record: Record) -> None:
         file.write(b"\n" * unfinished + json.dumps(record, separators=(",", ":")).encode() + b"\n")
 
 
+@functools.cache
 def truths() -> dict[str, Record]:
     """Each problem's reference point and true hypervolume."""
     return {record["problem"]: record for record in read(_TRUTHS)}
@@ -48,6 +49,7 @@ def truths() -> dict[str, Record]:
 
 def add_truth(record: Record) -> None:
     append(_TRUTHS, record)
+    truths.cache_clear()
 
 
 def digest(*sources: Path) -> str:

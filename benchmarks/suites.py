@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from benchmarks import split
+from benchmarks.paper import protocol
 
 
 class Suite(NamedTuple):
@@ -28,12 +29,21 @@ _SOURCES = [
     f"{name}{kind}" for name in ("branin-currin", "cantilever") for kind in ("", "-useless", "-misleading", "-dear")
 ]
 _HINTED = ("branin-currin", "cantilever", "dtlz2", "shekel-park-park", "vehicle-crash", "welded-beam", "zdt3")
-_PAPER = ("paper-ni", "paper-tg", "ehvi", "parego", "smsego", "sur")
-_SAMPLES = [f"paper-{rule}{samples}" for rule in ("ni", "tg") for samples in ("-1", "", "-100")]
+
+
+def paper(name: str, methods: Sequence[str]) -> Suite:
+    """Some methods on one of the paper's problems."""
+    experiment = protocol.EXPERIMENTS[name]
+    seeds = {method: experiment.slow.get(method, protocol.SEEDS) for method in methods}
+    return Suite([name], seeds, [experiment.horizon / experiment.objectives], "predicted")
+
 
 SUITES = {
     "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(8, 1)),
     "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(8, 3)),
+    "sealed-budgets": Suite(
+        (*split.sealed(split.LCBENCH), *split.sealed(split.SIMULATORS)), {"default": 8}, (2, 3, 5, 10, 20, 35, 50)
+    ),
     "top-only-sealed-lcbench": Suite(
         split.sealed(split.LCBENCH), {"top-only": 2, "qlognehvi": 1, "optuna": 1}, (20, 50)
     ),
@@ -50,15 +60,24 @@ SUITES = {
     "sources": Suite(_SOURCES, {"default": 16}, (10, 20)),
     "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 6, "momf": 5}, (8,)),
     "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 6, "parego": 6, "qlognehvi": 6}, (10, 20)),
-    "paper": Suite(("branin-currin",), dict.fromkeys([*_PAPER, "pesmo"], 4), (8, 30), "predicted"),
-    "paper-zdt3": Suite(("zdt3",), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
-    "paper-shekel": Suite(("shekel-park-park",), dict.fromkeys(_PAPER, 4), (8, 30), "predicted"),
-    "paper-samples": Suite(("branin-currin",), dict.fromkeys(_SAMPLES, 4), (8,), "predicted"),
+    **{
+        f"paper-{name}": paper(name, [*protocol.VARIANTS, *protocol.BASELINES, "sobol", "default"])
+        for name in protocol.EXPERIMENTS
+    },
+    **{
+        f"paper-samples-{name}": paper(name, [method + count for method in methods for count in protocol.SAMPLES])
+        for name, methods in protocol.SAMPLED.items()
+    },
 }
 
 
+def sealed(problem: str) -> Suite:
+    """One sealed problem, with the seeds that each rival has on it."""
+    return SUITES["sealed-lcbench" if problem in split.LCBENCH else "sealed-simulators"]._replace(problems=[problem])
+
+
 def named(names: Sequence[str]) -> dict[str, Suite]:
-    """The suites of these names. `sealed` and `tuning` stand for all whose names begin so."""
+    """The suites of these names. `sealed`, `tuning` and `paper` stand for all whose names begin so."""
     chosen = {}
     for name in names:
         found = [name] if name in SUITES else [own for own in SUITES if own.startswith(f"{name}-")]

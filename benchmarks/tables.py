@@ -1,14 +1,13 @@
 """The tables of a suite, as rows of text whose first is the header."""
 
-import math
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from benchmarks import figures, problems
-from benchmarks.methods.ours import CHECKPOINTS
 from benchmarks.store import Store
-from benchmarks.suites import Suite
+from benchmarks.suites import Suite, sealed
 
 Rows = Iterator[list[str]]
 
@@ -17,13 +16,16 @@ _TITLES = {
     **{"top-only": "default, top fidelity alone", "halving": "successive halving", "shuffled": "shuffled hints"},
     **{"coarse": "coarse runs as a hint", "coarse-shuffled": "the same, shuffled"},
     **{"momf": "MOMF", "ehvi": "EHVI", "parego": "ParEGO", "pesmo": "PESMO", "smsego": "SMSego", "sur": "SUR"},
-    **{f"paper-{rule}": rule.upper() for rule in ("ni", "tg")},
-    **{f"paper-{rule}-{samples}": f"{rule.upper()}, S = {samples}" for rule in ("ni", "tg") for samples in (1, 100)},
+    **{"knowles": "ParEGO", "ehi": "EHI", "paper-ni": "NI", "paper-tg": "TG"},
 }
-_CONVERGED = 0.05
+_RIVALS_BUDGETS = (20, 50)
 
 
 def title(method: str) -> str:
+    """A method's name in a table. A number at its end is that of its samples."""
+    name, _, samples = method.rpartition("-")
+    if samples.isdigit():
+        return f"{title(name)}, S = {samples}"
     return _TITLES.get(method, method.rpartition(":")[2])
 
 
@@ -33,15 +35,19 @@ def families(suite: Suite) -> dict[str, Suite]:
     return {name: suite._replace(problems=[p for p in suite.problems if problems.family(p) == name]) for name in names}
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
+    """With two digits, and no sign."""
     return f"{100 * share:.{0 if share >= 0.0995 else 1 if share >= 0.00995 else 2}f}"
 
 
+def estimate(regrets: np.ndarray) -> str:
+    """The mean in percent, and if there are several runs, its interval."""
+    value, low, high = map(percent, figures.mean(regrets))
+    return f"**{value}**" + f" ({low}–{high})" * (regrets.size > 1)
+
+
 def _cell(regrets: np.ndarray) -> str:
-    value, low, high = map(_percent, figures.mean(regrets))
-    return (
-        f"**{value}** ({low}–{high}) {_percent(figures.worst_tenth(regrets))}" if regrets.size > 1 else f"**{value}**"
-    )
+    return estimate(regrets) + f" {percent(figures.worst_tenth(regrets))}" * (regrets.size > 1)
 
 
 def means(kept: Store, suite: Suite) -> Rows:
@@ -62,11 +68,23 @@ def versus(kept: Store, suite: Suite) -> Rows:
         yield [f"{cost:g}", *("**{:.2f}** ({:.2f}–{:.2f}) {}/{}/{}".format(*ratio, *tally) for ratio, tally in found)]
 
 
-def convergence(kept: Store, suite: Suite) -> Rows:
-    """The cost from which each method's median regret stays within 5%."""
-    costs = [cost for cost in CHECKPOINTS if cost <= max(suite.costs)]
-    yield ["Problem", *map(title, suite.seeds)]
-    for name, part in families(suite).items():
-        runs = (figures.curves(kept, part, method, costs[-1], costs)[0] for method in suite.seeds)
-        reached = (figures.convergence(regrets, costs, _CONVERGED) for regrets in runs)
-        yield [name, *(f"{cost:g}" if math.isfinite(cost) else f"over {costs[-1]:g}" for cost in reached)]
+def share(kept: Store, suite: Suite) -> Rows:
+    """The share of a rival's budget that the suite's method needs for as good a front, over all problems and by kind."""
+    (ours,), others = suite.seeds, ("qlognehvi", "optuna", "two-stage")
+    yield ["Problems", "The rival's budget", *map(title, others)]
+    tasks = [name for name in suite.problems if problems.family(name) != name]
+    kinds = {"All": suite.problems, "LCBench": tasks, "Simulators": [p for p in suite.problems if p not in tasks]}
+    for (kind, names), budget in itertools.product(kinds.items(), _RIVALS_BUDGETS):
+        curve = np.stack([figures.regrets(kept, suite._replace(problems=names), ours, c) for c in suite.costs], -1)
+        cells = []
+        for rival in others:
+            theirs = [figures.regrets(kept, sealed(name), rival, budget)[0] for name in names]
+            found = figures.cost_to_match(curve, suite.costs, theirs)
+            cells.append("**{}** ({}–{})".format(*(_share(cost, budget, suite) for cost in found)))
+        yield [f"{kind} ({len(names)})", f"{budget:g}", *cells]
+
+
+def _share(cost: float, budget: float, suite: Suite) -> str:
+    """A match outside our own budgets is known only by a bound."""
+    least, most = suite.costs[0], suite.costs[-1]
+    return f"{'under ' * (cost < least)}{'over ' * (cost > most)}{np.clip(cost, least, most) / budget:.2f}"

@@ -1,4 +1,4 @@
-"""Two criteria that judge a design by the front of the observed losses: SMS-EGO and SUR.
+"""Criteria that judge a design by the front of the observed losses: ParEGO, EHI, SMS-EGO and SUR.
 
 Losses are minimised, and arrays have the objectives last.
 """
@@ -11,9 +11,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
+from benchmarks.methods.kriging import Kriging
+
 Criterion = Callable[[np.ndarray], np.ndarray]
 
-_INTEGRATION_POINTS, _DRAWS = 2048, 512
+_DRAWS = 512
+_AUGMENTATION = 0.05  # Knowles's ρ
 _CANDIDATES, _ROUNDS, _PARENTS, _OFFSPRING = 512, 8, 8, 64
 
 
@@ -48,6 +51,35 @@ def undominated_boxes(front: np.ndarray) -> Boxes:
         solid = np.all(lower < upper, axis=1)
         lower, upper = lower[solid], upper[solid]
     return Boxes(lower, upper)
+
+
+def _shortfall(bound: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """E[max(bound − y, 0)] for a normal y."""
+    z = np.maximum((bound - mean) / std, -40)
+    return std * (z * ndtr(z) + np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi))
+
+
+def parego(x: np.ndarray, losses: np.ndarray, weights: np.ndarray) -> Criterion:
+    """Knowles (2006): the expected improvement under one model of an augmented Chebyshev sum of the scaled losses."""
+    scaled = weights * (losses - losses.min(axis=0)) / (np.ptp(losses, axis=0) + 1e-300)
+    merit = scaled.max(axis=1) + _AUGMENTATION * scaled.sum(axis=1)
+    model = Kriging(x, merit[:, None])
+    return lambda new: _shortfall(merit.min(), *model.moments(new))[:, 0]
+
+
+def ehi(posterior: Posterior, losses: np.ndarray, reference: np.ndarray) -> Criterion:
+    """Emmerich and Klinkenberg (2008): the expected hypervolume improvement, in closed form over the boxes."""
+    lower, upper = (np.minimum(corner, reference) for corner in undominated_boxes(moocore.filter_dominated(losses)))
+
+    def criterion(x: np.ndarray) -> np.ndarray:
+        (mean, std), added = posterior.moments(x), np.ones((len(lower), len(x)))
+        for j in range(len(reference)):
+            edges, index = np.unique([lower[:, j], upper[:, j]], return_inverse=True)
+            short, (low, high) = _shortfall(edges[:, None], mean[:, j], std[:, j]), index.reshape(2, -1)
+            added *= short[high] - short[low]
+        return added.sum(axis=0)
+
+    return criterion
 
 
 def sms_ego(posterior: Posterior, losses: np.ndarray, remaining: int) -> Criterion:
@@ -115,7 +147,8 @@ def sur(
     return criterion
 
 
-def _cube(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:
+def cube(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:
+    """Scrambled Sobol points."""
     return qmc.Sobol(inputs, rng=rng).random(count)
 
 
@@ -131,21 +164,8 @@ def maximize(criterion: Criterion, seen: np.ndarray, rng: np.random.Generator) -
         repeats = (np.abs(x[:, None] - seen[None]).max(axis=2) < 1e-4).any(axis=1)
         return x, np.where(repeats, -np.inf, criterion(x))
 
-    x, values = scored(np.vstack([1.1 * _cube(_CANDIDATES, seen.shape[1], rng) - 0.05, near(seen, 0.1)]))
+    x, values = scored(np.vstack([1.1 * cube(_CANDIDATES, seen.shape[1], rng) - 0.05, near(seen, 0.1)]))
     for scale in np.geomspace(0.3, 0.01, _ROUNDS):
         more, more_values = scored(near(x[np.argsort(-values)[:_PARENTS]], scale))
         x, values = np.vstack([x, more]), np.concatenate([values, more_values])
     return x[values.argmax()]
-
-
-def sms_ego_step(posterior: Posterior, x: np.ndarray, losses: np.ndarray, left: int, seed: int) -> np.ndarray:
-    """The next design by SMS-EGO, with `left` evaluations to follow it."""
-    return maximize(sms_ego(posterior, losses, left), x, np.random.default_rng([seed, len(x)]))
-
-
-def sur_step(posterior: Posterior, x: np.ndarray, losses: np.ndarray, left: int, seed: int) -> np.ndarray:
-    """The next design by SUR, which integrates over new Sobol points at each step."""
-    rng = np.random.default_rng([seed, len(x)])
-    # In many objectives boxes abound, and so do undominated points, so that few are needed to find some.
-    count = _INTEGRATION_POINTS if losses.shape[1] <= 3 else _DRAWS
-    return maximize(sur(posterior, losses, _cube(count, x.shape[1], rng), rng), x, rng)

@@ -1,5 +1,6 @@
 """BoTorch's default Gaussian process in NumPy, where a fit to a few dozen values takes a tenth of the time."""
 
+import functools
 import math
 
 import numpy as np
@@ -38,14 +39,20 @@ def _fit(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float, float]:
     return np.exp(found[:-2]), math.exp(found[-2]), found[-1]
 
 
+@functools.lru_cache(16)
+def _remembered_fit(x: bytes, y: bytes) -> tuple[np.ndarray, float, float]:
+    return _fit(np.frombuffer(x).reshape(len(values := np.frombuffer(y)), -1), values)
+
+
 class _Output:
-    def __init__(self, x: np.ndarray, y: np.ndarray) -> None:
-        self.x, self.scale = x, (y.std(ddof=1) if len(y) > 1 and np.ptp(y) else 1.0)
-        standard = (y - y.mean()) / self.scale
-        self.lengthscales, noise, constant = _fit(x, standard)
+    def __init__(self, x: np.ndarray, y: np.ndarray, fitted: int | None) -> None:
+        first = y[:fitted]
+        self.x, self.scale = x, (first.std(ddof=1) if len(first) > 1 and np.ptp(first) else 1.0)
+        standard = (y - first.mean()) / self.scale
+        self.lengthscales, noise, constant = _remembered_fit(x[:fitted].tobytes(), standard[:fitted].tobytes())
         factor = np.linalg.cholesky(_kernel(x, x, self.lengthscales) + noise * np.eye(len(x)))
         self.whitener = solve_triangular(factor, np.eye(len(x)), lower=True)
-        self.white, self.offset = self.whitener @ (standard - constant), y.mean() + self.scale * constant
+        self.white, self.offset = self.whitener @ (standard - constant), first.mean() + self.scale * constant
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return _kernel(x, self.x, self.lengthscales) @ self.whitener.T
@@ -60,10 +67,13 @@ class _Output:
 
 
 class Kriging:
-    """A squared exponential process for each column of `y`, fitted to designs `x` in the unit cube."""
+    """A squared exponential process for each column of `y`, given designs `x` in the unit cube.
 
-    def __init__(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._outputs = [_Output(x, column) for column in y.T]
+    Its parameters come from the first `fitted` rows, by default all.
+    """
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, fitted: int | None = None) -> None:
+        self._outputs = [_Output(x, column, fitted) for column in y.T]
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """The posterior mean [n, outputs]."""

@@ -10,14 +10,10 @@ import jax
 import numpy as np
 
 import mfosemo_jax as mf
-from benchmarks import scoring
 from benchmarks.ledger import Ledger
 from benchmarks.problems.case import Case
-from benchmarks.store import Record
 from mfosemo_jax._host import compiling
 
-# The costs at which a predicted front is scored.
-CHECKPOINTS = (2, 4, 8, 12, 20, 30)
 # Each capacity compiles once. A chunk's width depends on nothing else, so no run depends on which others are made.
 _WIDTHS = {64: 4, 128: 2, 256: 1, 384: 1, 512: 1, 1024: 1, 2048: 1, 4096: 1}
 _ROUND, _GROUP = 4, 4  # the steps of a call, and the runs that end before the next ones start
@@ -69,8 +65,10 @@ def _enter(ledger: Ledger, info: Any) -> None:
     ledger.add(x if case.rows is None else case.rows[np.abs(case.rows - x).sum(axis=1).argmin()], info.fidelity, info.y)
 
 
-def sweep(method: mf.Method, jobs: Sequence[tuple[Case, int, float]]) -> Iterator[tuple[int, Ledger]]:
-    """Run each case with its seed and its budget. As a run ends, yield its position and what it bought."""
+def sweep(
+    method: mf.Method, jobs: Sequence[tuple[Case, int, float]], most: int | None = None
+) -> Iterator[tuple[int, Ledger]]:
+    """Run each case with its seed and its budget, for at `most` so many evaluations. Yield its position and those."""
     one = functools.partial(_advance, jobs[0][0].problem, method)
 
     @_jit
@@ -80,12 +78,12 @@ def sweep(method: mf.Method, jobs: Sequence[tuple[Case, int, float]]) -> Iterato
         return jax.tree.map(lambda leaf: leaf[None], one(_row(batch, 0)))  # a lone run is faster without vmap
 
     for first in range(0, len(jobs), _GROUP):
-        for position, ledger in _finish(advance, method, jobs[first : first + _GROUP]):
+        for position, ledger in _finish(advance, method, jobs[first : first + _GROUP], most):
             yield first + position, ledger
 
 
 def _finish(
-    advance: Callable[[_Run], Any], method: mf.Method, jobs: Sequence[tuple[Case, int, float]]
+    advance: Callable[[_Run], Any], method: mf.Method, jobs: Sequence[tuple[Case, int, float]], most: int | None
 ) -> Iterator[tuple[int, Ledger]]:
     live, ledgers = {}, [Ledger(case) for case, _, _ in jobs]
     for position, (case, seed, budget) in enumerate(jobs):
@@ -107,26 +105,7 @@ def _finish(
                 live[position], own = live[position]._replace(state=_row(states, place)), _row(infos, place)
                 for step in np.flatnonzero(own.status < mf.Status.FULL):
                     _enter(ledgers[position], _row(own, step))
-                if own.status[-1] >= mf.Status.FULL:
+                if own.status[-1] >= mf.Status.FULL or count + _ROUND == most:
                     del live[position]
                     yield position, ledgers[position]
         count += _ROUND
-
-
-@functools.cache
-def _reader(case: Case, method: mf.Method, capacity: int) -> tuple[mf.Optimizer, Callable[..., Any]]:
-    optimizer = mf.optimizer(case.problem, method=method, capacity=capacity)
-    return optimizer, _jit(lambda state: optimizer.recommend(state, jax.random.key(0)))
-
-
-def predicted(ledger: Ledger, method: mf.Method, budget: float) -> Record:
-    """At each checkpoint, the true hypervolume of what the method's model recommends from the evaluations so far."""
-    case, costs, volumes = ledger.case, [cost for cost in CHECKPOINTS if cost <= budget], []
-    for count in map(ledger.count, costs):
-        optimizer, recommend = _reader(case, method, next(size for size in (32, *_WIDTHS) if size >= count))
-        state = optimizer.init(jax.random.key(0))
-        for row in zip(ledger.x[:count], ledger.fidelity, ledger.y, strict=False):  # each size of batch would compile
-            state = optimizer.observe(state, *row)
-        front = jax.device_get(recommend(state))
-        volumes.append(scoring.hypervolume(case, case.values(front.x[front.valid].astype(float))))
-    return scoring.curve(costs, volumes)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable
 
+import moocore
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -11,7 +12,7 @@ from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolu
 from botorch.acquisition.multi_objective.multi_fidelity import MOMF
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.multi_objective.predictive_entropy_search import qMultiObjectivePredictiveEntropySearch
-from botorch.acquisition.multi_objective.utils import get_default_partitioning_alpha, sample_optimal_points
+from botorch.acquisition.multi_objective.utils import get_default_partitioning_alpha
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
@@ -25,9 +26,11 @@ from gpytorch.priors import GammaPrior
 import mfosemo_jax as mf
 from benchmarks.ledger import Ledger
 from benchmarks.methods import plain
+from benchmarks.paper.protocol import MOST_OF_PESMO
 from benchmarks.problems.case import Case
 
 _SEARCH = {"q": 1, "num_restarts": 10, "raw_samples": 512}
+_GRID, _PARETO_POINTS = 1024, 8  # that a sampled set is taken from, and that it has, as in BoTorch's tutorial
 _EXACT = 1e-6  # the noise of an exact function, as a share of its variance: the least that GPyTorch accepts
 
 
@@ -100,29 +103,40 @@ def qlognehvi_step(ledger: Ledger) -> np.ndarray:
     return _maximize(acquisition, ledger)
 
 
-def _pesmo_step(ledger: Ledger) -> np.ndarray:
-    """From 8 sampled Pareto sets of 8 points, or fewer if a sample has no more. It infers the noise."""
-    model, cube = fitted(*_observed(ledger)[:2], exact=False), _cube(ledger.case.inputs)
-    for points in (8, 4, 2, 1):
-        try:
-            sets, _ = sample_optimal_points(model, cube, 8, points, optimizer_kwargs={"pop_size": 500, "max_tries": 10})
-            break
-        except RuntimeError as error:
-            if "optimal points instead of" not in str(error):
-                raise
-    # Expectation propagation is not differentiable, so the tutorial takes finite differences, from 4 starts.
-    acquisition = qMultiObjectivePredictiveEntropySearch(model, sets)
-    best, _ = optimize_acqf(acquisition, cube, **_SEARCH | {"num_restarts": 4}, options={"with_grad": False})
-    return best[0].detach().numpy()
-
-
-def _seeded(step: Callable[[Ledger], np.ndarray], case: Case, seed: int, budget: float) -> Ledger:
+def qlognehvi(case: Case, seed: int, budget: float) -> Ledger:
+    """qLogNEHVI from its usual start."""
     torch.manual_seed(seed)
-    return plain.at_top(step, case, seed, budget)
+    return plain.at_top(qlognehvi_step, case, seed, budget)
 
 
-qlognehvi = functools.partial(_seeded, qlognehvi_step)
-pesmo = functools.partial(_seeded, _pesmo_step)
+def _pareto_sets(scene: plain.Scene, samples: int) -> torch.Tensor:
+    """`[samples, points, inputs]`, from functions that are drawn on a grid, as Spearmint's are.
+
+    BoTorch wants sets of one size, so each is cut down to that of the smallest. To keep those from being tiny, the
+    larger half of twice as many are taken.
+    """
+    points = scene.points()[:_GRID]
+    mean, covariance = (own := scene.model()).mean(points), own.covariance(points, points).T
+    factor = np.linalg.cholesky(covariance + 1e-6 * covariance.max(axis=(1, 2), keepdims=True) * np.eye(len(points)))
+    drawn = mean + (factor @ scene.rng.standard_normal((*mean.T.shape, 2 * samples))).T
+    sets = sorted((points[moocore.is_nondominated(each)] for each in drawn), key=len)[samples:]
+    return _tensor([scene.rng.permutation(each)[: min(len(sets[0]), _PARETO_POINTS)] for each in sets])
+
+
+def _entropy_search(samples: int, scene: plain.Scene) -> Callable[[np.ndarray], np.ndarray]:
+    model = fitted(scene.x, -scene.losses, exact=False)
+    with torch.no_grad():
+        acquisition = qMultiObjectivePredictiveEntropySearch(model, _pareto_sets(scene, samples))
+    return torch.no_grad()(lambda x: np.nan_to_num(acquisition(_tensor(x)[:, None]).numpy(), nan=-np.inf))
+
+
+def pesmo(case: Case, seed: int, budget: float, samples: int = 10) -> Ledger:
+    """BoTorch's PESMO. Expectation propagation has no gradient, so it has the search of the paper's other baselines."""
+    torch.manual_seed(seed)
+    return plain.by_criterion(functools.partial(_entropy_search, samples), case, seed, min(budget, MOST_OF_PESMO))
+
+
+pesmo_1, pesmo_100 = (functools.partial(pesmo, samples=samples) for samples in (1, 100))
 
 
 def _momf_step(ledger: Ledger, prices: np.ndarray) -> tuple[np.ndarray, int]:

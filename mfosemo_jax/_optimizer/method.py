@@ -7,7 +7,17 @@ from typing import Any
 from mfosemo_jax import _checks, _limits, models
 from mfosemo_jax import policy as policies
 from mfosemo_jax._part import part
-from mfosemo_jax.acquisition import Acquisition, ExpectedHypervolume, Search, front, ni, parego, tg, variance
+from mfosemo_jax.acquisition import (
+    Acquisition,
+    ExpectedHypervolume,
+    FixedPoints,
+    Search,
+    front,
+    ni,
+    parego,
+    tg,
+    variance,
+)
 from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver
 
 NAMED: dict[str, Acquisition] = {
@@ -101,12 +111,13 @@ class Method:
     def paper(cls, acquisition: str = "ni", samples: int = 10) -> "Method":
         """MF-OSEMO as published, with `acquisition` `"tg"` or `"ni"`."""
         return cls(
-            model=models.GP(models.Additive(), steps_per_query=10),
+            model=models.GP(models.Additive()),
             warp=models.BoxCox(learned=False),
             screen=None,
             design=policies.Sobol(),
             acquisition=NAMED[_checks.option("acquisition for paper_optimizer", acquisition, ("tg", "ni"))],
             policy=(),
+            search=FixedPoints(),
             solver=NSGA2Solver(),
             samples=samples,
             thrifty=False,

@@ -143,7 +143,7 @@ def _search(method: Method, scorer: Scorer, claims: Array, key: Array) -> tuple[
     def search(score: Callable[..., Any]) -> Any:
         return spec.domain.search(method.search, score, seeds, mates, spec.scheme.levels, key)
 
-    example = jax.ShapeDtypeStruct((method.search.population, seeds.shape[1]), dtype)
+    example = jax.ShapeDtypeStruct((getattr(method.search, "population", 1), seeds.shape[1]), dtype)
     best, points, reach = search(_with_samples(scorer, scoring, example))
     best, points, reach = _winners(best, points, reach)
     return best, state.warm._replace(pool=points, pooled=reach > -jnp.inf)

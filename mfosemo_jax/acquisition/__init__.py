@@ -8,13 +8,14 @@ from mfosemo_jax.acquisition._belief import Acquisition, Belief, Context, Sample
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
 from mfosemo_jax.acquisition._improvement import ExpectedHypervolume, parego
 from mfosemo_jax.acquisition._information import front, ni, tg, variance
-from mfosemo_jax.acquisition._search import Search, StrategySearch
+from mfosemo_jax.acquisition._search import FixedPoints, Search, StrategySearch
 
 __all__ = [
     "Acquisition",
     "Belief",
     "Context",
     "ExpectedHypervolume",
+    "FixedPoints",
     "SampledFronts",
     "Search",
     "StrategySearch",

@@ -1,4 +1,4 @@
-"""The search for the best query, by an algorithm with evosax's interface."""
+"""Searches for the best query: by an algorithm with evosax's interface, or among fixed points."""
 
 from collections.abc import Callable
 from typing import Any
@@ -43,6 +43,28 @@ class Search:
             return algorithm.tell(key, members, fitness, state, params)[0], kept
 
         return jax.lax.scan(generation, algorithm.empty(start, mates), jnp.arange(self.generations, dtype=jnp.int32))[1]
+
+
+@part()
+class FixedPoints:
+    """Scores the same Sobol points at every step, as the code of the paper's authors does.
+
+    A known value is not evaluated again, so an acquisition function that never tires of one design must move on.
+
+    Attributes:
+        count: How many points there are.
+    """
+
+    count: int = 1000
+
+    def __post_init__(self) -> None:
+        _checks.integer("count", self.count, 1)
+
+    def __call__(self, score: Score, start: Array, mates: Array, key: PRNGKeyArray) -> Any:
+        from scipy.stats import qmc  # slow to import, and needed only here
+
+        members = qmc.Sobol(start.shape[1], rng=0).random_base2((self.count - 1).bit_length())[: self.count]
+        return jax.tree.map(lambda leaf: leaf[None], score(jnp.asarray(members, start.dtype))[2])
 
 
 @part()

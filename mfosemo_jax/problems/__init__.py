@@ -69,9 +69,7 @@ def get(name: str) -> Problem:
 def true_front(name: str) -> NDArray[np.float64]:
     """Up to 32,768 points of a built-in problem's true Pareto front, as values `[points, objectives]`.
 
-    They miss under 0.03% of its hypervolume in two objectives, and 0.6% in three. The rocket has none:
-    its outputs jump where a launch reaches an orbit, and no front of it is known.
+    They miss under 0.03% of its hypervolume in two objectives, and 0.6% in three. The rocket's outputs jump where a
+    launch reaches an orbit, so its front is the best that a search finds.
     """
-    return front_of(
-        get(_checks.option("problem with a known front", name, [n for n in _FACTORIES if n != "rocket"]))
-    ).copy()
+    return front_of(get(name)).copy()

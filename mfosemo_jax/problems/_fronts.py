@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import moocore
 import numpy as np
 from numpy.typing import NDArray
@@ -15,16 +14,18 @@ from mfosemo_jax.pareto._archive import even_steps
 Floats = NDArray[np.float64]
 
 _SIZE, _ROUNDS = 2**15, 24
+_ROCKETS = 2**9  # in a round, since each is an ODE solve
 
 
 def _losses(problem: Problem) -> Callable[[Floats], Floats]:
     """The objectives of designs as losses, which are NaN where one fails or is infeasible."""
-    count, top, evaluate = len(problem.objectives), jnp.asarray(problem.top_fidelity), problem.evaluate
+    count, top, evaluate = len(problem.objectives), np.array(problem.top_fidelity), problem.evaluate
     many = jax.jit(jax.vmap(lambda x: evaluate(x, top)))  # type: ignore[misc]
     upper = np.array([constraint.upper for constraint in problem.constraints], float)
 
     def losses(x: Floats) -> Floats:
-        y = np.asarray(many(x), np.float64)
+        with jax.enable_x64(True):
+            y = np.asarray(many(x))
         return np.where(
             np.all(y[:, count:] <= upper[None], axis=1, keepdims=True), y[:, :count] * _signs(problem), np.nan
         )
@@ -36,13 +37,13 @@ def _signs(problem: Problem) -> Floats:
     return np.array([-1.0 if objective.maximize else 1.0 for objective in problem.objectives])
 
 
-def _spread(inputs: int) -> Floats:
-    return (0.5 + np.outer(np.arange(_SIZE), even_steps(inputs))) % 1
+def _spread(inputs: int, size: int = _SIZE) -> Floats:
+    return (0.5 + np.outer(np.arange(size), even_steps(inputs))) % 1
 
 
-def _searched(losses: Callable[[Floats], Floats], inputs: int) -> Floats:
+def _searched(losses: Callable[[Floats], Floats], inputs: int, size: int) -> Floats:
     """Perturb the best designs so far, by steps of every size. Where there are too many, the most crowded go."""
-    rng, new = np.random.default_rng(0), np.clip(1.1 * _spread(inputs) - 0.05, 0, 1)
+    rng, new = np.random.default_rng(0), np.clip(1.1 * _spread(inputs, size) - 0.05, 0, 1)
     x, y = new[:0], losses(new)[:0]
     for _ in range(_ROUNDS):
         found = losses(new)
@@ -51,8 +52,8 @@ def _searched(losses: Callable[[Floats], Floats], inputs: int) -> Floats:
         kept = np.flatnonzero(moocore.is_nondominated(y))
         kept = kept[np.argsort(-moocore.hv_contributions(y[kept], ref=y[kept].max(axis=0) + 1))[:_SIZE]]
         x, y = x[kept], y[kept]
-        steps = rng.standard_normal(new.shape) * 10 ** rng.uniform(-4, -1, (_SIZE, 1)) * (rng.random(new.shape) < 0.6)
-        new = np.clip(x[rng.integers(len(x), size=_SIZE)] + steps, 0, 1)
+        steps = rng.standard_normal(new.shape) * 10 ** rng.uniform(-4, -1, (size, 1)) * (rng.random(new.shape) < 0.6)
+        new = np.clip(x[rng.integers(len(x), size=size)] + steps, 0, 1)
     return y
 
 
@@ -63,7 +64,7 @@ def front_of(problem: Problem) -> Floats:
     # The inputs after the first few only lead away from the front.
     best = {"zdt3": 0.0, "dtlz1": 0.5, "dtlz2": 0.5}.get((problem.name or "").partition("-")[0])
     if best is None:
-        y = _searched(losses, inputs)
+        y = _searched(losses, inputs, _ROCKETS if problem.name == "rocket" else _SIZE)
     else:
         y = losses(
             np.pad(

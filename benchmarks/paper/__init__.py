@@ -1,0 +1,1 @@
+"""The paper's experiments, its score, and its figures."""
