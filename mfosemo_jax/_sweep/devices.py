@@ -75,11 +75,8 @@ def program_for(function: Callable[..., Any], mesh: Mesh) -> Callable[[Any, Any]
 def bytes_per_seed(setup: Setup, capacity: int, itemsize: int) -> int:
     """An estimate of one step's working memory: the larger of the fit's matrices and the search's."""
     spec, rows = setup.spec, min(capacity, getattr(setup.method.model, "exact_rows", capacity))
-    return itemsize * spec.outputs * max(10 * rows**2, _candidates(setup.method.search) * (6 * capacity + 1024))
-
-
-def _candidates(search: Any) -> int:
-    return getattr(search, "population", getattr(search, "count", 128))
+    candidates = getattr(setup.method.search, "population", 128)  # a user's search need not say
+    return itemsize * spec.outputs * max(10 * rows**2, candidates * (6 * capacity + 1024))
 
 
 @functools.lru_cache(maxsize=8)

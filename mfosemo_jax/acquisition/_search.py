@@ -52,19 +52,19 @@ class FixedPoints:
     A known value is not evaluated again, so an acquisition function that never tires of one design must move on.
 
     Attributes:
-        count: How many points there are.
+        population: How many points there are.
     """
 
-    count: int = 1000
+    population: int = 1000
 
     def __post_init__(self) -> None:
-        _checks.integer("count", self.count, 1)
+        _checks.integer("population", self.population, 1)
 
     def __call__(self, score: Score, start: Array, mates: Array, key: PRNGKeyArray) -> Any:
         from scipy.stats import qmc  # slow to import, and needed only here
 
-        members = qmc.Sobol(start.shape[1], rng=0).random_base2((self.count - 1).bit_length())[: self.count]
-        return jax.tree.map(lambda leaf: leaf[None], score(jnp.asarray(members, start.dtype))[2])
+        members = qmc.Sobol(start.shape[1], rng=0).random_base2((self.population - 1).bit_length())
+        return jax.tree.map(lambda leaf: leaf[None], score(jnp.asarray(members[: self.population], start.dtype))[2])
 
 
 @part()
