@@ -69,7 +69,7 @@ def versus(kept: Store, suite: Suite) -> Rows:
 
 
 def share(kept: Store, suite: Suite) -> Rows:
-    """The share of a rival's budget that the suite's method needs for as good a front, over all problems and by kind."""
+    """The share of a rival's budget that the suite's method needs for as good a front, in all and by kind."""
     (ours,), others = suite.seeds, ("qlognehvi", "optuna", "two-stage")
     yield ["Problems", "The rival's budget", *map(title, others)]
     tasks = [name for name in suite.problems if problems.family(name) != name]

@@ -32,7 +32,7 @@ def _searched(case: Case, members: int, generations: int) -> tuple[np.ndarray, n
 
 
 def _refined(case: Case, kept: np.ndarray, best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The front of a search from some points with their outputs, and from the corners and faces, which NSGA-II misses."""
+    """The front of a search from some points with their outputs, and from the corners, which NSGA-II misses."""
     new = np.clip(3 * rng.random((4 * _BROOD, case.inputs)) - 1, 0, 1)
     for step in np.geomspace(0.5, 0.01, _ROUNDS):
         kept, best = np.vstack([kept, new]), np.vstack([best, case.values(case.from_unit(new))])

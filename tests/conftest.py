@@ -24,8 +24,6 @@ import pytest
 
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-if not hasattr(jax, "enable_x64"):  # before JAX 0.8
-    jax.enable_x64 = importlib.import_module("jax.experimental").enable_x64
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,5 +1,6 @@
 """The paper's tables and figures, from stored runs."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -74,10 +75,11 @@ def runs_of(kept: Store, name: str, method: str, reference: int = 0) -> Runs:
     )
 
 
-def _references(name: str) -> range:
-    """A problem whose own reference lies beyond all its values has no looser one."""
-    tight, loose = store.truths()[on_grid(name)]["references"]
-    return range(1 + (tight != loose))
+def _cases(names: Sequence[str]) -> Iterator[tuple[str, int]]:
+    """Each problem with each reference. One whose own lies beyond all its values has no looser one."""
+    for name in names:
+        tight, loose = store.truths()[on_grid(name)]["references"]
+        yield from ((name, reference) for reference in range(1 + (tight != loose)))
 
 
 def _reduction(ours: Sequence[Runs], best: Runs) -> str:
@@ -93,7 +95,7 @@ def _reduction(ours: Sequence[Runs], best: Runs) -> str:
 def reduction(kept: Store, names: Sequence[str] = tuple(EXPERIMENTS)) -> tables.Rows:
     """The paper's table of the costs of convergence, beside ours."""
     yield ["Problem", "Reference", "The paper", "NI", "TG", "Best baseline", "Reduction", "Sobol", "Default"]
-    for name, reference in ((name, reference) for name in names for reference in _references(name)):
+    for name, reference in _cases(names):
         runs = {method: runs_of(kept, name, method, reference) for method in _LINES}
         best, (own, others) = min(BASELINES, key=lambda method: runs[method].convergence), EXPERIMENTS[name].claimed
         which = f" ({tables.title(best)})" * math.isfinite(runs[best].convergence)
@@ -122,7 +124,7 @@ def regret(kept: Store, names: Sequence[str] = tuple(EXPERIMENTS)) -> tables.Row
 def extent(kept: Store, names: Sequence[str] = tuple(EXPERIMENTS)) -> tables.Rows:
     """How far the variants' runs went, as medians, and how the most crowded of them lay."""
     yield ["Problem", "Variant", "The paper's cost", "Cost reached", "Evaluations", "Most queries at one design"]
-    for name, method in ((name, method) for name in names for method in VARIANTS):
+    for name, method in itertools.product(names, VARIANTS):
         runs, experiment = runs_of(kept, name, method), EXPERIMENTS[name]
         middle = (f"{np.median(each):.3g}" for each in (runs.reached, runs.evaluations))
         yield [
@@ -145,7 +147,7 @@ def authors(kept: Store) -> tables.Rows:
 def samples(kept: Store) -> tables.Rows:
     """The regret by the number of samples."""
     yield ["Problem", "Method", "Cost", "1 sample", "10 samples", "100 samples"]
-    for name, method, cost in ((name, own, cost) for name in SAMPLED for own in SAMPLED[name] for cost in (12, 27)):
+    for name, method, cost in [(at, own, cost) for at in SAMPLED for own in SAMPLED[at] for cost in (12, 27)]:
         cells = (tables.estimate(runs_of(kept, name, method + count).regrets(cost)) for count in SAMPLES)
         yield [EXPERIMENTS[name].title, tables.title(method), f"{cost:g}", *cells]
 
@@ -175,7 +177,7 @@ def _figure(kept: Store, panels: Sequence[tuple[str, Sequence[str], int]], colum
 
 def draw(kept: Store, folder: Path, names: Sequence[str] = tuple(EXPERIMENTS)) -> Iterator[Path]:
     """Regret against cost on these problems, and if they are all, by the number of samples too."""
-    panels = [(name, _LINES, reference) for name in names for reference in _references(name)]
+    panels = [(name, _LINES, reference) for name, reference in _cases(names)]
     _figure(kept, panels, min(len(panels), 4), folder / "paper.png")
     yield folder / "paper.png"
     if len(names) == len(EXPERIMENTS):

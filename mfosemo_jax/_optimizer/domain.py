@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._space import AnySpace, Linear, layout_of, nominal
 from mfosemo_jax._space.encoding import Encoding, encoding_of
 from mfosemo_jax.pareto import _archive, _solvers
@@ -122,7 +123,7 @@ class Listed(Domain):
             batch = _archive.shared(*judge(*self._numbered(index)))
             return _solvers.improved(task, solution, batch), batch
 
-        return jax.lax.scan(advance, _solvers.unsolved(task), self._batches(size))
+        return _meshes.scan(advance, _solvers.unsolved(task), self._batches(size))
 
     def solve(self, solver: Solver, task: Task, judge: Judge, key: Array) -> Solution:
         return self._visit(task, judge, _BATCH)[0]

@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import in_blocks, where
 from mfosemo_jax._optimizer import predict, units
 from mfosemo_jax._optimizer.facts import Facts
@@ -68,7 +69,7 @@ def _pareto_rows(found: Archive, weights: Array, priority: Array) -> tuple[Array
         return count + 1, left & ~covered, (kept & ~covered[chosen]).at[count].set(True), chosen.at[count].set(best)
 
     first: tuple[Array, ...] = (jnp.int32(0), found.violation[0] == 0, jnp.zeros(size, bool), jnp.zeros(size, int))
-    _, _, kept, chosen = jax.lax.while_loop(lambda carry: (carry[0] < size) & carry[1].any(), advance, first)
+    _, _, kept, chosen = _meshes.while_loop(lambda carry: (carry[0] < size) & carry[1].any(), advance, first)
     order = jnp.argsort(where(kept, -value[0, chosen], jnp.inf))
     return chosen[order], kept[order]
 

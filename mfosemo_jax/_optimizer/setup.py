@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax import _checks
+from mfosemo_jax import _checks, _meshes
 from mfosemo_jax._optimizer.domain import Domain, domain_of
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.spec import Hints, spec_of
@@ -104,7 +104,7 @@ class Setup:
 
     def jitted(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         """`function(method, spec, *static, ...)`, compiled, as a function of the other arguments."""
-        return functools.partial(self.program(function, *static), self.numbers())
+        return functools.partial(_meshes.laid_out_by_xla, self.program(function, *static), self.numbers())
 
 
 @precise

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import zeros_like_result
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.records import Info, Query
@@ -38,7 +39,8 @@ class Simulator:
     def _if_bought(self, values: Callable[..., Any], query: Query, *rest: Any) -> Any:
         def bought(query: Query, *rest: Any) -> Any:
             nothing = zeros_like_result(values, query, *rest)
-            return jax.lax.cond(query.status < Status.FULL.value, lambda: values(query, *rest), lambda: nothing)
+            real = query.status < Status.FULL.value
+            return _meshes.cond(real, lambda: values(query, *rest), lambda: nothing, batched=not self.in_turn)
 
         return (jax.custom_batching.sequential_vmap(bought) if self.in_turn else bought)(query, *rest)
 
@@ -61,10 +63,11 @@ class Resumable(Simulator):
                 y, passed = resuming.split_passed(snapshot(query.x, query.fidelity, **named, earlier=earlier))
                 return _checked(y, query), self._passed(reported, passed, query) if any(self.reported) else None
 
-            return jax.lax.cond(
+            return _meshes.cond(
                 earlier.status == Status.OK.value,
                 lambda: run(self.onward, self.reported[1], earlier),
                 lambda: run(self.snapshot, self.reported[0], None),
+                batched=not self.in_turn,
             )
 
         return self._if_bought(values, query, keywords(self.stochastic, key, args), earlier)

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._optimizer import update
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.spec import Spec
@@ -89,7 +90,7 @@ def design_points(method: Method, spec: Spec, key: Array) -> Float[Array, "queri
         return drawn(key)[number]
     batches = 1 if domain.encoding.is_table else _MOST_SCREENED // count
     first = jnp.int32(0), jnp.full((wanted, inputs), 0.5, float), jnp.zeros(wanted, bool)
-    return jax.lax.while_loop(lambda carry: (carry[0] < batches) & ~carry[2].all(), screen, first)[1][number]
+    return _meshes.while_loop(lambda carry: (carry[0] < batches) & ~carry[2].all(), screen, first)[1][number]
 
 
 def blank(spec: Spec, capacity: int, dtype: DTypeLike) -> State:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import either, where
 from mfosemo_jax._optimizer import resuming, tell
 from mfosemo_jax._optimizer.method import Method
@@ -44,7 +45,7 @@ def ask(method: Method, spec: Spec, state: State, key: Array) -> tuple[State, Qu
 
 def ask_batch(method: Method, spec: Spec, size: int, state: State, key: Array) -> tuple[State, Query]:
     """Each query is chosen with the earlier ones pending."""
-    return jax.lax.scan(lambda state, key: ask(method, spec, state, key), state, jax.random.split(key, size))
+    return _meshes.scan(lambda state, key: ask(method, spec, state, key), state, jax.random.split(key, size))
 
 
 def choose(method: Method, spec: Spec, state: State, key: Array) -> tuple[State, Choice]:

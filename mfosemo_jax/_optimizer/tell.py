@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import either, where
 from mfosemo_jax._optimizer import resuming
 from mfosemo_jax._optimizer.domain import within_reach
@@ -110,7 +111,7 @@ def add_passed(spec: Spec, state: State, query: Query, choice: Choice, reached: 
         row = row._replace(skipped=~kept, reason=Reason.PASSED.value)
         return _written(rows, where(kept.any(), rows.count, len(rows.used)), row), None
 
-    return state._replace(rows=jax.lax.scan(add, state.rows, (between, passed))[0])
+    return state._replace(rows=_meshes.scan(add, state.rows, (between, passed))[0])
 
 
 def _same_design(rows: Evaluations, x: Any) -> Bool[Array, " n"]:
@@ -147,7 +148,7 @@ def tell(_: Method, spec: Spec, state: State, query: Query, values: Values, cost
 
 def tell_batch(method: Method, spec: Spec, state: State, queries: Query, values: Values, costs: Array) -> State:
     """`tell` for each query in turn."""
-    return jax.lax.scan(lambda state, told: (tell(method, spec, state, *told), None), state, (queries, values, costs))[
+    return _meshes.scan(lambda state, told: (tell(method, spec, state, *told), None), state, (queries, values, costs))[
         0
     ]
 

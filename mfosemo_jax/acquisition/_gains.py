@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import where
 from mfosemo_jax.acquisition._normal import LOG_SQRT_TWO_PI, tail
 
@@ -44,7 +45,7 @@ def _expected_ratio(centre: Array, scale: Array) -> Array:
         position, weight = node
         return total + weight * _gain_over_hazard(centre + scale * position)[0], None
 
-    return jax.lax.scan(add, jnp.zeros_like(centre), _quadrature(centre.dtype))[0]
+    return _meshes.scan(add, jnp.zeros_like(centre), _quadrature(centre.dtype))[0]
 
 
 @_expected_ratio.defjvp
@@ -60,7 +61,7 @@ def _expected_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
         return (totals[0] + weight * ratio, totals[1] + slope, totals[2] + slope * position), None
 
     zeros = jnp.zeros_like(centre)
-    (value, by_centre, by_scale), _ = jax.lax.scan(add, (zeros, zeros, zeros), _quadrature(centre.dtype))
+    (value, by_centre, by_scale), _ = _meshes.scan(add, (zeros, zeros, zeros), _quadrature(centre.dtype))
     return value, by_centre * tangents[0] + by_scale * tangents[1]
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mfosemo_jax import _checks
+from mfosemo_jax import _checks, _meshes
 from mfosemo_jax._part import part
 from mfosemo_jax.pareto._evolution import algorithm_of
 from mfosemo_jax.pareto._strategies import Strategies, StrategySolver
@@ -42,7 +42,7 @@ class Search:
             members, fitness, kept = score(members)
             return algorithm.tell(key, members, fitness, state, params)[0], kept
 
-        return jax.lax.scan(generation, algorithm.empty(start, mates), jnp.arange(self.generations, dtype=jnp.int32))[1]
+        return _meshes.scan(generation, algorithm.empty(start, mates), jnp.arange(self.generations, dtype=jnp.int32))[1]
 
 
 @part()

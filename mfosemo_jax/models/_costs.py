@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import where
 from mfosemo_jax._precision import precise
 from mfosemo_jax.models._linalg import whiten
@@ -30,13 +30,13 @@ def correction(
     cells, linear = parts.shape[1], jnp.concatenate([jnp.ones_like(x[:, :1]), x - 0.5], axis=1)
     identity = jnp.eye(cells + linear.shape[1], dtype=x.dtype)
 
-    def improve(weights: Array, _: None) -> tuple[Array, None]:
+    def improve(_: Array, weights: Array) -> Array:
         each = parts * jnp.exp(weights[:cells])
         total = where(mask, each.sum(axis=1), 1)
         rows = where(mask[:, None], jnp.concatenate([each / total[:, None], linear], axis=1), 0)
         target = told - jnp.log(total) - linear @ weights[cells:] + rows @ weights
         whitener = whiten(rows.T @ rows + _SCATTER**2 * identity)
-        return (whitener @ (target @ rows)) @ whitener, None
+        return (whitener @ (target @ rows)) @ whitener
 
-    weights = jax.lax.scan(improve, 0 * identity[0], length=_ITERATIONS)[0]
+    weights = _meshes.fori_loop(_ITERATIONS, improve, 0 * identity[0])
     return Correction(weights[:cells].reshape(declared.shape[1:]) + weights[cells], weights[cells + 1 :])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from mfosemo_jax import _checks, _limits
+from mfosemo_jax import _checks, _limits, _meshes
 from mfosemo_jax._arrays import where, zeros_like_result
 from mfosemo_jax._part import part
 from mfosemo_jax._precision import precise
@@ -107,7 +107,7 @@ class GP:
 
         evaluated = jax.jit(jax.value_and_grad(posterior, has_aux=True))
         first = scores, state, zeros_like_result(evaluated, scores)[0][1]
-        return jax.lax.fori_loop(0, max(steps, 1) if isinstance(steps, int) else jnp.maximum(steps, 1), advance, first)
+        return _meshes.fori_loop(max(steps, 1) if isinstance(steps, int) else jnp.maximum(steps, 1), advance, first)
 
     def factorize(self, params: Any, rows: Data) -> _exact.GPPosterior:
         """The posterior of standardised rows that are in the order that `_exact.order` gives."""

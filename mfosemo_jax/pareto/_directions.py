@@ -9,6 +9,7 @@ from evosax.algorithms.population_based import base
 from flax import struct
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import clip, take, where
 from mfosemo_jax.pareto import _archive, _variation
 from mfosemo_jax.pareto._algorithm import BoundedAlgorithm
@@ -140,7 +141,7 @@ class ReferenceDirections(BoundedAlgorithm):
         turn = (draws[0, 0] * len(parents)).astype(jnp.int32) + jnp.arange(size, dtype=jnp.int32)
         own, mates = take(parents, jnp.stack([turn % len(parents), (draws[:, 1] * len(parents)).astype(jnp.int32)]))
         # A real branch, which also keeps XLA from breeding the points anew inside each sum that they enter.
-        points = jax.lax.cond(
+        points = _meshes.cond(
             state.generation_counter == 0,
             lambda: jnp.concatenate([clip(start, 0, 1), _variation.strangers(draws)])[:size],
             lambda: _variation.offspring(own, mates, draws, 0.6, params.finest_step),

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import reduced, some, where
 
 # `non_dominated` compares no more pairs than this at once, which bounds its memory.
@@ -58,7 +59,7 @@ def peel(dominates: Bool[Array, "n n"], members: Bool[Array, " n"], enough: int)
         return rank + behind.astype(jnp.int32), remaining, (left > 0) & (ranked < enough)
 
     start = jnp.zeros(members.shape, jnp.int32), members.astype(jnp.float32), jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[2], remove_front, start)[0]
+    return _meshes.while_loop(lambda carry: carry[2], remove_front, start)[0]
 
 
 def argsort(major: Int[Array, " n"], minor: Real[Array, " n"]) -> Int[Array, " n"]:

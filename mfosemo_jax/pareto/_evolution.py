@@ -11,14 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mfosemo_jax import _meshes
+
 
 @functools.lru_cache(maxsize=16)
 def algorithm_of(module: str, name: str, population: int, inputs: int, dtype: Any) -> Any:
     """An evosax algorithm, which is slow to import. Equal ones share their traces.
 
-    It outlives the trace that it is made in, as do the arrays that evosax makes on import, so none may be a tracer.
+    It outlives the trace that it is made in, as do the arrays that evosax makes on import, so none may be a tracer
+    or lie on a mesh.
     """
-    with jax.ensure_compile_time_eval(), lenient():
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), jax.ensure_compile_time_eval(), lenient():
         kind = getattr(importlib.import_module(f"mfosemo_jax.pareto.{module}"), name)
         return kind(population, np.zeros(inputs, dtype))
 
@@ -47,4 +50,4 @@ def evolve(
         return algorithm.ask(own, state, params) if ahead else (None, state), None
 
     first = algorithm.ask(jax.random.fold_in(key, rounds), state, params) if ahead else (None, state)
-    return jax.lax.scan(advance, first, jnp.arange(rounds, dtype=jnp.int32))[0][1]
+    return _meshes.scan(advance, first, jnp.arange(rounds, dtype=jnp.int32))[0][1]

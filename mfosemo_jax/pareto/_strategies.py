@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mfosemo_jax import _checks
+from mfosemo_jax import _checks, _meshes
 from mfosemo_jax._arrays import clip, where
 from mfosemo_jax._part import check, part
 from mfosemo_jax.pareto import _archive, _solvers
@@ -68,7 +68,7 @@ class StrategySolver:
 
         generations = self.generations * (_THOROUGH if task.thorough else 1)
         seen = Strategies(self, inputs, dtype).run(centres.shape[:2], evaluate, own_key, generations)
-        archive = jax.lax.scan(
+        archive = _meshes.scan(
             lambda kept, new: (_archive.update(kept, new, task.directions, region), None), archive, seen
         )[0]
         return _solvers.improved(task, _solvers.unsolved(task), archive)
@@ -115,4 +115,4 @@ class Strategies:
         steps = jax.random.normal(drawing, (*copies, *self._shape), self._dtype).at[:, :, 0].set(0)
         start = (steps, evaluate(steps)[0]) if self._breeds else (steps[:, :, 0],)
         states = self._each("init", jax.random.split(own, copies), *start)
-        return jax.lax.scan(advance, states, jax.random.split(later, generations))[1]
+        return _meshes.scan(advance, states, jax.random.split(later, generations))[1]

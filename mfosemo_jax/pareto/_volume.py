@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import where
 from mfosemo_jax.pareto._archive import directions
 
@@ -61,4 +62,4 @@ def _by_rays(gains: Float[Array, "n objectives"]) -> Float[Array, ""]:
         return jnp.maximum(longest, _ray_volumes(block.T).max(axis=0)), None
 
     blocks = scaled.reshape(-1, _BLOCK, len(scale))
-    return jax.lax.scan(lengthen, jnp.zeros(_RAYS, gains.dtype), blocks)[0].sum() * scale.prod()
+    return _meshes.scan(lengthen, jnp.zeros(_RAYS, gains.dtype), blocks)[0].sum() * scale.prod()

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mfosemo_jax import _meshes
 from mfosemo_jax._space.region.geometry import Geometry
 from mfosemo_jax._space.region.system import System, product
 
@@ -150,9 +151,7 @@ def _scaled(shares: Any, weights: Any, target: Any, movable: Any, first: Any, pa
 
 def _loop(xp: ModuleType, going: Callable[..., Any], body: Callable[..., Any], carry: tuple[Any, ...]) -> Any:
     if xp is not np:
-        import jax
-
-        return jax.lax.while_loop(lambda carry: going(*carry), lambda carry: body(*carry), carry)
+        return _meshes.while_loop(lambda carry: going(*carry), lambda carry: body(*carry), carry)
     while going(*carry):
         carry = body(*carry)
     return carry
