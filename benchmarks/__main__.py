@@ -57,11 +57,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(options: argparse.Namespace, kept: store.Store, suites: Iterable[Any], **limits: int) -> None:
+def _run(options: argparse.Namespace, kept: store.Store, suites: Iterable[Any], short: bool = False) -> None:
     from benchmarks import runner
 
     batches = runner.missing(suites, kept, options.again)
-    for line in runner.run(batches, getattr(options, "data", None), kept.folder, options.workers, **limits):
+    for line in runner.run(batches, getattr(options, "data", None), kept.folder, options.workers, short):
         print(line, file=sys.stderr, flush=True)
 
 
@@ -75,7 +75,7 @@ def _paper(options: argparse.Namespace, kept: store.Store) -> None:
         return print(report.rewrite_docs(kept))
     with tempfile.TemporaryDirectory() as folder:  # its short runs must not replace the stored ones
         kept, options.again = store.Store(Path(shutil.copytree(kept.folder, Path(folder, "results")))), True
-        _run(options, kept, [suites.SUITES["paper-branin-currin"]], most=protocol.MOST_IF_QUICK)
+        _run(options, kept, [suites.SUITES["paper-branin-currin"]], short=True)
         print(report.of_paper(kept := store.Store(kept.folder), ["branin-currin"]))
         print("Drew", *report.findings.draw(kept, Path.cwd(), ["branin-currin"]))
 

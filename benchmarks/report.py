@@ -83,4 +83,5 @@ def rewrite_docs(kept: Store) -> str:
     pictures.draw(kept, [suites.SUITES[f"sealed-{kind}"] for kind in ("lcbench", "simulators")], _IMAGES / "sealed.png")
     list(findings.draw(kept, _IMAGES))
     kept.compact()
+    store.remember_searches()
     return "\n".join(dict.fromkeys(notes)) or "The docs are rewritten, and every table is of the present search."

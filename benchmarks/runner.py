@@ -67,7 +67,7 @@ def missing(suites: Iterable[Suite], kept: Store, again: bool = False) -> list[l
     return sorted(ordered, key=lambda batch: batch[0].seed)
 
 
-def _bought(batch: Sequence[Job], data: Path | None, most: int) -> Iterator[tuple[Job, Ledger]]:
+def _bought(batch: Sequence[Job], data: Path | None, short: bool) -> Iterator[tuple[Job, Ledger]]:
     """Each job's evaluations."""
     cases, method = [problems.load(job.problem, data) for job in batch], batch[0].method
     if method in reusing.METHODS:
@@ -78,7 +78,8 @@ def _bought(batch: Sequence[Job], data: Path | None, most: int) -> Iterator[tupl
         cases, method = [*map(variants.top_only, cases)], "default"
     if method not in RIVALS:
         runs = [(case, seed_of(job), job.budget) for case, job in zip(cases, batch, strict=True)]
-        made = ours.sweep(ours.method_of(method), runs, most if batch[0].score == "predicted" else None)
+        most = protocol.most_evaluations(batch[0].problem, method, short) if batch[0].score == "predicted" else None
+        made = ours.sweep(ours.method_of(method), runs, most)
         yield from ((batch[position], ledger) for position, ledger in made)
         return
     rival = getattr(importlib.import_module(f"benchmarks.methods.{RIVALS[method]}"), method.replace("-", "_"))
@@ -90,7 +91,7 @@ def record_of(job: Job, ledger: Ledger) -> Record:
     rival = job.method in RIVALS
     record = job._replace(method=label(job.method))._asdict()
     record |= {"anytime": _is_anytime(job.method), "commit": store.commit(), "evaluations": len(ledger)}
-    record |= {"spent": round(ledger.cost, 3)} | ({} if rival else {"search": store.search()})
+    record |= {"spent": round(ledger.cost, 3)} | ({} if rival else {"search": store.search(label(job.method))})
     if job.score == "measured":
         return record | (scoring.encode(ledger) if rival else {}) | scoring.measured(ledger)
     # The paper's variants have one model, so they share its compilation.
@@ -99,12 +100,12 @@ def record_of(job: Job, ledger: Ledger) -> Record:
     return record | predicted.score(ledger, job.problem, model) | {"crowding": round(predicted.crowding(ledger), 3)}
 
 
-def _make(batch: Sequence[Job], data: Path | None, folder: Path, most: int) -> str:
+def _make(batch: Sequence[Job], data: Path | None, folder: Path, short: bool) -> str:
     """A record's `seconds` are the CPU time since the record before it, so only a batch's sum has a meaning."""
     kept, start = Store(folder), time.process_time()
     with warnings.catch_warnings(action="ignore"):  # BoTorch warns at nearly every step
         last = start
-        for job, ledger in _bought(batch, data, most):
+        for job, ledger in _bought(batch, data, short):
             kept.add(record := record_of(job, ledger) | {"seconds": round(time.process_time() - last, 1)})
             scoring.check(record)
             last = time.process_time()
@@ -125,13 +126,13 @@ def run(
     data: Path | None,
     folder: Path,
     workers: int = 1,
-    most: int = protocol.MOST_EVALUATIONS,
+    short: bool = False,
 ) -> Iterator[str]:
     """Make the batches, and yield a line on each. It tells no score, so that sealed ones stay unseen.
 
-    A run of ours for a predicted front ends at the `most` evaluations.
+    With `short`, our runs of the paper's problems end early.
     """
-    yield f"{sum(map(len, batches))} runs to make, at commit {store.commit()} with the search {store.search()}"
+    yield f"{sum(map(len, batches))} runs to make, at commit {store.commit()}"
     for name in dict.fromkeys(variants.base(job.problem) for batch in batches for job in batch):
         if name not in store.truths():
             found = importlib.import_module("benchmarks.truth").find(problems.load(name, data))
@@ -145,7 +146,7 @@ def run(
     batches = [
         own[first::step] for own in batches for step in [workers if len(own) > _LARGE else 1] for first in range(step)
     ]
-    arguments = batches, *map(itertools.repeat, (data, folder, most))
+    arguments = batches, *map(itertools.repeat, (data, folder, short))
     if workers == 1:
         yield from map(_make, *arguments)
     else:

@@ -4,16 +4,19 @@ import ast
 import functools
 import hashlib
 import json
+import os
 import subprocess
+import sys
 from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
-_TRUTHS = RESULTS / "truth.jsonl"
-# The packages that decide what the library buys.
-_SEARCH = ("_optimizer/*", "_problem/rough", "_space/**/*", "acquisition/*", "models/*", "pareto/*", "policy/*")
+_TRUTHS, _SEARCHES = RESULTS / "truth.jsonl", RESULTS / "searches.json"
+_COMPILED = ("paper-ni", "paper-tg", "ehvi", "parego")
+# The packages that decide what the library evaluates.
+_SEARCH = ("_*", "_optimizer/*", "_problem/*", "_space/**/*", "acquisition/*", "models/*", "pareto/*", "policy/*")
 Record = dict[str, Any]
 
 
@@ -62,10 +65,29 @@ def digest(*sources: Path) -> str:
 
 
 @functools.cache
-def search() -> str:
-    """The digest of the library's search in this checkout."""
-    paths = [path for pattern in _SEARCH for path in sorted((ROOT / "mfosemo_jax").glob(f"{pattern}.py"))]
-    return digest(*paths)
+def _source() -> str:
+    return digest(*(path for pattern in _SEARCH for path in sorted((ROOT / "mfosemo_jax").glob(f"{pattern}.py"))))
+
+
+@functools.cache
+def _programs(method: str) -> str:
+    """Tracing takes seconds, and depends on JAX's version. So the digests for one state of the source are stored."""
+    if (known := json.loads(_SEARCHES.read_text())).get("source") == _source() and method in known:
+        return known[method]
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-m", "benchmarks.programs", method]
+    return subprocess.check_output(command, cwd=ROOT, env=environment | {"JAX_PLATFORMS": "cpu"}, text=True).strip()
+
+
+def search(method: str = "default") -> str:
+    """The digest of the compiled steps behind a method's runs. Most methods are the default on another problem."""
+    return _programs(next((own for own in _COMPILED if method.startswith(own)), "default"))
+
+
+def remember_searches() -> None:
+    """Store the digests for the present source."""
+    found = {"source": _source()} | {method: search(method) for method in ("default", *_COMPILED)}
+    _SEARCHES.write_text(json.dumps(found, indent=0) + "\n")
 
 
 @functools.cache
@@ -84,7 +106,7 @@ def commit() -> str:
 
 def is_stale(record: Record) -> bool:
     """Whether the library had a part in a record, and its search has changed since."""
-    return record.get("search", search()) != search()
+    return "search" in record and record["search"] != search(record.get("method", "default"))
 
 
 class Store:

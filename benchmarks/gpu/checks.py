@@ -13,8 +13,9 @@ import numpy as np
 from scipy import stats
 
 import mfosemo_jax as mf
+from benchmarks import store
 
-_PROBLEM, _TRUE_VOLUME = mf.problems.branin_currin(), 59.406
+_PROBLEM, _TRUE_VOLUME = mf.problems.branin_currin(), store.truths()["branin-currin"]["hypervolume"]
 _MOST_GAP = 0.05  # between two devices' posterior means, and their deviations, in deviations of the CPU's posterior
 _LEAST_P = 1e-3  # of the hypothesis that both devices' regrets have one distribution
 

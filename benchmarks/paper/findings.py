@@ -147,7 +147,7 @@ def authors(kept: Store) -> tables.Rows:
 def samples(kept: Store) -> tables.Rows:
     """The regret by the number of samples."""
     yield ["Problem", "Method", "Cost", "1 sample", "10 samples", "100 samples"]
-    for name, method, cost in [(at, own, cost) for at in SAMPLED for own in SAMPLED[at] for cost in (12, 27)]:
+    for name, method, cost in [(at, own, cost) for at in SAMPLED for own in SAMPLED[at] for cost in (6, 12)]:
         cells = (tables.estimate(runs_of(kept, name, method + count).regrets(cost)) for count in SAMPLES)
         yield [EXPERIMENTS[name].title, tables.title(method), f"{cost:g}", *cells]
 

@@ -38,6 +38,10 @@ CASES = {
     **{f"study {count} {model}": ("ours.study", {"count": count, "model": model}) for count, model in STUDIES},
 }
 _CHILD = "import json, sys; from benchmarks.speed import {}; print(json.dumps({}(**json.loads(sys.argv[1]))))"
+_VOLUME = """
+import sys, mfosemo_jax as mf
+print(mf.pareto.hypervolume([each.y for each in mf.Study(sys.argv[1]).trials if min(each.fidelity)], (18, 6)))
+"""
 
 
 def _python(*arguments: str, **variables: str) -> tuple[float, str]:
@@ -49,18 +53,24 @@ def _python(*arguments: str, **variables: str) -> tuple[float, str]:
     return time.perf_counter() - began, output
 
 
-def start(turns: int = 3) -> Record:
-    """The README's first command with an empty cache and a filled one, `ask`, and Optuna's study. Medians."""
-    command, seconds = ("-m", "mfosemo_jax", "run", "branin-currin", "--budget", "24"), []
-    for _ in range(turns):
+def start(turns: int = 5) -> Record:
+    """Medians over seeds: the README's first command with an empty cache and a filled one, `ask`, and Optuna's study.
+
+    That goes on until it has the hypervolume that our command measured.
+    """
+    found = []
+    for seed in map(str, range(turns)):
+        command = ("-m", "mfosemo_jax", "run", "branin-currin", "--budget", "24", "--seed", seed)
         with tempfile.TemporaryDirectory() as folder:
             ours = [_python(*command, XDG_CACHE_HOME=folder)[0] for _ in ("empty", "filled")]
             _python(*command, "--study", study := f"{folder}/study.db", XDG_CACHE_HOME=folder)
+            volume = float(_python("-c", _VOLUME, study)[1])
             asks = [_python("-m", "mfosemo_jax", "ask", study, "--budget", "99", XDG_CACHE_HOME=folder) for _ in "12"]
-        seconds.append([*ours, asks[-1][0], _python("-m", "benchmarks.speed.first_study")[0]])
-    return dict(
-        zip(("empty", "filled", "ask", "optuna"), map(statistics.median, zip(*seconds, strict=True)), strict=True)
-    )
+        seconds, trials = _python("-m", "benchmarks.speed.first_study", seed, str(volume))
+        missed = 100 * (1 - volume / store.truths()["branin-currin"]["hypervolume"])
+        found.append([*ours, asks[-1][0], seconds, int(trials), missed])
+    names = ("empty", "filled", "ask", "optuna", "trials", "missed")
+    return dict(zip(names, map(statistics.median, zip(*found, strict=True)), strict=True))
 
 
 def _machine() -> str:

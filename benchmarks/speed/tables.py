@@ -51,6 +51,15 @@ def _host(kept: Store) -> Rows:
         yield [*(f"{count:,}" for count in size), *_numbers(*(found[key] for key in keys))]
 
 
+def _start(kept: Store) -> Rows:
+    found = _timing(kept, "start")
+    yield ["From start to exit", "Seconds", "Full evaluations' cost"]
+    yield ["`mfosemo run branin-currin --budget 24`, with an empty cache", *_numbers(found["empty"], 12)]
+    yield ["The same with a filled cache", *_numbers(found["filled"], 12)]
+    yield [f"Optuna, until it too misses only {found['missed']:.0f}%", *_numbers(found["optuna"], found["trials"])]
+    yield ["`mfosemo ask`, with a filled cache", *_numbers(found["ask"]), ""]
+
+
 def _card(kept: Store) -> Rows:
     records = [record for record in store.read(kept.folder / "gpu.jsonl") if "seeds" in record]
     yield ["Device", "Inputs", "Capacity", "Seeds", "Steps a second", "Memory (MB)"]
@@ -59,4 +68,4 @@ def _card(kept: Store) -> Rows:
         yield [record["card"].replace("cpu", "Its host's CPU"), *sizes]
 
 
-TABLES = {"card": _card, "rivals": _rivals, "steps": _steps, "host": _host}
+TABLES = {"card": _card, "rivals": _rivals, "steps": _steps, "host": _host, "start": _start}

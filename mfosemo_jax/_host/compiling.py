@@ -17,8 +17,12 @@ _LOOPS = (update.update, recommend.estimate)
 
 
 def device() -> Any:
-    """Where JAX puts a new array: `jax.default_device`, or else the first of the default back end."""
-    chosen = jax.config.values["jax_default_device"]
+    """Where one run's model is computed: on `jax.default_device` if that is set, or else on the CPU if JAX has it.
+
+    A step of one seed is a chain of small kernels, and a GPU's compiler takes longer over it than a whole run on a CPU.
+    """
+    allowed = jax.config.values["jax_platforms"] or "cpu"
+    chosen = jax.config.values["jax_default_device"] or ("cpu" if "cpu" in allowed else None)
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -35,5 +39,6 @@ def call(function: Callable[..., Any], setup: Setup, *arguments: Any, scale: Any
     """`function(method, spec, ...)` as NumPy arrays, for values divided by `scale`. Python's ints are static."""
     static = tuple(argument for argument in arguments if type(argument) is int)
     small = function not in _LOOPS and all(len(each.rows.used) <= _SMALL for each in arguments if type(each) is State)
-    program = setup.program(function, *static, options=options(device(), small=small))
-    return jax.device_get(program(setup.numbers(scale), *arguments[len(static) :]))
+    program = setup.program(function, *static, options=options(on := device(), small=small))
+    with jax.default_device(on):
+        return jax.device_get(program(setup.numbers(scale), *arguments[len(static) :]))

@@ -14,7 +14,7 @@ from mfosemo_jax._problem import Output
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._trials import values, wording
 from mfosemo_jax.plotting import _common
-from mfosemo_jax.plotting._volumes import Floats, Truth, reference_of, volume, volumes_by_cost
+from mfosemo_jax.plotting._volumes import Floats, Truth, reference_of, simulated, volume, volumes_by_cost
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,23 +56,28 @@ def regret(
     best: ArrayLike,
     ax: Axes | None = None,
     *,
+    predicted: bool = False,
     truth: Truth | None = None,
     reference: ArrayLike | None = None,
     points: int = 10,
     label: str | None = None,
 ) -> Axes:
-    """Draw the share of the best hypervolume that the measured front misses, against cost, on a log scale.
+    """Draw the share of the best hypervolume that a front misses, against cost, on a log scale.
 
     Args:
         best: The true front's hypervolume, up to the same reference, or that front itself, as from
             `problems.true_front`.
-        truth: Score the predicted front instead, by this function from its `x` to true values, `[n, objectives]`.
+        predicted: Score the predicted front in place of the measured one, by its designs' true values, as the paper does.
+            Those come from the problem's `evaluate` at the top fidelity.
+        truth: A function from the predicted front's `x` to true values, `[n, objectives]`, to use in place of that.
 
     The other arguments are those of `hypervolume`.
     """
-    missed = _missed(_methods(results, label), best, truth, reference, points)
+    missed = _missed(_methods(results, label), best, truth or predicted, reference, points)
     # A log scale has no 0.
-    ax = _draw(ax, {name: (costs, np.maximum(each, 1e-6)) for name, (costs, each) in missed.items()}, truth is not None)
+    ax = _draw(
+        ax, {name: (costs, np.maximum(each, 1e-6)) for name, (costs, each) in missed.items()}, truth or predicted
+    )
     ax.set(yscale="log", ylabel="share of the hypervolume missed")
     return ax
 
@@ -82,9 +87,11 @@ def regret_table(
     best: ArrayLike,
     costs: ArrayLike | None = None,
     *,
+    predicted: bool = False,
+    truth: Truth | None = None,
     reference: ArrayLike | None = None,
 ) -> "pd.DataFrame":
-    """The measured front's `regret` as a table, with a row for each method and cost: by default the largest cost.
+    """`regret` as a table, with a row for each method and cost: by default the largest cost.
 
     `low` and `high` bound the mean's 95% bootstrap interval over the seeds.
     """
@@ -93,12 +100,49 @@ def regret_table(
     methods, rows = _methods(results, None), []
     largest = max(run.cost for runs in methods.values() for run in runs)
     wanted = np.array([largest] if costs is None else _checks.vector("costs", np.atleast_1d(costs)))
-    for name, (_, missed) in _missed(methods, best, None, reference, 1, wanted).items():
-        resampled = missed[np.random.default_rng(0).integers(len(missed), size=(_RESAMPLES, len(missed)))].mean(axis=1)
-        low, high = np.quantile(resampled, [0.025, 0.975], axis=0) if len(missed) > 1 else np.nan * missed[[0, 0]]
+    for name, (_, missed) in _missed(methods, best, truth or predicted, reference, 1, wanted).items():
+        low, high = (
+            np.quantile(_resampled_means(missed), [0.025, 0.975], axis=0)
+            if len(missed) > 1
+            else np.nan * missed[[0, 0]]
+        )
         each = zip(wanted, missed.mean(axis=0), low, high, np.median(missed, axis=0), missed.max(axis=0), strict=True)
         rows += [(name or "", *figures, len(missed)) for figures in each]
     return pd.DataFrame(rows, columns=["method", "cost", "mean", "low", "high", "median", "worst", "seeds"])
+
+
+def cost_to_reach(
+    results: Runs | Mapping[str, Runs],
+    best: ArrayLike,
+    regret: float,
+    *,
+    predicted: bool = False,
+    truth: Truth | None = None,
+    reference: ArrayLike | None = None,
+    points: int = 10,
+) -> "pd.DataFrame":
+    """For each method, the cost from which its mean `regret` stays within this share, or infinity if there is none.
+
+    `low` and `high` bound that cost's 95% bootstrap interval over the seeds. A predicted front is looked at only at
+    so many `points`. The other arguments are those of `regret`.
+    """
+    import pandas as pd  # slow to import
+
+    if not 0 < _checks.number("regret", regret) < 1:
+        raise ValueError(f"regret is a share of the hypervolume, between 0 and 1, not {regret}.")
+    rows = []
+    for name, (costs, missed) in _missed(_methods(results, None), best, truth or predicted, reference, points).items():
+        means = np.vstack([missed.mean(axis=0), _resampled_means(missed)])
+        lasting = np.logical_and.accumulate(means[:, ::-1] <= regret, axis=1).sum(axis=1)
+        reached = np.append(costs, np.inf)[len(costs) - lasting]
+        ends = np.quantile(reached[1:], [0.025, 0.975], method="nearest") if len(missed) > 1 else [np.nan] * 2
+        rows.append((name or "", reached[0], *ends, len(missed)))
+    return pd.DataFrame(rows, columns=["method", "cost", "low", "high", "seeds"])
+
+
+def _resampled_means(seeds: Floats) -> Floats:
+    counts = np.random.default_rng(0).multinomial(len(seeds), np.full(len(seeds), 1 / len(seeds)), _RESAMPLES)
+    return counts @ seeds / len(seeds)
 
 
 def _methods(results: Runs | Mapping[str, Runs], label: str | None) -> dict[str | None, list[Result]]:
@@ -109,11 +153,13 @@ def _methods(results: Runs | Mapping[str, Runs], label: str | None) -> dict[str 
 
 
 def _missed(
-    methods: dict[str | None, list[Result]], best: Any, truth: Truth | None, reference: Any, points: int, at: Any = None
+    methods: dict[str | None, list[Result]], best: Any, truth: Any, reference: Any, points: int, at: Any = None
 ) -> Curves:
+    """`truth` is `False` for the measured front, and `True` for the predicted one by the problem's own values."""
     runs = next(iter(methods.values()))
     if reference is None and runs[0].problem.reference is None:
         raise ValueError("The problem has no reference point, so give reference=, the one that best was measured to.")
+    truth = simulated(runs[0].problem) if truth is True else truth or None
     if truth is not None and not callable(truth):
         raise TypeError(f"truth must be a function from designs to their true values, not {truth!r:.80}.")
     corner = reference_of(runs, reference)
@@ -168,7 +214,7 @@ def _layer_names(outputs: Sequence[Output]) -> list[str]:
     return [_common.plain(its.pop()) if len(its) == 1 else other for its, other in zip(names, numbered, strict=True)]
 
 
-def _draw(given: Axes | None, curves: Curves, predicted: bool) -> Axes:
+def _draw(given: Axes | None, curves: Curves, predicted: Any) -> Axes:
     ax, counts = _common.axes(given), {len(seeds) for _, seeds in curves.values()}
     shared = len(curves) > 1 and len(counts) == 1 and max(counts) > 1  # the legend's title then says it once
     for label, (costs, seeds) in curves.items():

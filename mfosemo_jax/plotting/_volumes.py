@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import moocore
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks, pareto
+from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._results.result import Result
+from mfosemo_jax._space import layout_of
 
 Floats = NDArray[np.float64]
 Truth = Callable[[Any], ArrayLike]
@@ -18,6 +21,7 @@ _MOST_STEPS = 1000
 _MOST_TRIAL_VISITS = 200_000  # each step of a measured curve goes through the trials up to it
 _MOST_EXACT_OBJECTIVES = 5  # beyond this, the exact volume of a thousand points takes minutes
 _DIRECTIONS = 2**15
+_BATCH = 1024  # the most designs that a result's front has
 
 
 def volumes_by_cost(
@@ -62,6 +66,30 @@ def reference_of(runs: list[Result], given: ArrayLike | None) -> Floats:
         return corner
     corners = np.array([run.reference for run in runs])
     return np.where([objective.maximize for objective in objectives], corners.min(axis=0), corners.max(axis=0))
+
+
+def simulated(problem: Problem) -> Truth:
+    """The objectives at the top fidelity by the problem's compiled `evaluate`. They are NaN where a constraint is broken."""
+    if problem.evaluate is None or problem.stochastic:
+        raise ValueError("predicted=True needs an evaluate without noise. Give truth=, a function of the designs.")
+    top, count, layout = np.array(problem.top_fidelity), len(problem.objectives), layout_of(problem.space)
+    many = jax.jit(jax.vmap(lambda x: problem.evaluate(x, top)))  # type: ignore[misc]
+
+    def truth(xs: Any) -> Floats:
+        xs = layout.with_numbers(xs)
+        size = len(jax.tree.leaves(xs)[0])
+        try:  # one size compiles once
+            y = np.array(many(jax.tree.map(lambda x: np.resize(x, (max(size, _BATCH), *x.shape[1:])), xs)), float)
+        except NOT_TRACEABLE as error:
+            raise TypeError("predicted=True compiles evaluate. For one that is not JAX code, give truth=.") from error
+        for column, limit in zip(y.T[count:], problem.constraints, strict=True):
+            lower, upper = (
+                side if bound is None else bound for side, bound in ((-np.inf, limit.lower), (np.inf, limit.upper))
+            )
+            y[(column < lower) | (column > upper)] = np.nan
+        return y[:size, :count]
+
+    return truth
 
 
 def _true_values(truth: Truth, front: Any) -> Floats:
