@@ -15,7 +15,7 @@ from benchmarks.suites import Suite
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#7F7F7F", "#E69F00", "#56B4E9", "#C5B800", "#000000")
-_MARKERS = "os^Dvx"
+_MARKERS = "os^DvxP"
 
 
 def line(axes: Axes, number: int, costs: Sequence[float], estimates: Sequence[figures.Estimate], **style: Any) -> None:

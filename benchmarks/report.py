@@ -17,7 +17,7 @@ from benchmarks.suites import Suite
 PAGES = (store.ROOT / "README.md", *sorted((store.ROOT / "docs").glob("*.md")))
 _IMAGES = store.ROOT / "docs" / "images"
 _BLOCK = re.compile(r"(<!-- table: (\S+) (\S+) -->).*?(<!-- /table -->)", re.DOTALL)
-_KINDS = {"means": tables.means, "versus": tables.versus, "share": tables.share}
+_KINDS = {"means": tables.means, "versus": tables.versus, "share": tables.share, "knobs": tables.knobs}
 _OWN_KINDS = {"speed": speed.TABLES, "paper": findings.TABLES}
 
 

@@ -39,7 +39,12 @@ def label(method: str) -> str:
 
 
 def _is_anytime(method: str) -> bool:
-    return (method in RIVALS and method != "two-stage") or method.partition("-")[0] in ("paper", "ehvi", "parego")
+    return (method in RIVALS and method != "two-stage") or method.partition("-")[0] in (
+        "paper",
+        "ehvi",
+        "parego",
+        "own",
+    )
 
 
 def seed_of(job: Job) -> int:

@@ -14,6 +14,7 @@ _TASKS = (
 )
 LCBENCH = tuple(f"lcbench-{task}" for task in _TASKS)
 SIMULATORS = ("coating", "converter", "flyby", "hopper", "solar-farm", "workshop")
+WITH_KNOBS = ("solar-year", "spreader")
 # It was tried before there was a rule, so it cannot be sealed.
 _SEEN = ("lcbench-168330",)
 

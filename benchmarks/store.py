@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 _TRUTHS, _SEARCHES = RESULTS / "truth.jsonl", RESULTS / "searches.json"
-_COMPILED = ("paper-ni", "paper-tg", "ehvi", "parego")
+_COMPILED = ("paper-ni", "paper-tg", "ehvi", "parego", "hvkg", "own-momf")
 # The packages that decide what the library evaluates.
 _SEARCH = ("_*", "_optimizer/*", "_problem/*", "_space/**/*", "acquisition/*", "models/*", "pareto/*", "policy/*")
 Record = dict[str, Any]

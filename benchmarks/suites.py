@@ -39,8 +39,8 @@ def paper(name: str, methods: Sequence[str]) -> Suite:
 
 
 SUITES = {
-    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(8, 1)),
-    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(8, 3)),
+    "sealed-lcbench": Suite(split.sealed(split.LCBENCH), _rivals(8, 1) | {"hvkg": 1, "own-momf": 1}),
+    "sealed-simulators": Suite(split.sealed(split.SIMULATORS), _rivals(8, 3) | {"hvkg": 3, "own-momf": 3}),
     "sealed-budgets": Suite(
         (*split.sealed(split.LCBENCH), *split.sealed(split.SIMULATORS)), {"default": 8}, (2, 3, 5, 10, 20, 35, 50)
     ),
@@ -58,6 +58,11 @@ SUITES = {
     "tuning-simulators": Suite(split.tuning(split.SIMULATORS), _rivals(4, 2)),
     "tuning-classic": Suite(_CLASSIC, _rivals(4, 2)),
     "sources": Suite(_SOURCES, {"default": 16}, (10, 20)),
+    "knobs": Suite(
+        [name + own for name in split.WITH_KNOBS for own in ("", *(f"@{level}" for level in range(8)))],
+        {"default": 12},
+        (12,),
+    ),
     "momf": Suite(("branin-currin", "zdt3", "dtlz2"), {"default": 6, "momf": 5}, (8,)),
     "baselines": Suite(("branin-currin", "dtlz2"), {"ehvi": 6, "parego": 6, "qlognehvi": 6}, (10, 20)),
     **{

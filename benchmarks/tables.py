@@ -16,6 +16,7 @@ _TITLES = {
     **{"top-only": "default, top fidelity alone", "halving": "successive halving", "shuffled": "shuffled hints"},
     **{"coarse": "coarse runs as a hint", "coarse-shuffled": "the same, shuffled"},
     **{"momf": "MOMF", "ehvi": "EHVI", "parego": "ParEGO", "pesmo": "PESMO", "smsego": "SMSego", "sur": "SUR"},
+    **{"hvkg": "HVKG, compiled", "own-momf": "MOMF, compiled"},
     **{"knowles": "ParEGO", "ehi": "EHI", "paper-ni": "NI", "paper-tg": "TG"},
 }
 _RIVALS_BUDGETS = (20, 50)
@@ -66,6 +67,15 @@ def versus(kept: Store, suite: Suite) -> Rows:
         ours, *rivals = (figures.regrets(kept, suite, method, cost) for method in suite.seeds)
         found = [figures.versus(ours, theirs) for theirs in [figures.best(rivals)] * (len(others) > 1) + rivals]
         yield [f"{cost:g}", *("**{:.2f}** ({:.2f}–{:.2f}) {}/{}/{}".format(*ratio, *tally) for ratio, tally in found)]
+
+
+def knobs(kept: Store, suite: Suite) -> Rows:
+    """The regret with a whole grid, beside those with its best, its median and its worst cheap setting alone."""
+    yield ["Simulator", "The grid", "The best setting", "The median one", "The worst one"]
+    found = dict(zip(suite.problems, figures.regrets(kept, suite, "default", suite.costs[0])[:, None], strict=True))
+    for name in (name for name in found if "@" not in name):
+        alone = sorted((own for title, own in found.items() if title.startswith(f"{name}@")), key=np.mean)
+        yield [name, *map(estimate, (found[name], alone[0], alone[(len(alone) - 1) // 2], alone[-1]))]
 
 
 def share(kept: Store, suite: Suite) -> Rows:

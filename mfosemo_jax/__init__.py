@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
     from mfosemo_jax._optimizer.method import Method
     from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
-    from mfosemo_jax._problem import SKIP, Constraint, FidelityRange, Objective, Problem
+    from mfosemo_jax._problem import SKIP, Constraint, FidelityGrid, FidelityRange, Objective, Problem
     from mfosemo_jax._results.picking import Pick
     from mfosemo_jax._results.result import Result
     from mfosemo_jax._run.api import run
@@ -37,7 +37,7 @@ _HOMES = {
     "_optimizer.factories": ("optimizer", "paper_optimizer"),
     "_optimizer.method": ("Method",),
     "_optimizer.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
-    "_problem": ("SKIP", "Constraint", "FidelityRange", "Objective", "Problem"),
+    "_problem": ("SKIP", "Constraint", "FidelityGrid", "FidelityRange", "Objective", "Problem"),
     "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Ordinal", "Real", "Space"),
     "_status": ("Status",),
 }
@@ -50,6 +50,7 @@ __all__ = [
     "Choice",
     "Constraint",
     "Diagnostics",
+    "FidelityGrid",
     "FidelityRange",
     "Front",
     "History",

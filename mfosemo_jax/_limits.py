@@ -6,6 +6,7 @@ CANDIDATES = 1_000_000
 LINEAR = 256
 OUTPUTS = 32
 FIDELITIES = 16
+SETTINGS = 64
 CAPACITY = 65_536
 # An import reads no further. It is more than a study holds, because rows may be skipped.
 TABLE_ROWS = 70_000

@@ -29,7 +29,9 @@ def method_of(name: str) -> mf.Method:
     if name.startswith("paper-"):
         _, rule, *samples = name.split("-")
         return mf.Method.paper(rule, *map(int, samples))
-    return mf.Method() if name == "default" else mf.Method.baseline(name)
+    if name == "hvkg":  # it aims at the predicted front, so like the two stages it keeps 60% of the budget to measure
+        return dataclasses.replace(mf.Method.baseline(name), policy=mf.policy.Confirm(0.6))
+    return mf.Method() if name == "default" else mf.Method.baseline(name.removeprefix("own-"))
 
 
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:

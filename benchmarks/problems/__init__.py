@@ -43,7 +43,9 @@ def load(name: str, data: Path | None = None) -> Case:
     """A problem. LCBench and the measured tables are read from the folder `data`."""
     if name.partition("-")[0] in _PUBLIC:
         return _public(name, data)
-    if name in split.SIMULATORS:
+    if "@" in name:
+        return variants.one_setting(load(variants.base(name)), int(name.partition("@")[2]))
+    if name in (*split.SIMULATORS, *split.WITH_KNOBS):
         return simulators.case(name, store.truths().get(name, {}).get("reference"))
     if name in _ENGINEERING:
         return Case(_ENGINEERING[name]())

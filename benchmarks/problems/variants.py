@@ -19,7 +19,7 @@ _COSTS = {"battery": (1, 8), "cantilever": (1, 10), "forest": (1, 3, 9)}
 
 def base(name: str) -> str:
     """The problem with the same top fidelity, and so the same front, whose cheap source is sound."""
-    return next((name.removesuffix(f"-{kind}") for kind in KINDS if name.endswith(f"-{kind}")), name)
+    return next((name.removesuffix(f"-{kind}") for kind in KINDS if name.endswith(f"-{kind}")), name.partition("@")[0])
 
 
 def read_table(name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +66,18 @@ def problem(name: str) -> mf.Problem:
 @functools.cache
 def _at(evaluate: Callable[..., Array], fidelity: tuple[float, ...]) -> Callable[..., Array]:
     return lambda x, _, **named: evaluate(x, jnp.asarray(fidelity), **named)
+
+
+def one_setting(case: Case, level: int) -> Case:
+    """A simulator with a grid, left with one of its cheap settings. `NAME@LEVEL` is its name."""
+    whole, levels, simulate = case.problem, np.array([level, case.problem.top_fidelity[0]]), case.simulate
+    costs = np.take(whole.objectives[0].costs, levels)
+    made = dataclasses.replace(
+        whole,
+        objectives=[mf.Objective(each.name, costs, each.maximize) for each in whole.objectives],
+        evaluate=lambda x, fidelity: whole.evaluate(x, jnp.asarray(levels)[fidelity]),
+    )
+    return dataclasses.replace(case, problem=made, simulate=lambda x, own, seed: simulate(x, levels[own], seed))
 
 
 def top_only(case: Case) -> Case:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
@@ -30,8 +31,9 @@ from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._reason import Reason
+from mfosemo_jax._space.encoding import Held
 from mfosemo_jax._status import Status
-from mfosemo_jax._trials import runs
+from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.capacity import capacity_for, check_room
 from mfosemo_jax._trials.hints import Hint
 from mfosemo_jax._trials.trial import Trial, WarmArrays
@@ -157,12 +159,12 @@ class Engine:
         capacity = self._capacity(len(rows.used))
         return states.load(self.setup, rows, warm_start, capacity=capacity, key=key, budget=budget, next_id=len(trials))
 
-    def _choose(self, loaded: Loaded, trials: Sequence[Trial]) -> tuple[Choice, WarmStart]:
+    def _choose(self, loaded: Loaded, trials: Sequence[Trial], held: Held) -> tuple[Choice, WarmStart]:
         """What `step` would choose. The fit is a program of its own, which reading the model shares."""
         method, state, fitted = self.optimizer.method, loaded.state, None
         # A user's own code is traced at once, so that a mistake in it shows before anything is paid for.
         if self.setup.shared and self.problem.feasible is None:
-            due, choice = start.planned(method, self.setup.spec, state)
+            due, choice = start.planned(method, self.setup.spec, state, held)
             if due:
                 return choice, state.warm
         if self._has_told_costs(trials):
@@ -172,7 +174,7 @@ class Engine:
             hinted = len(self.setup.spec.hints.y) if self.setup.spec.hints and not state.warm.pooled.any() else 0
             steps = update.catching_up(method, np.maximum(update.unfitted(state), 1) + hinted)
             state, fitted = loaded.call(update.update, state, np.int32(steps), np.False_)
-        state, choice = loaded.call(propose.propose, state, fitted, key_for(self.seed, len(trials) + 1))
+        state, choice = loaded.call(propose.propose, state, fitted, key_for(self.seed, len(trials) + 1), held)
         return choice, loaded.state.warm if choice.reason == Reason.DESIGN else state.warm
 
     def _has_told_costs(self, trials: Sequence[Trial]) -> bool:
@@ -186,14 +188,18 @@ class Engine:
         """The words of the key that a trial is evaluated with: the same as in a sweep, and again after a crash."""
         return np.asarray(jax.random.key_data(simulator_key(key_for(self.seed, trial_id + 1))))
 
-    def propose(self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf) -> Proposal:
-        """The next evaluation. Pending trials count against the budget."""
+    def propose(
+        self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf, fixed: Any = None
+    ) -> Proposal:
+        """The next evaluation, with any inputs that are `fixed`. Pending trials count against the budget."""
+        encoding, fixed = self.setup.spec.domain.encoding, values.check_fixed(self.problem, fixed)
+        held = encoding.held(fixed, jnp.result_type(float))
         spent, allowance = math.fsum(trial.cost for trial in trials if trial.status != "cancelled"), budget
         check_room(_count(trials), 1)
         arguments.capacity(self.setup, self._capacity(_count(trials)))
         while True:
             loaded = self._load(trials, warm_start, allowance)
-            chosen, kept = self._choose(loaded, trials)
+            chosen, kept = self._choose(loaded, trials, held)
             status, fidelity = Status(int(chosen.status)), at_levels(self.problem, chosen.fidelity.tolist())
             spec = self.setup.spec
             row = resuming.continued(spec, loaded.state, *chosen[:2]) if any(spec.resumable) else -1
@@ -202,7 +208,13 @@ class Engine:
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break
             allowance *= 1 - 32 * float(np.finfo(loaded.state.budget.dtype).eps)  # only rounding let that query through
-        x = earlier.x if earlier else conversion.first(conversion.designs(self.setup, chosen.point[None], trials))
+        point = chosen.point[None]
+        if fixed and not encoding.is_table:  # the design has every digit of their values
+            point = encoding.polished(np.where(held.mask, encoding.held(fixed, np.float64).point, point), ~held.mask)
+        x = earlier.x if earlier else conversion.first(conversion.designs(self.setup, point, trials))
+        if fixed and status < Status.FULL and not earlier:
+            numbers = dict(zip(self.problem.space.names, values.flatten(self.problem, x), strict=True)) | fixed
+            x = values.unflatten(self.problem, list(numbers.values()))
         reason, continues = Reason(int(chosen.reason)), earlier.id if earlier else None
         return Proposal(x, fidelity, cost, status, states.named_arrays(kept), reason, continues)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -44,9 +44,9 @@ class Paced:
 
     engine: "Engine"
 
-    def propose(self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float) -> "Proposal":
+    def propose(self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float, fixed: Any = None) -> "Proposal":
         """The next evaluation, with the seconds that it is expected to take as its cost."""
         factor = pace(self.engine.problem, trials)
         declared = [dataclasses.replace(trial, cost=trial.cost / factor) for trial in trials]
-        proposal = self.engine.propose(declared, warm_start, budget / factor)
+        proposal = self.engine.propose(declared, warm_start, budget / factor, fixed)
         return proposal._replace(cost=proposal.cost * factor)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -20,6 +21,8 @@ from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._space.encoding import Held
+from mfosemo_jax.models import Surrogate
 
 if TYPE_CHECKING:
     from mfosemo_jax._results.result import Result
@@ -81,25 +84,38 @@ class Optimizer:
             budget = arguments.budget(budget, 0 if traced(least := self.problem.full_cost) else least)
         return self._setup.jitted(start.init, self.capacity)(_placed(arguments.key(key)), budget)
 
-    def ask(self, state: State, key: Array) -> tuple[State, Query]:
-        """Choose the next evaluation. It stays pending, and later queries avoid it, until told or cancelled."""
-        return self._setup.jitted(step.ask)(self._state(state), arguments.key(key))
+    def ask(self, state: State, key: Array, fixed: Mapping[str, Any] | None = None) -> tuple[State, Query]:
+        """Choose the next evaluation. It stays pending, and later queries avoid it, until told or cancelled.
 
-    def ask_batch(self, state: State, key: Array, size: int) -> tuple[State, Query]:
+        `fixed` holds some inputs at given values, by name, for this query alone. They may be traced.
+        """
+        return self._setup.jitted(step.ask)(self._state(state), arguments.key(key), self._held(state, fixed))
+
+    def ask_batch(
+        self, state: State, key: Array, size: int, fixed: Mapping[str, Any] | None = None
+    ) -> tuple[State, Query]:
         """Choose `size` evaluations to run at once. The query's fields gain a leading axis."""
         return self._setup.jitted(step.ask_batch, _checks.integer("size", size, 1))(
-            self._state(state), arguments.key(key)
+            self._state(state), arguments.key(key), self._held(state, fixed)
         )
 
     def tell(
-        self, state: State, query: Query, y: Any, cost: Any = None, *, noise: Any = None, fidelity: Any = None
+        self,
+        state: State,
+        query: Query,
+        y: Any,
+        cost: Any = None,
+        *,
+        noise: Any = None,
+        fidelity: Any = None,
+        x: Any = None,
     ) -> State:
         """Record the values of a query, or of a batch.
 
         `cost` is the measured cost, in the budget's units. `noise` holds the values' own standard errors, or NaN.
-        `fidelity` is the one that was really used, if that is not the query's.
+        `fidelity` and `x` are those that were really used, if they are not the query's.
         """
-        query, values, costs = arguments.told(self._setup, self._state(state), query, y, cost, noise, fidelity)
+        query, values, costs = arguments.told(self._setup, self._state(state), query, y, cost, noise, fidelity, x)
         record = tell.tell if values.y.ndim == 1 else tell.tell_batch
         state = arguments.stored(state, self._setup.jitted(record)(state, query, values, costs))
         return state if cost is None else self._setup.jitted(tell.priced)(state)
@@ -140,6 +156,10 @@ class Optimizer:
         """The state after a full fit. Other methods make one when needed; this saves repeating it at each call."""
         state = self._updated(state)[0]
         return state._replace(warm=state.warm._replace(settled=state.rows.told.sum(dtype=jnp.int32)))
+
+    def posterior(self, state: State) -> Surrogate:
+        """The posterior of all outputs at the fitted parameters, in the unit cube and the model's units."""
+        return self._updated(self._state(state))[1].model
 
     def predict(self, state: State, xs: Any, fidelity: Any = None) -> Prediction:
         """The posterior at designs `xs`, at one fidelity vector: by default the top one."""
@@ -222,6 +242,9 @@ class Optimizer:
             settled = self._state(state).warm.settled == state.rows.told.sum(dtype=jnp.int32)
             steps = jnp.where(settled, np.int32(0), np.int32(update.full_fit(self.method)))
         return self._setup.jitted(update.update)(state, steps, np.True_)
+
+    def _held(self, state: State, fixed: Mapping[str, Any] | None) -> Held:
+        return self._setup.spec.domain.encoding.held({} if fixed is None else fixed, state.budget.dtype)
 
     def _designs(self, state: State, xs: Any) -> Any:
         return self._setup.spec.domain.encoding.as_design("xs", xs, self._state(state).budget.dtype, batched=True)

@@ -174,12 +174,15 @@ def _costs(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 
 def told(
-    setup: Setup, current: State, query: Any, y: Any, cost: Any, noise: Any, fidelity: Any
+    setup: Setup, current: State, query: Any, y: Any, cost: Any, noise: Any, fidelity: Any, x: Any
 ) -> tuple[Query, Values, Array]:
     """The arguments of `tell`."""
     if not isinstance(query, Query):
         raise TypeError(f"query must come from ask, not be a {type(query).__name__}. Use observe for other data.")
     dtype, batch = current.budget.dtype, jnp.shape(query.id)
+    if x is not None:
+        made = _finite(setup.spec.domain.encoding.as_design("x", x, dtype, batched=bool(batch)))
+        query = query._replace(x=jax.tree.map(lambda new, old: new.reshape(old.shape), made, query.x))
     if fidelity is not None:
         used = jnp.asarray(fidelities(setup, fidelity, (*batch, setup.spec.outputs), dtype))
         query = query._replace(fidelity=used, cost=setup.spec.declared_cost(used))
@@ -188,6 +191,12 @@ def told(
             query = query._replace(cost=jnp.full_like(query.cost, UNSTATED))  # the state knows what it has saved
     cost = query.cost if cost is None else _costs(cost, batch, dtype)
     return query, _values(y, noise, (*batch, setup.spec.outputs), dtype), cost
+
+
+def _finite(designs: Any) -> Any:
+    if not traced(designs) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(designs)):
+        raise ValueError("x must be finite.")
+    return designs
 
 
 def _check_goes_on(setup: Setup, current: State, query: Query) -> None:
@@ -205,10 +214,8 @@ def observed(
     """The arguments of `observe`, as a batch. One fidelity vector may stand for all rows."""
     dtype = current.budget.dtype
     batched = np.ndim(next(iter(x.values()), 0)) > 0 if isinstance(x, dict) else jnp.asarray(x).ndim > 1
-    designs = setup.spec.domain.encoding.as_design("x", x, dtype, batched)
+    designs = _finite(setup.spec.domain.encoding.as_design("x", x, dtype, batched))
     count = len(jax.tree.leaves(designs)[0])
-    if not traced(designs) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(designs)):
-        raise ValueError("x must be finite.")
     shape = (count, setup.spec.outputs) if batched else (setup.spec.outputs,)
     rows = jnp.asarray(fidelities(setup, fidelity, shape, dtype)).reshape(count, setup.spec.outputs)
     values = Values(*(each.reshape(rows.shape) for each in _values(y, noise, shape, dtype)))

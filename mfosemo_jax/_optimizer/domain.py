@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _meshes
 from mfosemo_jax._space import AnySpace, Linear, layout_of, nominal
-from mfosemo_jax._space.encoding import Encoding, encoding_of
+from mfosemo_jax._space.encoding import Encoding, Held, encoding_of
 from mfosemo_jax.pareto import _archive, _solvers
 from mfosemo_jax.pareto._archive import Archive, Region
 from mfosemo_jax.pareto._solvers import Solution, Solver, Task
@@ -57,9 +57,9 @@ class Domain:
             return np.ones(len(points), bool)  # type: ignore[return-value]
         return jax.vmap(self.feasible)(self.encoding.decode(points, rows=rows))
 
-    def snapped(self, points: Points) -> Batch:
-        """Points rounded to designs."""
-        points = self.encoding.snap(points)
+    def snapped(self, points: Points, held: Held | None = None) -> Batch:
+        """Points rounded to designs, which as far as that can be have the `held` inputs."""
+        points = self.encoding.snap(points, held=held)
         return points, self.admits(points)
 
     @property

@@ -39,7 +39,8 @@ def fronts_of(facts: Facts, fitted: Fitted, jitter: Float[Array, "2 rays"]) -> t
     mean, exact = spec.scheme.at_top(moments.mean[:, : spec.scheme.levels]), (facts.usable & facts.at_top).T
     at_rows, at_pool = jnp.split(model.unwarp(mean), [size], axis=1)
     at_rows = where(exact & ~spec.scheme.at_top(spec.noisy)[:, None], fitted.plain, at_rows)
-    believed = jnp.concatenate([at_rows, at_pool], axis=1)
+    at_rows, mean = model.folded(at_rows), model.merit(mean)
+    believed = jnp.concatenate([at_rows, model.folded(at_pool)], axis=1)
 
     known = jnp.concatenate([facts.in_space & ~facts.failed.any(axis=1), state.warm.pooled])
     feasible = known & jnp.all(slack(believed, limits, count) >= 0, axis=0)
@@ -95,6 +96,8 @@ def _rays(objectives: int, shift: Float[Array, " rays"]) -> Float[Array, "rays o
 def sample(method: Method, facts: Facts, fitted: Fitted, key: Array) -> Samples:
     """Draw functions from the posterior, and find their Pareto fronts."""
     (spec, state), model, count = (facts.spec, facts.state), fitted.model, facts.spec.objectives
+    if spec.targets is not None:
+        raise ValueError("This acquisition function samples the greatest values, so no objective can have a target.")
     domain, bounds, keys = spec.domain, fitted.bounds(spec, state), jax.random.split(key, spec.outputs + 1)
     paths = model.each(lambda own, key: own.sample_paths(key, method.samples), keys[1:])
 

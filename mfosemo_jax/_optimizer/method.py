@@ -5,27 +5,27 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mfosemo_jax import _checks, _limits, models
+from mfosemo_jax import acquisition as gains
 from mfosemo_jax import policy as policies
 from mfosemo_jax._part import part
-from mfosemo_jax.acquisition import (
-    Acquisition,
-    ExpectedHypervolume,
-    FixedPoints,
-    Search,
-    front,
-    ni,
-    parego,
-    tg,
-    variance,
-)
+from mfosemo_jax.acquisition import Acquisition, ExpectedHypervolume, FixedPoints, Search
 from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver
 
 NAMED: dict[str, Acquisition] = {
     "blend": ExpectedHypervolume(),
-    "variance": variance,
-    "front": front,
-    "tg": tg,
-    "ni": ni,
+    "variance": gains.variance,
+    "front": gains.front,
+    "tg": gains.tg,
+    "ni": gains.ni,
+}
+BASELINES: dict[str, Acquisition | None] = {
+    "sobol": None,
+    "random": None,
+    "parego": gains.parego,
+    "ehvi": ExpectedHypervolume(0.0, 0.0),
+    "mesmo": gains.mesmo,
+    "hvkg": gains.hvkg,
+    "momf": gains.momf,
 }
 _FUNCTION: Any = Callable
 _KINDS: dict[str, tuple[Any, str]] = {
@@ -94,15 +94,18 @@ class Method:
 
     @classmethod
     def baseline(cls, name: str) -> "Method":
-        """A method to compare with, which buys the top fidelity alone: `"sobol"`, `"random"`, `"parego"` or `"ehvi"`.
+        """A method to compare with. Those that have a model have the default's.
 
-        The last two start from 2 (inputs + 1) Sobol points, as is usual, and have the default's model.
+        `"sobol"`, `"random"`, `"parego"`, `"ehvi"` and `"mesmo"` evaluate the top fidelity alone, and the last three
+        start from 2 (inputs + 1) Sobol points, as is usual. `"hvkg"` and `"momf"` have the default's start and levels,
+        and take the most gain per cost.
         """
-        known = {"sobol": None, "random": None, "parego": parego, "ehvi": ExpectedHypervolume(0.0, 0.0)}
+        if _checks.option("baseline", name, BASELINES) in ("hvkg", "momf"):
+            return cls(screen=None, acquisition=BASELINES[name], policy=())
         return cls(
             screen=None,
             design=policies.Random() if name == "random" else policies.TopSobol(),
-            acquisition=known[_checks.option("baseline", name, known)],
+            acquisition=BASELINES[name],
             policy=(policies.Measure(share=0.0),),
             thrifty=False,
         )

@@ -142,4 +142,8 @@ def hypervolume(_: Method, spec: Spec, state: State, y: Array | None, reference:
         facts.in_space & jnp.all(repeats > 0, axis=1) & jnp.all(((lower <= mean) & (mean <= upper))[:, count:], axis=1)
     )
     corner = lower[:count] if reference is None else signs[:count] * reference
+    if spec.goals is not None:
+        goals = jnp.asarray(spec.goals, table.dtype)
+        mean = jnp.minimum(mean[:, :count], 2 * goals - mean[:, :count])
+        corner = corner if reference is None else where(jnp.isfinite(goals), goals - reference, corner)
     return volume(where(valid[:, None], mean[:, :count] - corner, 0))

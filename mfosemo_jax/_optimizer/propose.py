@@ -18,6 +18,7 @@ from mfosemo_jax._optimizer.state import POOL, UNSTATED, Choice, State
 from mfosemo_jax._optimizer.update import Fitted, update
 from mfosemo_jax._problem import SKIP
 from mfosemo_jax._reason import Reason
+from mfosemo_jax._space.encoding import Held
 from mfosemo_jax._status import Status
 from mfosemo_jax.acquisition import ExpectedHypervolume
 from mfosemo_jax.acquisition._belief import slack
@@ -31,11 +32,13 @@ _LEADERS = 24  # of the evaluated designs, which start the search
 _TIERS = np.array([UNAFFORDABLE, REPEATED, INADMISSIBLE])  # in the order of their statuses, from `BUDGET_SPENT` on
 
 
-def propose(method: Method, spec: Spec, state: State, fitted: Fitted | None, key: Array) -> tuple[State, Choice]:
+def propose(
+    method: Method, spec: Spec, state: State, fitted: Fitted | None, key: Array, held: Held | None
+) -> tuple[State, Choice]:
     """The next query of an updated state, in the unit cube, and the state with what the one after it starts from."""
     facts = Facts(spec, state)
     scorer, reach = _scorer(method, facts, fitted, key)  # the fronts to beat, and the policies' weights
-    best, warm = _search(method, scorer, reach, key)  # the most gain per cost, and the predicted Pareto set
+    best, warm = _search(method, scorer, reach, key, held)  # the most gain per cost, and the predicted Pareto set
 
     gained = best.merit > NO_GAIN / 2
     fell_back = ~gained & ~best.told & scorer.informed
@@ -49,8 +52,8 @@ def propose(method: Method, spec: Spec, state: State, fitted: Fitted | None, key
 
     # A second look at a value that is too good, and before that the initial design, need no search.
     if fitted is not None and method.screen is not None:
-        choice = either(*_second_look(facts, fitted), choice)
-    choice = either(*start.planned(method, spec, state), choice)
+        choice = either(*_second_look(facts, fitted, held), choice)
+    choice = either(*start.planned(method, spec, state, held), choice)
     full = state.rows.used[-1] & (choice.status != Status.BUDGET_SPENT.value)
     return state._replace(warm=warm), choice._replace(status=where(full, Status.FULL.value, choice.status))
 
@@ -65,7 +68,11 @@ def _scorer(
     if fitted is not None and method.acquisition is not None:
         found, reach, correlation = fronts.fronts_of(facts, fitted, jitter[:2])
         if spec.scheme.levels > 1:
-            correlation = spec.scheme.look_up(correlation, spec.scheme.lowest)[np.flatnonzero(spec.scheme.top)]
+            if spec.scheme.knobs is None:
+                correlation = spec.scheme.look_up(correlation, spec.scheme.lowest)
+            else:  # one setting that agrees with the truth is enough
+                correlation = jnp.max(where(spec.scheme.roughest(), jnp.abs(correlation), 0), axis=1)
+            correlation = correlation[np.flatnonzero(spec.scheme.top)]
             trust = jnp.mean(jnp.minimum((correlation / _TRUSTED) ** 8, 1))
         samples = jax.jit(lambda: fronts.sample(method, facts, fitted, jax.random.fold_in(key, _SAMPLES_KEY)))
         outlook = Outlook(
@@ -108,7 +115,7 @@ def _progress(facts: Facts, outlook: Outlook | None, trust: Array) -> Progress:
     )
 
 
-def _search(method: Method, scorer: Scorer, claims: Array, key: Array) -> tuple[Scored, Any]:
+def _search(method: Method, scorer: Scorer, claims: Array, key: Array, held: Held | None) -> tuple[Scored, Any]:
     """A member is a point followed by the genes of its fidelity vector. The best along each ray is kept too."""
     spec, state, outlook = scorer.facts.spec, scorer.facts.state, scorer.outlook
     count, inputs, dtype = spec.objectives, state.rows.point.shape[1], state.budget.dtype
@@ -116,7 +123,8 @@ def _search(method: Method, scorer: Scorer, claims: Array, key: Array) -> tuple[
     def scoring(scorer: Scorer) -> Callable[..., Any]:
         def score(members: Array, admitted: Array | None = None) -> tuple[Array, Array, Any]:
             points, genes = jnp.split(members, [inputs], axis=1)
-            points, admitted = spec.domain.snapped(points) if admitted is None else (points, admitted)
+            points, admitted = spec.domain.snapped(points, held) if admitted is None else (points, admitted)
+            admitted = admitted if held is None else admitted & held.matches(points)
             scored, success, mean = scorer(points, admitted, spec.scheme.decode(genes))
             reach = jnp.full((len(points), POOL + count), -jnp.inf, dtype)
             if outlook is not None:
@@ -159,7 +167,7 @@ def _winners(scored: Scored, points: Float[Array, "c #rays d"], reach: Float[Arr
 def _predicted_reach(spec: Spec, outlook: Outlook, mean: Float[Array, "outputs c"]) -> Float[Array, "c pool"]:
     """How far each point's predicted values reach along some of the rays, and in each objective alone."""
     model, found, count = outlook.fitted.model, outlook.fronts, spec.objectives
-    values = model.unwarp(mean[:count])
+    values = model.folded(model.unwarp(mean[:count]))
     each = ((values - found.corner[:, None]) / found.span[:, None]).T
     reach = [
         found.reach(values, found.rays[1 :: len(found.rays) // POOL]),
@@ -187,14 +195,17 @@ def _with_samples(scorer: Scorer, scoring: Callable[[Scorer], Any], example: Any
     return reading(lambda: samples) if reads else score
 
 
-def _second_look(facts: Facts, fitted: Fitted) -> tuple[Array, Choice]:
+def _second_look(facts: Facts, fitted: Fitted, held: Held | None) -> tuple[Array, Choice]:
     """Whether a value looks too good, and its design a hair's breadth away. An optimum holds there, a mishap seldom."""
     spec, state, unverified = facts.spec, facts.state, fitted.unverified & facts.in_space[:, None]
+    unverified = unverified if held is None else unverified & held.matches(state.rows.point)[:, None]
     row = first(unverified.any(axis=1))
     point, level, which = (take(table, row) for table in (state.rows.point, state.rows.fidelity, unverified))
     level = where(which, level, SKIP) if spec.scheme.kind == "decoupled" else level
     if not spec.domain.encoding.is_table:
-        near, admitted = spec.domain.snapped((point + where(point < 0.5, 0.5, -0.5) * NEARBY / len(point) ** 0.5)[None])
+        near, admitted = spec.domain.snapped(
+            (point + where(point < 0.5, 0.5, -0.5) * NEARBY / len(point) ** 0.5)[None], held
+        )
         point = where(admitted[0] & (jnp.sum((near[0] - point) ** 2) < NEARBY**2), near[0], point)
     due = which.any() & (spec.scheme.cost(level) <= state.remaining)
     return due, Choice(point, level, np.int32(Status.OK), np.int32(Reason.VERIFY))

@@ -39,9 +39,11 @@ class Estimate(NamedTuple):
     def to_user(self, spec: Spec, scale: Any, designs: Any) -> Front:
         """The front in the user's units, given the designs at its points."""
         reference, count = units.to_user(spec, scale, self.reference), spec.objectives
+        xp: Any = jnp if isinstance(reference, jax.Array) else np
         if spec.has_reference:
-            xp: Any = jnp if isinstance(reference, jax.Array) else np
             reference = spec.signs[:count].astype(reference.dtype) * xp.asarray(spec.limits[0, :count], reference.dtype)
+        if spec.goals is not None:  # with a target, the reference is a distance
+            reference = xp.where(np.array(spec.aimed), xp.asarray(spec.goals, reference.dtype) - reference, reference)
         mean, std = self.summary.to_user(spec, scale)
         return Front(designs, mean, std, self.valid, self.measured, self.feasibility.astype(mean.dtype), reference)
 
@@ -91,7 +93,7 @@ def estimate(
         shortfall = jnp.maximum(probability - feasibility(points, mean, std), 0)
         # Far from feasibility the probability is flat, and the mean's distance from the bounds leads the search.
         shortfall *= 1 + jnp.maximum(-slack(mean, bounds, count), 0).sum(axis=0)
-        return points, -mean[:count].T[:, None], where(admitted, shortfall, EXCLUDED)[:, None]
+        return points, -model.merit(mean[:count]).T[:, None], where(admitted, shortfall, EXCLUDED)[:, None]
 
     weights = jnp.asarray(_archive.directions(count, size), state.budget.dtype)
     task = task_of(facts, fitted, judge, weights[None], _RECENT, thorough=True)
@@ -107,10 +109,11 @@ def estimate(
     valid &= rows.usable.any(axis=0).all()
     points = found.x[0].T[chosen]
     std = (moments := model.predict(domain.features(points)))[1]
+    values = -found.loss[0][:, chosen] if spec.targets is None else moments[0][:count]
     ends = predict.relative(model, -jnp.stack([region.ideal, region.nadir], axis=1))
     return Estimate(
         points=points,
-        summary=predict.summarize(model, -found.loss[0][:, chosen], std[:count]),
+        summary=predict.summarize(model, values, std[:count]),
         valid=valid,
         measured=valid & in_blocks(lambda block: facts.held(block, rows.usable), points).all(axis=1),
         # Where the deviation is as small as its rounding, a second look may differ from that which admitted a point.

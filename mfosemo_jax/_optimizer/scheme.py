@@ -23,12 +23,20 @@ class Scheme(struct.PyTreeNode):
     Attributes:
         kind: Each output has a level of its own, or all share one, or a query may `SKIP` some.
         thrifty: The levels that are `outdone` are not used.
+        grids: Whether each output's levels are the settings of a grid, which are in the order of their costs.
+        knobs: Then each level's place from 0 to 1 along each knob. It is `None` if no output has a grid.
     """
 
     tops: tuple[int, ...] = struct.field(pytree_node=False)
     kind: Literal["independent", "coupled", "decoupled"] = struct.field(pytree_node=False)
     thrifty: bool = struct.field(pytree_node=False)
+    grids: tuple[bool, ...] = struct.field(pytree_node=False)
     costs: Float[Any, "outputs levels"]
+    knobs: Float[Any, "outputs levels knobs"] = None
+
+    @property
+    def is_grid(self) -> NDArray[np.bool_]:
+        return np.array(self.grids)
 
     @property
     def top(self) -> NDArray[np.int32]:
@@ -45,7 +53,17 @@ class Scheme(struct.PyTreeNode):
     @property
     def lowest(self) -> Int[Any, " outputs"]:
         """Each output's lowest level in use."""
+        if self.thrifty and self.knobs is not None:
+            return outdone(self.costs, self.knobs).argmin(axis=1).astype(np.int32)
         return outdone(self.costs).sum(axis=1, dtype=np.int32) if self.thrifty and self.levels > 2 else 0 * self.top
+
+    def roughest(self) -> Bool[Any, "outputs levels"]:
+        """On a grid, the settings that are not `outdone`, and have no other such one below them."""
+        usable = ~outdone(self.costs, self.knobs) & self.exists
+        below = (self.knobs[:, None] <= self.knobs[:, :, None]).all(axis=3) & np.tri(self.levels, k=-1, dtype=bool)[
+            None
+        ]
+        return usable & ~(below & usable[:, None]).any(axis=2)
 
     @property
     def full_cost(self) -> Float[Any, ""]:
@@ -108,6 +126,7 @@ class Scheme(struct.PyTreeNode):
         share = share + 0.5 * (own - 0.5) if self.kind == "independent" else share
         share = 1.5 * share if self.kind == "decoupled" else share
         count = (self.top + 1 - self.lowest).astype(genes.dtype)
+        share = share if self.knobs is None else 1.5 * share  # or the top would be one of very many
         level = self.lowest + clip(jnp.floor(share * count), 0, count - 1).astype(jnp.int32)
         if self.kind != "decoupled":
             return level

@@ -50,9 +50,10 @@ class Outlook(NamedTuple):
             measuring=measuring,
             cost=cost,
             remaining=facts.state.remaining,
+            posterior=model,
             data=data.replace(x=data.x[0]),
             fronts=self.fronts,
-            _model=model,
+            _pool=lambda: spec.domain.features(facts.state.warm.pool),
             _key=self.key,
             _samples=self.samples,
         )

@@ -16,6 +16,7 @@ from mfosemo_jax._optimizer.ladders import Ladders, ladders_of
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.scheme import Scheme
 from mfosemo_jax._problem import Output, Problem, output_costs
+from mfosemo_jax._problem.grids import by_cost
 from mfosemo_jax._problem.levels import top_levels
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax.models._data import ROUGHNESS
@@ -39,7 +40,8 @@ class Spec(struct.PyTreeNode):
     """The leaves are NumPy arrays on the host, and may be traced. Tables are padded where an output has fewer levels.
 
     Attributes:
-        maximize: Whether larger is better, for each objective.
+        maximize: Whether larger is better, for each objective. Below a target it is.
+        aimed: Whether each objective has a target.
         warps: Each output's `warp=`.
         queries: The initial design: for each query, the number of its point and then its levels.
         endless: The design goes on after those, with new points at the last one's levels, and no model is asked.
@@ -51,11 +53,14 @@ class Spec(struct.PyTreeNode):
         noise: The stated standard deviations, in that unit too.
         noisy: The outputs and levels that are worth evaluating twice.
         learned_noise: The typical size of the unknown noise, as in `Data`.
+        goals: Each objective's target, or infinity. It is `None` if no objective has one.
+        targets: The same in the unit of `bounds`: rounded, and what that took away.
     """
 
     domain: Domain = struct.field(pytree_node=False)
     ladders: Ladders = struct.field(pytree_node=False)
     maximize: tuple[bool, ...] = struct.field(pytree_node=False)
+    aimed: tuple[bool, ...] = struct.field(pytree_node=False)
     has_reference: bool = struct.field(pytree_node=False)
     warps: tuple[str, ...] = struct.field(pytree_node=False)
     queries: tuple[tuple[int, ...], ...] = struct.field(pytree_node=False)
@@ -69,6 +74,8 @@ class Spec(struct.PyTreeNode):
     noisy: Bool[Any, "outputs levels"]
     learned_noise: Float[Any, " outputs"]
     hints: Hints | None = None
+    goals: Float[Any, " objectives"] = None
+    targets: Float[Any, "2 objectives"] = None
 
     @property
     def objectives(self) -> int:
@@ -102,12 +109,15 @@ class Spec(struct.PyTreeNode):
     @np.errstate(over="ignore")  # a bound too far from tiny values to scale is as good as infinite
     def in_units(self, scale: NDArray[np.float64], dtype: DTypeLike) -> "Spec":
         """The spec of a problem, for values that are divided by `scale` and held in `dtype`."""
-        if _checks.is_traced([self.limits, self.noise]):  # only the host scales, and its numbers are not traced
+        if _checks.is_traced(
+            [self.limits, self.noise, self.goals]
+        ):  # only the host scales, and its numbers are not traced
             return self
         bounds, remainder = split(self.limits / scale[None], dtype)
         hints = self.hints and self.hints.replace(y=split(self.hints.y / scale[None], dtype)[0])
         noise = (self.noise / scale[:, None]).astype(dtype)
-        return self.replace(bounds=bounds, bounds_remainder=remainder, noise=noise, hints=hints)
+        targets = None if self.goals is None else np.stack(split(self.goals / scale[: self.objectives], dtype))
+        return self.replace(bounds=bounds, bounds_remainder=remainder, noise=noise, hints=hints, targets=targets)
 
 
 def split(values: NDArray[np.float64], dtype: DTypeLike) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -135,13 +145,14 @@ def _noise(output: Output, rungs: NDArray[np.float64]) -> list[Any]:
 
 
 def _limits(problem: Problem) -> Any:
-    worst = [-math.inf] * len(problem.objectives)
-    if problem.reference is not None:
-        each = zip(problem.objectives, problem.reference, strict=True)
-        worst = [value if objective.maximize else -value for objective, value in each]
+    worst, best = ([end] * len(problem.objectives) for end in (-math.inf, math.inf))
+    for at, (objective, value) in enumerate(zip(problem.objectives, problem.reference or (), strict=False)):
+        worst[at] = value if objective.maximize else -value
+        if objective.target is not None:
+            worst[at], best[at] = objective.target - value, objective.target + value
     lower = [-math.inf if constraint.lower is None else constraint.lower for constraint in problem.constraints]
     upper = [math.inf if constraint.upper is None else constraint.upper for constraint in problem.constraints]
-    return _table([worst + lower, [math.inf] * len(worst) + upper])
+    return _table([worst + lower, best + upper])
 
 
 def _queries(design: Design, scheme: Scheme, ladders: Ladders, inputs: int) -> tuple[tuple[int, ...], ...]:
@@ -158,18 +169,35 @@ def _queries(design: Design, scheme: Scheme, ladders: Ladders, inputs: int) -> t
     return tuple(map(tuple, np.column_stack([number, np.where(is_range, top * levels, levels)]).tolist()))
 
 
+def _knobs(problem: Problem, scheme: Scheme) -> NDArray[np.float64]:
+    """Each level's place along each knob. Plain levels count as one knob, and one that an output lacks stays at 1."""
+    if _checks.is_traced(scheme.costs):
+        raise TypeError("A problem with a FidelityGrid cannot have traced costs, since they order its settings.")
+    places = [
+        output.fidelity_grid.places if output.fidelity_grid else by_cost(output.costs)[:, None]
+        for output in problem.outputs
+    ]
+    width = max(own.shape[1] for own in places)
+    padding = ([(0, scheme.levels - len(own)), (0, width - own.shape[1])] for own in places)
+    return np.array([np.pad(own, pads, constant_values=1) for own, pads in zip(places, padding, strict=True)])
+
+
 def spec_of(problem: Problem, domain: Domain, method: Method, hints: Hints | None) -> Spec:
     """A problem's spec, in the user's own unit."""
     kind: Any = "coupled" if problem.coupled else "decoupled" if problem.decoupled else "independent"
-    scheme = Scheme(top_levels(problem), kind, method.thrifty, _padded(output_costs(problem)))
+    grids = tuple(output.fidelity_grid is not None for output in problem.outputs)
+    scheme = Scheme(top_levels(problem), kind, method.thrifty, grids, _padded(output_costs(problem)))
+    scheme = scheme.replace(knobs=_knobs(problem, scheme)) if any(grids) else scheme
     ladders, limits = ladders_of(problem), _limits(problem)
     noise = _padded([_noise(output, rungs) for output, rungs in zip(problem.outputs, ladders.rungs, strict=True)])
     unstated = np.array([output.noise is None for output in problem.outputs])
     learned = np.array([isinstance(output.noise, str) for output in problem.outputs])
+    goals = [math.inf if each.target is None else each.target for each in problem.objectives]
     return Spec(
         domain=domain,
         ladders=ladders,
-        maximize=tuple(objective.maximize for objective in problem.objectives),
+        maximize=tuple(each.maximize or each.target is not None for each in problem.objectives),
+        aimed=(aimed := tuple(each.target is not None for each in problem.objectives)),
         has_reference=problem.reference is not None,
         warps=tuple(output.warp for output in problem.outputs),
         queries=_queries(method.design, scheme, ladders, domain.encoding.dimension),
@@ -183,4 +211,6 @@ def spec_of(problem: Problem, domain: Domain, method: Method, hints: Hints | Non
         noisy=learned[:, None] | (noise > 0),
         learned_noise=ROUGHNESS * unstated + _LEARNED_NOISE * learned,
         hints=hints,
+        goals=_table(goals) if any(aimed) else None,
+        targets=_table([goals, [0.0] * len(goals)]) if any(aimed) else None,
     )

@@ -15,6 +15,7 @@ from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import POOL, UNSTATED, Choice, Evaluations, Runs, State, WarmStart
 from mfosemo_jax._problem import SKIP
 from mfosemo_jax._reason import Reason
+from mfosemo_jax._space.encoding import Held
 from mfosemo_jax._status import Status
 from mfosemo_jax.models._costs import Correction
 
@@ -28,6 +29,10 @@ def levels(spec: Spec) -> Int[Any, "queries outputs"]:
     if not scheme.thrifty:
         return scheduled
     dear = scheme.cost(scheme.lowest) >= _DEAR * scheme.full_cost
+    if scheme.knobs is not None:  # nobody knows yet which knob matters, so the roughest settings take turns
+        rank, turn = scheme.roughest().cumsum(axis=1, dtype=np.int32), np.arange(len(scheduled), dtype=np.int32)
+        own = (rank[None] <= turn[:, None, None] % rank[None, :, -1:]).sum(axis=2, dtype=np.int32)
+        scheduled = scheduled + (own - scheduled).clip(0)
     least = scheme.lowest + dear.astype(np.int32) * (scheme.top - scheme.lowest)
     return scheduled + (least[None] - scheduled).clip(0)
 
@@ -43,7 +48,7 @@ def lacking(spec: Spec, rows: Evaluations) -> Bool[Any, "queries outputs"]:
     return held < so_far.astype(np.int32)
 
 
-def planned(method: Method, spec: Spec, state: State) -> tuple[Bool[Any, ""], Choice]:
+def planned(method: Method, spec: Spec, state: State, held: Held | None = None) -> tuple[Bool[Any, ""], Choice]:
     """Whether the initial design has a query that is new and affordable, and that query.
 
     The state may hold NumPy arrays, if the problem has no predicate. So the host's first queries need no program.
@@ -54,6 +59,10 @@ def planned(method: Method, spec: Spec, state: State) -> tuple[Bool[Any, ""], Ch
     level, point = xp.asarray(levels(spec))[number], state.design[number]
     if method.acquisition is None:
         due, point = rows.count < len(state.design), state.design[rows.count % len(state.design)]
+    if held is not None:
+        moved = point if spec.domain.encoding.is_table else spec.domain.encoding.snap(point[None], xp, held)[0]
+        point = xp.where(held.mask.any(), moved, point)
+        due &= held.matches(point[None])[0]
 
     same = (abs(rows.point - point[None]) <= state.tolerance[None]).all(axis=1, keepdims=True)
     known = (same & rows.bought & (rows.fidelity >= level[None])).any(axis=0)

@@ -18,6 +18,7 @@ from mfosemo_jax._optimizer.state import Choice, State
 from mfosemo_jax._optimizer.update import update
 from mfosemo_jax._problem import SKIP
 from mfosemo_jax._reason import Reason
+from mfosemo_jax._space.encoding import Held
 from mfosemo_jax._status import Status
 
 # The values at a query, given a key and the user's arguments. They mean nothing if there is no query.
@@ -36,22 +37,22 @@ def step(method: Method, spec: Spec, evaluate: Evaluate, state: State, key: Arra
     return tell.append(spec, state, query, choice, y), _info(query, choice, y)
 
 
-def ask(method: Method, spec: Spec, state: State, key: Array) -> tuple[State, Query]:
+def ask(method: Method, spec: Spec, state: State, key: Array, held: Held) -> tuple[State, Query]:
     """Choose a query, and record it as pending."""
-    state, choice = choose(method, spec, state, key)
+    state, choice = choose(method, spec, state, key, held)
     query = _query(spec, state, choice)
     return tell.append(spec, state, query, choice, None), query
 
 
-def ask_batch(method: Method, spec: Spec, size: int, state: State, key: Array) -> tuple[State, Query]:
+def ask_batch(method: Method, spec: Spec, size: int, state: State, key: Array, held: Held) -> tuple[State, Query]:
     """Each query is chosen with the earlier ones pending."""
-    return _meshes.scan(lambda state, key: ask(method, spec, state, key), state, jax.random.split(key, size))
+    return _meshes.scan(lambda state, key: ask(method, spec, state, key, held), state, jax.random.split(key, size))
 
 
-def choose(method: Method, spec: Spec, state: State, key: Array) -> tuple[State, Choice]:
+def choose(method: Method, spec: Spec, state: State, key: Array, held: Held | None = None) -> tuple[State, Choice]:
     """Take the fit on and search. A query of the initial design, or none at all, leaves both where they were."""
     updated, fitted = (state, None) if method.acquisition is None else update(method, spec, state)
-    updated, choice = propose(method, spec, updated, fitted, key)
+    updated, choice = propose(method, spec, updated, fitted, key, held)
     idle = (choice.reason == Reason.DESIGN.value) | (choice.status >= Status.FULL.value)
     return updated._replace(warm=either(idle, state.warm, updated.warm)), choice
 

@@ -83,12 +83,15 @@ def update(
             )
 
         count = model.steps_per_query if steps is None else steps
-        params, optimizer, (warp, posterior) = model.descend(loss, params, optimizer, count)
+        params, optimizer, (warp, posterior, _) = model.descend(loss, params, optimizer, count)
         return params, optimizer, Surrogate(warp, _exact.of_all(posterior, warp.applied(data), order))
 
     found, warm = values.screened(method, spec, state), state.warm
     params, optimizer, model = jax.vmap(one)(found.data, found.origin, values.wishes(spec), warm.params, warm.optimizer)
     warm = warm._replace(params=params, optimizer=optimizer, fitted=warm.fitted + unfitted(state))
+    if spec.targets is not None:
+        rounded, remainder = spec.targets / state.scale[: spec.objectives]
+        model = model._replace(targets=rounded - model.origin()[: spec.objectives] + remainder)
     fitted = Fitted(model, found.data.y[:, : len(found.suspect)], found.unverified)
     return state._replace(rows=state.rows._replace(suspect=found.suspect), warm=warm), fitted
 

@@ -78,9 +78,10 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
     noise = spec.noise / state.scale[:, None]
     found = jax.vmap(one, (1, 0))(
         columns,
-        np.arange(spec.outputs) < spec.objectives,
+        np.array([*(not aimed for aimed in spec.aimed), *[False] * (spec.outputs - spec.objectives)]),
         top=spec.scheme.top,
         rungs=spec.scheme.rungs(),
+        knobs=spec.scheme.knobs,
         noise=jnp.pad(noise, [(0, 0), (0, extra)]) if extra else noise,
         learned_noise=spec.learned_noise,
     )
@@ -90,7 +91,7 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
 def wishes(spec: Spec) -> Wishes:
     """What the problem says of each output's warp."""
     lower, upper = spec.bounds
-    own_unit = np.repeat(~spec.ladders.is_range[:, None], spec.scheme.levels, axis=1)
+    own_unit = np.repeat(~(spec.ladders.is_range | spec.scheme.is_grid)[:, None], spec.scheme.levels, axis=1)
     return Wishes(
         poor=where(jnp.isfinite(upper), 1, -jnp.ones_like(upper)),
         learned=jnp.array([setting == "auto" for setting in spec.warps]),

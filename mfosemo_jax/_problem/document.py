@@ -7,11 +7,13 @@ constructor checks them. Every error names the key that is at fault.
 import contextlib
 import difflib
 import inspect
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from mfosemo_jax import _checks
-from mfosemo_jax._problem import Constraint, FidelityRange, Objective, Problem
+from mfosemo_jax._problem import Constraint, FidelityGrid, FidelityRange, Objective, Problem
+from mfosemo_jax._problem.grids import label
 from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Ordinal, Real, Space
 
 RUN_KEYS = ("budget", "workers", "timeout", "grace", "max_failures", "seed", "study", "measure_time", "hints")
@@ -39,6 +41,7 @@ class Level(NamedTuple):
     settings: dict[str, Any]
     fidelity_range: FidelityRange | None = None
     resumable: bool = False
+    grid: FidelityGrid | None = None
 
 
 class OutputTable(NamedTuple):
@@ -70,7 +73,9 @@ def read_outputs(document: Mapping[str, Any]) -> list[OutputTable]:
     shared = _levels("fidelities", document.get("fidelities", [1]))
     outputs = []
     for section, kind, extra in (("objectives", Objective, ["reference"]), ("constraints", Constraint, [])):
-        known = [key for key in _keywords(kind) if key not in ("name", "costs", "levels", "fidelity_range")]
+        known = [
+            key for key in _keywords(kind) if key not in ("name", "costs", "levels", "fidelity_range", "fidelity_grid")
+        ]
         example = "{}" if kind is Objective else "{ upper = 250 }"
         for name, fields in _entries(section, document.get(section, {}), example).items():
             where = f"{section}.{name}"
@@ -147,6 +152,8 @@ def _levels(where: str, given: Any) -> list[Level]:
         with located(where):
             span = FidelityRange(**given)
         return [Level(where, span.upper, span.costs[1], {}, span)]
+    if isinstance(given, dict) and any(isinstance(knob, dict) and "costs" in knob for knob in given.values()):
+        return _settings(where, given)
     levels = []
     for name, fields in given.items() if isinstance(given, dict) else enumerate(given):
         if not isinstance(fields, dict):
@@ -160,6 +167,24 @@ def _levels(where: str, given: Any) -> list[Level]:
     if costs != sorted(costs) or costs[0] <= 0:
         raise ValueError(f"{where} must list positive costs from the cheapest up, with the truth last, not {costs}.")
     return levels
+
+
+def _settings(where: str, knobs: Mapping[str, Any]) -> list[Level]:
+    """A grid. Each knob lists its `values` and their `costs`, and a setting costs the product of its values' costs."""
+    factors = {}
+    for name, knob in _entries(where, knobs, "{ values = [16, 64], costs = [1, 16] }").items():
+        _check_keys(f"{where}.{name}", knob, ["values", "costs"], ["values", "costs"])
+        with located(f"{where}.{name}"):
+            costs = _checks.vector("costs", knob["costs"])
+            if not isinstance(knob["values"], list) or len(knob["values"]) != len(costs):
+                raise ValueError(f"values must be a list, with an entry for each of the {len(costs)} costs.")
+            factors[name] = dict(zip(knob["values"], costs, strict=True))
+    with located(where):
+        grid = FidelityGrid(
+            lambda **own: math.prod(factors[name][value] for name, value in own.items()),
+            **{name: knob["values"] for name, knob in knobs.items()},
+        )
+    return [Level(where, label(own), cost, own, grid=grid) for own, cost in zip(grid.settings, grid.costs, strict=True)]
 
 
 def _space(document: Mapping[str, Any]) -> Space | Candidates:
@@ -202,7 +227,8 @@ def _input(name: str, fields: dict[str, Any]) -> Real | Integer | Choice:
 
 def _output(output: OutputTable, kind: type) -> Any:
     fields = {key: value for key, value in output.fields.items() if key in _keywords(kind)}
-    fields |= {"name": output.name, "costs": output.levels[0].fidelity_range or [level.cost for level in output.levels]}
+    costs = output.levels[0].fidelity_range or output.levels[0].grid or [level.cost for level in output.levels]
+    fields |= {"name": output.name, "costs": costs}
     fields.setdefault("resumable", output.levels[0].resumable)
     if isinstance(output.levels[0].name, str):
         fields["levels"] = [level.name for level in output.levels]

@@ -1,12 +1,13 @@
 """A fidelity in its three forms.
 
-Users are *shown* a level's name, if it has one. Compiled code and files hold a *number*: a level's index, a range's
-value, or `SKIP`. Tables are looked up by an *index*, which for a range is that of the nearest rung.
+Users are *shown* a level's name, if it has one, or a grid's setting as a dict.
+Compiled code and files hold a *number*: a level's index, a range's value, or `SKIP`.
+Tables are looked up by an *index*, which for a range is that of the nearest rung.
 """
 
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -62,7 +63,10 @@ def level_number(output: Output, level: Any, skippable: bool = False) -> float:
     skips = level.strip().casefold() == SKIP_WORD if is_text else np.ndim(level) == 0 and level == SKIP
     if skips and skippable:
         return SKIP
-    if output.fidelity_range:
+    if output.fidelity_grid and isinstance(level, Mapping):
+        if level in (settings := output.fidelity_grid.settings):
+            return settings.index(dict(level))
+    elif output.fidelity_range:
         if (value := output.fidelity_range._checked(level)) is not None:
             return value
     elif is_text:
@@ -107,7 +111,7 @@ def written(output: Output, number: float, skippable: bool = False) -> float | s
 
 def check_fidelity(problem: Outputs, fidelity: Fidelity) -> tuple[Any, ...]:
     """Return one concrete fidelity vector, of names or numbers, as numbers, or say what is wrong with it."""
-    given = np.asarray(fidelity, dtype=object)
+    given = np.asarray([fidelity] * len(problem.outputs) if isinstance(fidelity, Mapping) else fidelity, dtype=object)
     if given.shape != (len(problem.outputs),):
         raise ValueError(f"fidelity must have shape ({len(problem.outputs)},), one per output, not {given.shape}.")
     each = zip(problem.outputs, given.tolist(), strict=True)
@@ -119,6 +123,10 @@ def check_fidelity(problem: Outputs, fidelity: Fidelity) -> tuple[Any, ...]:
     return numbers
 
 
+def _shown(output: Output, number: float) -> Any:
+    return output.fidelity_grid.settings[int(number)] if output.fidelity_grid else written(output, number)
+
+
 def shown_fidelity(problem: Outputs, numbers: ArrayLike) -> NDArray[Any]:
     """Numbers [..., outputs] as users see them: int64, float64 with a real range, or objects if levels have names."""
     table = np.array(numbers, dtype=np.float64 if has_real_range(problem) else np.int64)
@@ -127,7 +135,7 @@ def shown_fidelity(problem: Outputs, numbers: ArrayLike) -> NDArray[Any]:
     shown = table.astype(object)
     for place in np.ndindex(table.shape):
         skipped = problem.decoupled and table[place] == SKIP
-        shown[place] = SKIP if skipped else written(problem.outputs[place[-1]], float(table[place]))
+        shown[place] = SKIP if skipped else _shown(problem.outputs[place[-1]], float(table[place]))
     return shown
 
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mfosemo_jax import _checks, _limits
+from mfosemo_jax._problem.grids import FidelityGrid, label
 from mfosemo_jax._problem.ranges import FidelityRange
 
 Noise = float | Sequence[float] | Literal["learn"] | None
@@ -21,12 +22,13 @@ def shown(number: float) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A quantity to minimise, or to maximise with `maximize=True`.
+    """A quantity to minimise, to maximise with `maximize=True`, or to bring near a `target`.
 
     Attributes:
         costs: The cost of each fidelity, cheapest first. The last fidelity is the truth. A dict, such as
             `{"coarse": 1, "fine": 10}`, also names the levels; it is stored as `costs` and `levels`. A
-            `FidelityRange` is stored as `fidelity_range`, and `costs` then holds the costs of its rungs.
+            `FidelityRange` is stored as `fidelity_range`, and `costs` then holds the costs of its rungs. A
+            `FidelityGrid` is stored as `fidelity_grid`, and its settings are the levels.
         noise: `None` if a repeat gives the same value (roughness is still learned, as a small noise), `0` to
             interpolate, a standard deviation, a list with one for each fidelity or for each end of a range, or
             `"learn"`. Only a positive or learned noise allows an evaluation to be repeated.
@@ -35,6 +37,8 @@ class Objective:
         levels: The name of each fidelity, or `None`. A level is an index in the pure functions, and its name in `run`,
             `Study` and tables.
         fidelity_range: The range that the fidelity lies in, or `None` for plain levels.
+        fidelity_grid: The grid whose settings the levels are, or `None`.
+        target: The value to come near. The distance from it is minimised, and the objective's reference is a distance.
         resumable: An evaluation can be continued to a higher fidelity, for the difference of the two costs.
             `evaluate` then takes `earlier=`: the trial that this one continues, or `None`.
     """
@@ -46,13 +50,21 @@ class Objective:
     warp: Warp = "auto"
     levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
     fidelity_range: FidelityRange | None = dataclasses.field(default=None, kw_only=True)
+    fidelity_grid: FidelityGrid | None = dataclasses.field(default=None, kw_only=True)
     resumable: bool = dataclasses.field(default=False, kw_only=True)
+    target: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _settle(self)
         object.__setattr__(self, "maximize", _checks.flag("maximize", self.maximize))
+        if self.target is not None:
+            object.__setattr__(self, "target", _checks.traceable(f"target of {self.name!r}", self.target))
+            if self.maximize:
+                raise ValueError(f"{self.name!r} has a target, whose distance is minimised. Drop maximize.")
 
     def _goal(self) -> str:
+        if self.target is not None:
+            return f"bring {self.name!r} near {shown(self.target)}"
         return f"{'maximise' if self.maximize else 'minimise'} {self.name!r}"
 
 
@@ -68,6 +80,7 @@ class Constraint:
     warp: Warp = "auto"
     levels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
     fidelity_range: FidelityRange | None = dataclasses.field(default=None, kw_only=True)
+    fidelity_grid: FidelityGrid | None = dataclasses.field(default=None, kw_only=True)
     resumable: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -100,15 +113,28 @@ def _settle(output: Output) -> None:
         levels, costs = list(costs), list(costs.values())
     if isinstance(costs, FidelityRange):
         object.__setattr__(output, "fidelity_range", costs)
+    if isinstance(costs, FidelityGrid):
+        object.__setattr__(output, "fidelity_grid", costs)
+    if output.fidelity_grid is not None:
+        costs, levels = _grid_levels(output, costs)
     if output.fidelity_range is not None:
         costs = _rung_costs(output, costs, levels)
-    object.__setattr__(output, "costs", _costs(output.name, costs))
+    object.__setattr__(output, "costs", costs if output.fidelity_grid else _costs(output.name, costs))
     object.__setattr__(output, "levels", None if levels is None else _levels(output, levels))
     object.__setattr__(output, "noise", _noise(output))
     object.__setattr__(output, "resumable", _checks.flag("resumable", output.resumable))
     if output.resumable and len(output.costs) == 1:
         raise ValueError(f"{output.name!r} has one fidelity, so there is none to continue it to. Drop resumable.")
     _checks.option("warp", output.warp, ["auto", "log", "none"])
+
+
+def _grid_levels(output: Output, given: Any) -> tuple[tuple[float, ...], list[str]]:
+    grid = output.fidelity_grid
+    if not isinstance(grid, FidelityGrid) or output.fidelity_range or not (given is grid or given == grid.costs):
+        raise ValueError(f"{output.name!r} has a grid, so it takes no other costs. Or set fidelity_grid=None.")
+    if output.resumable:
+        raise ValueError(f"{output.name!r} has a grid, whose settings do not continue each other. Drop resumable.")
+    return grid.costs, [*map(label, grid.settings)]
 
 
 def _rung_costs(output: Output, given: Any, levels: Any) -> list[float]:

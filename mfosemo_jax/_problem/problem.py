@@ -71,6 +71,9 @@ class Problem:
                     f"reference needs one value for each of {len(self.objectives)} objectives, "
                     f"not {len(self.reference)}."
                 )
+            for objective, value in zip(self.objectives, self.reference, strict=True):
+                if objective.target is not None and not _checks.is_traced(value) and value <= 0:
+                    raise ValueError(f"{objective.name!r} has a target, so its reference is a distance above 0.")
         for field in ("decoupled", "stochastic", *["vectorize"] * (self.vectorize is not None)):
             object.__setattr__(self, field, _checks.flag(field, getattr(self, field)))
         for field in ("coupled", "normalize_costs"):

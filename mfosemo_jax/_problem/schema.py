@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._problem import Constraint, FidelityRange, Objective, Output, Problem
+from mfosemo_jax._problem import Constraint, FidelityGrid, FidelityRange, Objective, Output, Problem
 from mfosemo_jax._space import Linear, layout_of, rebuild_space
 from mfosemo_jax._space.text import Placeholder, label, printable
 
@@ -83,11 +83,14 @@ def _as_json(value: Any) -> Any:
 
 def _describe_output(output: Output) -> dict[str, Any]:
     """A range stands in place of its rungs' costs, so that a file does not depend on how rungs are chosen."""
-    later, fields = {"warp": "auto", "levels": None, "resumable": False}, dataclasses.asdict(output)
+    later, fields = {"warp": "auto", "levels": None, "resumable": False, "target": None}, dataclasses.asdict(output)
     fields["costs"] = fields.pop("fidelity_range") or fields["costs"]
+    if fields.pop("fidelity_grid") and output.fidelity_grid:
+        fields |= {"costs": output.fidelity_grid.describe(), "levels": None}
     return {key: value for key, value in fields.items() if (key, value) not in later.items()}
 
 
 def _rebuild_output(kind: type, fields: Mapping[str, Any]) -> Any:
-    costs = fields["costs"]
-    return kind(**{**fields, "costs": FidelityRange(**costs) if isinstance(costs, dict) else costs})
+    if isinstance(costs := fields["costs"], dict):
+        costs = FidelityGrid.rebuild(costs) if "knobs" in costs else FidelityRange(**costs)
+    return kind(**{**fields, "costs": costs})

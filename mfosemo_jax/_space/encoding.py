@@ -7,12 +7,14 @@ uses with float64.
 
 import functools
 import math
+from collections.abc import Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mfosemo_jax import _checks
 from mfosemo_jax._space import AnySpace, Linear, layout_of
 from mfosemo_jax._space.axis import RESOLUTION, Precision, jax_numpy
 from mfosemo_jax._space.region import SolidRegion, regions_of
@@ -25,6 +27,18 @@ _LARGEST_FINITE = 2**22
 # The same for a space that is not a full grid, whose designs have to be kept in a list.
 _LONGEST_LIST = 2**16
 _MOST_ENTRIES = 2**24
+
+
+class Held(NamedTuple):
+    """The inputs that a query must have at given coordinates, and by how much it may miss each."""
+
+    mask: Any
+    point: Any
+    tolerance: Any
+
+    def matches(self, points: Any) -> Any:
+        """Which points have them."""
+        return ((abs(points - self.point[None]) <= self.tolerance[None]) | ~self.mask[None]).all(axis=1)
 
 
 class Encoding:
@@ -103,12 +117,28 @@ class Encoding:
         count = np.maximum(self._count, 1).astype(unit.dtype)[None]
         return xp.where(self._count[None] > 0, (xp.minimum(xp.floor(unit * count), count - 1) + 0.5) / count, unit)
 
-    def snap(self, unit: Any, xp: ModuleType | None = None) -> Any:
-        """Move points to designs of the space. A point that is one stays where it is."""
+    def held(self, numbers: Mapping[str, Any], dtype: Precision) -> Held:
+        """Check the numbers, by name, that some inputs are to be held at."""
+        if not isinstance(numbers, Mapping):
+            raise TypeError(f"fixed must be a dict of values by the inputs' names, not {numbers!r:.80}.")
+        xp: Any = jax_numpy() if _checks.is_traced(list(numbers.values())) else np
+        point = list(self._first)
+        for name, number in numbers.items():
+            axis = self._axes[at := self._column[_checks.option("input to fix", name, self._column)]]
+            number = xp.asarray(_checks.traceable(f"fixed[{name!r}]", number), float)
+            point[at] = axis.encode(number[None], number.dtype, xp)[0]
+            if xp is np and not abs(self._rounded(np.array([point]), np)[0, at] - point[at]) <= axis.tolerance(dtype):
+                raise ValueError(f"{name!r} cannot be fixed at {numbers[name]}, which is not among its values.")
+        mask = np.array([name in numbers for name in self._column])
+        return Held(mask, xp.asarray(point, dtype), self.tolerance(dtype).astype(dtype))
+
+    def snap(self, unit: Any, xp: ModuleType | None = None, held: Held | None = None) -> Any:
+        """Move points to designs of the space, if possible without moving what is `held`. A design stays put."""
         xp = xp or jax_numpy()
+        unit, free = (unit, None) if held is None else (xp.where(held.mask[None], held.point[None], unit), ~held.mask)
         snapped = self._rounded(unit, xp)
         for region in self._solids:
-            snapped = region.snap(xp.clip(unit, 0, 1), snapped, xp)
+            snapped = region.snap(xp.clip(unit, 0, 1), snapped, xp, free)
         return self._canonical(snapped, xp)
 
     def contains(self, points: Any, xp: ModuleType | None = None) -> Any:
@@ -159,11 +189,16 @@ class Encoding:
             blocks.append(chosen.astype(unit.dtype) * math.sqrt(0.5))
         return jnp.concatenate(blocks, axis=1)
 
+    def polished(self, unit: NDArray[np.float64], free: Any = None) -> NDArray[np.float64]:
+        """Points that meet the linear constraints in float32, moved by their `free` inputs to do so in float64."""
+        for region in self._solids:
+            unit = self._canonical(region.polish(unit, free), np)
+        return unit
+
     def decode(self, unit: Any, xp: ModuleType | None = None, rows: Any = None) -> Any:
         """The designs at a batch of points. `rows` saves the search where their candidate numbers are known."""
         if xp is np and unit.dtype == np.float64:
-            for region in self._solids:
-                unit = self._canonical(region.polish(unit), np)
+            unit = self.polished(unit)
         return self._layout.decode(unit, xp or jax_numpy())
 
     def encode(self, design: Any, dtype: Precision, xp: ModuleType | None = None) -> Any:

@@ -35,6 +35,14 @@ def check_design(problem: Problem, x: Any) -> Any:
     return layout.unflatten(layout.checked(dict(zip(names, _in_order("x", x, names), strict=True))))
 
 
+def check_fixed(problem: Problem, fixed: Any) -> dict[str, Any]:
+    """The numbers, by name, of the values that some inputs are to be held at."""
+    if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
+        raise TypeError(f"fixed must be a dict of values by the inputs' names, not {fixed!r:.80}.")
+    axes = layout_of(problem.space).axes
+    return {name: axes[_checks.option("input to fix", name, axes)].number(name, value) for name, value in fixed.items()}
+
+
 def wanted_names(problem: Problem, fidelity: Any = None) -> list[str]:
     """The names of the outputs that a fidelity vector does not skip."""
     skips = [False] * len(problem.outputs) if fidelity is None else levels.skipped(problem, fidelity)

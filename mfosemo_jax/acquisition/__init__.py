@@ -8,6 +8,7 @@ from mfosemo_jax.acquisition._belief import Acquisition, Belief, Context, Sample
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
 from mfosemo_jax.acquisition._improvement import ExpectedHypervolume, parego
 from mfosemo_jax.acquisition._information import front, ni, tg, variance
+from mfosemo_jax.acquisition._rivals import hvkg, mesmo, momf
 from mfosemo_jax.acquisition._search import FixedPoints, Search, StrategySearch
 
 __all__ = [
@@ -20,7 +21,10 @@ __all__ = [
     "Search",
     "StrategySearch",
     "front",
+    "hvkg",
     "integrated_gain",
+    "mesmo",
+    "momf",
     "ni",
     "parego",
     "tg",

@@ -83,6 +83,7 @@ class Fronts(NamedTuple):
 class Belief:
     """The posterior at a batch of candidates. Values are standardised, and larger is better for every objective.
 
+    An objective with a target is the exception: `Context.improvement` and `posterior.merit` take care of it.
     Outputs are the objectives, then the constraints. Gains at fidelities that an output lacks are ignored.
 
     Attributes:
@@ -179,6 +180,7 @@ class Context:
         measuring: The candidates that would add a design to the measured front, if the run is for that front.
         cost: What each candidate is expected to cost.
         remaining: What is left of the budget.
+        posterior: That of all outputs, to predict and to `fantasize` with.
         data: The values so far. Every field but `data.x` has a first axis of outputs.
         fronts: The measured front and the predicted one, in the units that `warp` takes.
     """
@@ -188,9 +190,10 @@ class Context:
     measuring: Bool[Array, " designs"]
     cost: Float[Array, " designs"]
     remaining: Float[Array, ""]
+    posterior: Surrogate
     data: Data
     fronts: Fronts
-    _model: Surrogate
+    _pool: Callable[[], Array]
     _key: PRNGKeyArray
     _samples: Callable[[], Samples]
 
@@ -199,13 +202,18 @@ class Context:
         """A key that is the same for every batch of one query, and new for the next query."""
         return jax.random.clone(self._key)
 
+    @property
+    def pareto_set(self) -> Float[Array, "pool features"]:
+        """Some designs that the last search found on the predicted front."""
+        return self._pool()
+
     def paths(self, x: Float[Array, "c features"]) -> Float[Array, "outputs samples c"]:
         """The values of functions that are drawn from the top fidelity's posterior."""
         return jax.vmap(lambda paths: paths(x))(self._samples().paths)
 
     def warp(self, y: Float[Array, "objectives *batch"]) -> Float[Array, "objectives *batch"]:
         """Values in the units of `fronts`, in which hypervolume is taken, brought to those of the `Belief`."""
-        return self._model.warp(y)
+        return self.posterior.warp(y)
 
     @property
     def reference(self) -> Float[Array, " objectives"]:
@@ -229,7 +237,7 @@ class Context:
         Otherwise it is the measured one. Constraints are not read.
         """
         fronts, own = self.fronts, values.shape[-1:] == self.measuring.shape
-        reach = fronts.reach(self._model.unwarp(values[: len(fronts.corner)]))
+        reach = fronts.reach(self.posterior.folded(self.posterior.unwarp(values[: len(fronts.corner)])))
         held = where(self.measuring[:, None], fronts.measured, fronts.predicted) if own else fronts.measured
         return jnp.sum(fronts.volume(jnp.maximum(reach, held)) - fronts.volume(held), axis=-1)
 

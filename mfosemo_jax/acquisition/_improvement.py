@@ -2,6 +2,7 @@
 
 import functools
 from statistics import NormalDist
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,22 +59,28 @@ class ExpectedHypervolume:
             below = 1 / (1 + jnp.exp(sharpness[output] * (mean[output] - upper)))
             return above(output, lower) * (below * -jnp.expm1(sharpness[output] * (lower - upper)))[..., None]
 
-        nodes, weights = _quadrature(context)
+        nodes, weights, mirrors = _quadrature(context)
         chances = [above(output, own(nodes[output])) for output in range(count)]
+        if mirrors is not None:  # a value beats a node if it lies between that and its mirror image in the target
+            chances = [jnp.maximum(each - above(at, own(mirrors[at])), 0) for at, each in enumerate(chances)]
         chances += [between(output, *belief.bounds[:, output]) for output in range(count, len(mean))]
         mixed = (aided + doubt * (unaided - aided) for aided, unaided in chances)
         return total(functools.reduce(jnp.multiply, mixed, own(weights)))
 
 
-def _quadrature(context: Context) -> tuple[Float[Array, "objectives 2 nodes"], Float[Array, "2 nodes"]]:
-    """Warped nodes and their volumes: beyond the predicted front, and beyond the measured one."""
+def _quadrature(context: Context) -> tuple[Float[Array, "objectives 2 nodes"], Float[Array, "2 nodes"], Any]:
+    """Warped nodes, their volumes, and any mirror images: beyond the predicted front, and beyond the measured one."""
     fronts, dtype = context.fronts, context.x.dtype
     depths, lead = _DEPTHS.astype(dtype) * jnp.exp(fronts.jitter - 0.5), fronts.predicted - fronts.measured
     edges = jnp.stack([fronts.predicted + depths, fronts.measured + depths + _BETWEEN.astype(dtype) * lead])
     middles = (edges[:, 1:] + edges[:, :-1]) / 2
     nodes = fronts.corner[:, None, None, None] + middles * (fronts.span * fronts.rays).T[:, None, None]
     volumes = fronts.volume(edges)
-    return context.warp(nodes.reshape(len(nodes), 2, -1)), (volumes[:, 1:] - volumes[:, :-1]).reshape(2, -1)
+    warped, mirrors = context.warp(nodes := nodes.reshape(len(nodes), 2, -1)), None
+    if context.posterior.targets is not None:
+        far = context.posterior.mirrored(nodes)
+        mirrors = where(jnp.isfinite(far), context.warp(where(jnp.isfinite(far), far, 0)), 1e6)
+    return warped, (volumes[:, 1:] - volumes[:, :-1]).reshape(2, -1), mirrors
 
 
 def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:
@@ -84,6 +91,7 @@ def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:
     count, dtype, complete = belief.objectives, context.x.dtype, context.fronts.complete
     normal = np.vectorize(NormalDist().inv_cdf)(lattice(_DRAWS, count, 0.5)).T.astype(dtype)
     draws = belief.top_mean[:count, None] + belief.top_std[:count, None] * normal[:, :, None]
+    draws = context.posterior.merit(draws)
     ideal, mix = (
         context.warp(context.fronts.corner + context.fronts.span),
         jax.random.exponential(context.key, (count,)),

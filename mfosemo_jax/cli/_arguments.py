@@ -62,7 +62,7 @@ def add_optimizer(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--acquisition", metavar="RULE", help="blend, variance, front, ni, tg, or your own as module:attribute"
     )
-    text = "a baseline (sobol, random, parego or ehvi), or your own Method as module:attribute"
+    text = "a baseline (sobol, random, parego, ehvi, mesmo, hvkg or momf), or your own Method as module:attribute"
     parser.add_argument("--method", help=text)
     parser.add_argument("--paper", action="store_true", default=None, help="use the paper's exact set-up")
     parser.add_argument(

@@ -1,4 +1,4 @@
-"""Models of one output at several fidelities, and the warp and the screen that prepare its values."""
+"""Models of the outputs at several fidelities, and the warp and the screen that prepare their values."""
 
 from mfosemo_jax.models._covariances import Additive, Autoregressive, Covariance, Hyperprior
 from mfosemo_jax.models._data import Data
@@ -7,6 +7,7 @@ from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
 from mfosemo_jax.models._outliers import OutlierScreen
 from mfosemo_jax.models._posterior import Model, Moments, Posterior
 from mfosemo_jax.models._prior import Mixture
+from mfosemo_jax.models._surrogate import Surrogate
 from mfosemo_jax.models._warps import BoxCox
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "Posterior",
     "SparseGP",
     "SquaredExponential",
+    "Surrogate",
 ]

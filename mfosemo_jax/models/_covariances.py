@@ -108,6 +108,18 @@ def _with_hints(errors: Float[Any, "levels steps"], data: Data) -> Array:
     return jax.scipy.linalg.block_diag(errors, jnp.eye(data.hints, dtype=errors.dtype)) if data.hints else errors
 
 
+def _sheet(data: Data, share: Float[Array, " knobs"]) -> Float[Array, "levels levels-1"]:
+    """Each setting's weights on the errors of a grid: one for each cell, which counts for the settings at or above it.
+
+    The lowest cell is part of g. The squares of the top's weights add up to 1.
+    """
+    knobs = data.knobs
+    below = jnp.max(where(knobs[None] < knobs[:, None], knobs[None], -1), axis=1)
+    cells = jnp.prod(where(below < 0, 1 - share, share * (knobs - below)), axis=1)[1:]
+    reached = jnp.all(knobs[:, None] >= knobs[1:], axis=2) & (np.arange(1, len(knobs), dtype=np.int32) <= data.top)
+    return where(reached, jnp.sqrt(cells / (jnp.sum(where(reached[-1], cells, 0)) + 1e-30) + 1e-30), 0)
+
+
 class AutoregressiveParameters(NamedTuple):
     """Units are standardised. Where a field has several entries, those of any hints come last.
 
@@ -118,6 +130,7 @@ class AutoregressiveParameters(NamedTuple):
         rho_score: What `rho` is made from.
         log_noise: The learned noise at the cheapest level, and at the top as a multiple of `Data.learned_noise`.
         bend: What `Mixture.bend` is made from.
+        knob_score: What `knob_share` is made from. It is `None` without a grid.
     """
 
     log_lengthscale: Float[Array, " d"]
@@ -127,6 +140,12 @@ class AutoregressiveParameters(NamedTuple):
     rho_score: Float[Array, " 1+hints"]
     log_noise: Float[Array, " 2+hints"]
     bend: Float[Array, "2 d"]
+    knob_score: Float[Any, " knobs"] = None
+
+    @property
+    def knob_share(self) -> Float[Array, " knobs"]:
+        """How much each knob of a grid matters, from 0 to 1, in the order of the knobs' names."""
+        return jax.nn.sigmoid(self.knob_score)
 
     @property
     def rho(self) -> Float[Array, " 1+hints"]:
@@ -139,7 +158,8 @@ class Autoregressive(Covariance):
     """f(x, t) = (1 + (ρ − 1) t) g(x) + e(x, t), for a fidelity t that runs from 0 at the cheapest to 1 at the top.
 
     The error e builds up with t: its covariance is min(t, t′) kₑ(x, x′), as in the paper. Both g and e have a constant
-    term and main effects. A hint is a multiple of g, plus an error of its own.
+    term and main effects. A hint is a multiple of g, plus an error of its own. On a grid, min(t, t′) becomes a product
+    over the knobs of 1 − s + s min(t, t′), in which the share s of each is learned.
 
     Attributes:
         lengthscale: The typical length scale, over the root of the number of inputs.
@@ -168,16 +188,19 @@ class Autoregressive(Covariance):
             rho_score=(np.zeros(sources), 1.5),
             log_noise=(np.zeros(1 + sources), 1.5),
             bend=(np.zeros((2, inputs)), 0.8),
+            **({} if data.knobs is None else {"knob_score": (np.full(data.knobs.shape[1], -1.0), 2.0)}),
         )
 
     def mixture(self, params: AutoregressiveParameters, data: Data) -> Mixture:
         t, rho, dtype = data.rungs, params.rho, data.y.dtype
+        if data.knobs is not None:
+            t = jnp.sum((sheet := _sheet(data, params.knob_share)) ** 2, axis=1)
         amplitude, noise = jnp.exp(params.log_amplitude), jnp.exp(2 * params.log_noise)
         shared = jnp.concatenate([1 + (rho[0] - 1) * (above := jnp.maximum(t, 0)), rho[1:]])
 
         # Below the cheapest level in use, t is negative, and the error builds up the other way.
         reached = np.tri(len(t), len(t) - 1, -1, dtype) - (t[:-1] < 0).astype(dtype)
-        errors = _with_hints(reached * jnp.sqrt(t[1:] - t[:-1]), data)
+        errors = _with_hints(reached * jnp.sqrt(t[1:] - t[:-1]) if data.knobs is None else sheet, data)
         sizes = self.error * jnp.concatenate([jnp.broadcast_to(amplitude[1], len(t) - 1), amplitude[2:]])
 
         cheap = where(data.learned_noise > 0, jnp.maximum(self.cheap_noise, data.learned_noise) ** 2, 0) * (1 - t)

@@ -13,7 +13,7 @@ from mfosemo_jax import _checks
 from mfosemo_jax._arrays import running_count, take, where
 
 _COLUMNS = ("x", "level", "y", "mask", "pending", "row_noise", "position", "doubtful")
-_ARRAYS = (*_COLUMNS, "top", "noise", "learned_noise", "rungs")
+_ARRAYS = (*_COLUMNS, "top", "noise", "learned_noise", "rungs", "knobs")
 _STATIC = ("levels", "hints", "standardized")
 ROUGHNESS = 0.011  # the typical unknown noise of an exact simulator, as a share of its values' spread
 
@@ -43,6 +43,7 @@ class Data:
         learned_noise: The typical size of the unknown noise, as a share of the values' spread. 0 learns none.
         standardized: A warp has already given `y` a mean near 0 and a spread near 1.
         rungs: Each level's fidelity as a number t, which is 1 at the top. By default they rise evenly from 0.
+        knobs: For a grid, each level's place from 0 to 1 along each of its knobs, as `[levels, knobs]`.
         position: For rows between two levels of a range, their level as a real number.
         hints: How many of the last levels are hints: the values of like problems.
         doubtful: Rows whose value may mean nothing, as where a constraint is broken.
@@ -63,6 +64,7 @@ class Data:
         learned_noise: ArrayLike = ROUGHNESS,
         standardized: bool = False,
         rungs: ArrayLike | None = None,
+        knobs: ArrayLike | None = None,
         position: ArrayLike | None = None,
         hints: int = 0,
         doubtful: Array | None = None,
@@ -91,12 +93,17 @@ class Data:
         self.learned_noise, self.doubtful = jnp.asarray(learned_noise, dtype), doubtful
         even = np.linspace(1, 0, levels - hints)[::-1]
         self.rungs = repeated("rungs", even if rungs is None else rungs, levels - hints)
+        self.knobs = None if knobs is None else jnp.asarray(knobs, dtype)
         self.position = None if position is None else repeated("position", position, count)
 
     def at(self, level: ArrayLike) -> Float[Array, "*batch levels"]:
         """The weights on the levels that make up these levels, which may lie between two."""
         dtype = self.y.dtype
         return jnp.maximum(1 - jnp.abs(jnp.asarray(level, dtype)[..., None] - np.arange(self.levels, dtype=dtype)), 0)
+
+    def at_each(self, level: ArrayLike) -> Float[Array, "#c levels"]:
+        """`at`, for one level of all designs or for a level of each."""
+        return self.at(level) if jnp.ndim(level) else self.at(level)[None]
 
     @property
     def row_levels(self) -> Float[Array, "n levels"]:
@@ -124,6 +131,14 @@ class Data:
         """Some of the rows."""
         columns = {name: getattr(self, name) for name in _COLUMNS}
         return self.replace(**jax.tree.map(lambda column: take(column, index), columns))
+
+    def with_row(self, x: Float[Array, " d"], level: Array, y: Array) -> "Data":
+        """These data and one more row, which is not in use if its level is negative."""
+        new = {"x": x, "level": jnp.round(jnp.maximum(level, 0)), "position": level, "y": y, "mask": level >= 0}
+        columns = {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
+        rest = {"row_noise": -1, "pending": False, "doubtful": False}
+        last = {name: jnp.asarray((new | rest)[name]).astype(column.dtype)[None] for name, column in columns.items()}
+        return self.replace(**{name: jnp.concatenate([column, last[name]]) for name, column in columns.items()})
 
     def representatives(self, count: int) -> Int[Array, " count"]:
         """The numbers of so many rows, which stand for all: in turn the latest, and others from all over the buffer.
@@ -159,9 +174,9 @@ def as_points(name: str, xs: Any, data: Data) -> Float[Array, "c d"]:
 
 
 def as_level(level: Any, data: Data) -> Any:
-    """A user's level, by default the top one."""
+    """A user's level, or one for each design. By default it is the top one."""
     if level is None or isinstance(level, jax.core.Tracer):
         return data.top if level is None else level
-    if np.ndim(level) or not 0 <= level <= data.levels - 1:
-        raise ValueError(f"level must be one number from 0 to {data.levels - 1}, not {level!r}.")
+    if np.ndim(level) > 1 or not 0 <= np.min(level) <= np.max(level) <= data.levels - 1:
+        raise ValueError(f"level must be a number from 0 to {data.levels - 1}, or one for each design, not {level!r}.")
     return level

@@ -1,5 +1,7 @@
 """The posterior of a Gaussian process, at every fidelity."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +22,7 @@ _TOP, _CHEAP, _NO_VALUE, _UNUSED = np.arange(4, dtype=np.int32)
 
 
 class GPPosterior(Posterior):
-    """A conditioned `GP`. It has the methods of `Posterior`, and `covariance`.
+    """A conditioned `GP`. It has all the methods of `Posterior`.
 
     Its rows are factorised in order: top values, cheap ones, and rows without a value. So the first entries of L⁻¹y
     give the posterior of the top values alone, and its last can be 0, which leaves the mean alone.
@@ -51,7 +53,7 @@ class GPPosterior(Posterior):
     @precise
     def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
         """The mean and standard deviation at `xs`. A level may lie between two, as in a range."""
-        at = self.data.at(as_level(level, self.data))[None]
+        at = self.data.at_each(as_level(level, self.data))
         placed, mean, projection = self._project(as_points("xs", xs, self.data), at)
         return self._centre + self._unit * mean, self._unit * jnp.sqrt(self._variance(placed, projection))
 
@@ -84,7 +86,7 @@ class GPPosterior(Posterior):
         return Moments(self._centre + self._unit * mean, *scaled)
 
     def _between(self, left: Placed, projection: Array, others: Array, level: ArrayLike) -> Array:
-        right, _, other = self._project(others, self.data.at(level)[None])
+        right, _, other = self._project(others, self.data.at_each(level))
         return self._prior.cross(left, right) - projection @ other.T
 
     @precise
@@ -98,9 +100,31 @@ class GPPosterior(Posterior):
         """The covariance of `level` at `xs` with `other_level` at `others`. By default both sides are the first."""
         left, level = as_points("xs", xs, self.data), as_level(level, self.data)
         right = left if others is None else as_points("others", others, self.data)
-        placed, _, projection = self._project(left, self.data.at(level)[None])
+        placed, _, projection = self._project(left, self.data.at_each(level))
         other_level = level if other_level is None else as_level(other_level, self.data)
         return self._unit**2 * self._between(placed, projection, right, other_level)
+
+    @precise
+    def fantasize(self, x: Float[Array, " d"], level: Array, y: Array) -> "GPPosterior":
+        """The factor gains one row, which takes a time of the order of its size, and not of a new factorisation."""
+        data, level = self.data, jnp.asarray(level)
+        placed, mean, projection = self._project(as_points("x", x[None], data), data.at_each(level))
+        noise = data.at(level) @ self.noise_variance() / self._unit**2
+        noise = where(level >= 0, noise + self._prior.rounding * jnp.sum(placed.features**2), 1)
+        inverse = jax.lax.rsqrt(self._variance(placed, projection) + noise)
+        white = where(level >= 0, inverse * ((y - self._centre) / self._unit - mean), 0)
+        last = inverse * jnp.append(-projection @ self._whitener, 1)
+        density = where(level >= 0, jnp.log(inverse[0]) - 0.5 * (white[0] ** 2 + math.log(2 * math.pi)), 0)
+        return self.replace(
+            data=data.with_row(x, level, y),
+            _order=jnp.append(self._order, len(data.y)),
+            _kind=jnp.append(self._kind, where(level >= 0, _CHEAP, _UNUSED)),  # the top values must come first
+            _rows=jax.tree.map(lambda *each: jnp.concatenate(each), self._rows, placed),
+            _noise=jnp.append(self._noise, noise),
+            _whitener=jnp.concatenate([jnp.pad(self._whitener, [(0, 0), (0, 1)]), last[None]]),
+            _white=jnp.append(self._white, white),
+            _log_density=self._log_density + density,
+        )
 
     def noise_variance(self) -> Float[Array, " levels"]:
         return self._unit**2 * _learned_noise(self._prior) + self.data.noise**2

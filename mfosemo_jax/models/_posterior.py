@@ -70,8 +70,16 @@ class Posterior(struct.PyTreeNode, abc.ABC):
     def predict(self, xs: ArrayLike, level: ArrayLike | None = None) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
         """The mean and standard deviation at `xs`, at the top level unless another is given."""
         points = as_points("xs", xs, self.data)
-        found, weights = self.moments(points, points[:0]), self.data.at(as_level(level, self.data))
-        return weights @ found.mean, jnp.sqrt(weights @ found.variance)
+        found, weights = self.moments(points, points[:0]), self.data.at_each(as_level(level, self.data)).T
+        return jnp.sum(weights * found.mean, axis=0), jnp.sqrt(jnp.sum(weights * found.variance, axis=0))
+
+    def covariance(self, xs: Any, others: Any = None, level: Any = None, other_level: Any = None) -> Array:
+        """The covariance of `level` at `xs` with `other_level` at `others`. Few acquisition functions need it."""
+        raise NotImplementedError(f"{type(self).__name__} has no method covariance, which this acquisition needs.")
+
+    def fantasize(self, x: Float[Array, " d"], level: Array, y: Array) -> "Posterior":
+        """The posterior with one more value, at the same parameters. Few acquisition functions need it."""
+        raise NotImplementedError(f"{type(self).__name__} has no method fantasize, which this acquisition needs.")
 
     @precise
     def forecast(self, xs: Float[Array, "c d"], level: Int[Array, " c"]) -> Forecast:

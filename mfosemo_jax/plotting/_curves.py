@@ -67,8 +67,8 @@ def regret(
     Args:
         best: The true front's hypervolume, up to the same reference, or that front itself, as from
             `problems.true_front`.
-        predicted: Score the predicted front in place of the measured one, by its designs' true values, as the paper does.
-            Those come from the problem's `evaluate` at the top fidelity.
+        predicted: Score the predicted front in place of the measured one, by its designs' true values, as the paper
+            does. Those come from the problem's `evaluate` at the top fidelity.
         truth: A function from the predicted front's `x` to true values, `[n, objectives]`, to use in place of that.
 
     The other arguments are those of `hypervolume`.

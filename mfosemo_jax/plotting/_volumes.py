@@ -69,7 +69,7 @@ def reference_of(runs: list[Result], given: ArrayLike | None) -> Floats:
 
 
 def simulated(problem: Problem) -> Truth:
-    """The objectives at the top fidelity by the problem's compiled `evaluate`. They are NaN where a constraint is broken."""
+    """The top values of the objectives by the problem's compiled `evaluate`, or NaN where a constraint is broken."""
     if problem.evaluate is None or problem.stochastic:
         raise ValueError("predicted=True needs an evaluate without noise. Give truth=, a function of the designs.")
     top, count, layout = np.array(problem.top_fidelity), len(problem.objectives), layout_of(problem.space)

@@ -17,23 +17,29 @@ OUTPUTS = tuple(mf.Objective(name, _COSTS, maximize=True) for name in ("per_pane
 
 
 @functools.cache
-def _weather(level: int) -> dict[str, np.ndarray]:
+def weather() -> dict[str, np.ndarray]:
+    """Each hour of daylight."""
     year, site = pvlib.iotools.read_tmy3(Path(pvlib.__file__).parent / "data" / "723170TYA.CSV", coerce_year=1990)
     year.index -= np.timedelta64(30, "m")  # a row holds the hour that ends at its time
     year = year.join(pvlib.solarposition.get_solarposition(year.index, site["latitude"], site["longitude"]))
-    year = year[(year.apparent_zenith < 88) & (year.index.day_of_year % (2 - level) == 0)].assign(
-        hour=lambda kept: kept.index.hour
-    )
-    columns = ("apparent_zenith", "azimuth", "ghi", "dhi", "dni", "temp_air", "wind_speed", "hour")
+    year = year.assign(hour=year.index.hour, day=year.index.day_of_year)[year.apparent_zenith < 88]
+    columns = ("apparent_zenith", "azimuth", "ghi", "dhi", "dni", "temp_air", "wind_speed", "hour", "day")
     return {column: year[column].to_numpy(float) for column in columns}
 
 
-def run(level: int, tilt: float, azimuth: float, cover: float, height: float, oversize: float) -> tuple[float, ...]:
+def run(level: int, *inputs: float) -> tuple[float, ...]:
     """A year's kWh for each kW of panels, for each m² of ground, and after 16:00 for each kW of inverters."""
-    zenith, sun, ghi, dhi, dni, air, wind, hour = _weather(level).values()
+    kept = weather()["day"] % (2 - level) == 0
+    return yields({name: column[kept] for name, column in weather().items()}, 2 - level, *inputs)
+
+
+def yields(hours: dict[str, np.ndarray], weight: float, *inputs: float) -> tuple[float, ...]:
+    """The same from some hours, of which each stands for `weight` of the year's."""
+    zenith, sun, ghi, dhi, dni, air, wind, hour, _ = hours.values()
+    tilt, azimuth, cover, height, oversize = inputs
     light = pvlib.bifacial.infinite_sheds.get_irradiance(
         tilt, azimuth, zenith, sun, cover, height, _WIDTH / cover, ghi, dhi, dni, albedo=0.25
     )["poa_global"]
     direct = pvlib.pvsystem.pvwatts_dc(light, pvlib.temperature.faiman(light, air, wind), 1, -0.004)
-    energy = (2 - level) * pvlib.inverter.pvwatts(direct, 1 / oversize)
+    energy = weight * pvlib.inverter.pvwatts(direct, 1 / oversize)
     return energy.sum(), _EFFICIENCY * cover * energy.sum(), oversize * energy[hour >= 16].sum()

@@ -45,45 +45,53 @@ class SolidRegion(Region):
         self._shape, self._whole = shape, system.steps > 0
         system.typical = shape.centre
 
-    def snap(self, unit: Any, rounded: Any, xp: ModuleType) -> Any:
-        """Move the points whose `rounded` form is outside. They start from `unit`, which rounding would make alike."""
+    def snap(self, unit: Any, rounded: Any, xp: ModuleType, free: Any = None) -> Any:
+        """Move the points whose `rounded` form is outside. They start from `unit`, which rounding would make alike.
+
+        Inputs that are not `free` move only as a last resort.
+        """
         inside = self.system.holds(own := self.system.shares(rounded, xp), xp, _KEPT)
-        shares = self._enter(self.system.shares(unit, xp, rounded=False), xp, _SEARCH_ROUNDS, reflect=True)
-        shares = self._off_the_faces(xp.where(inside[None], own, self._or_anchor(shares, xp)), xp)
+        shares = self._enter(self.system.shares(unit, xp, rounded=False), xp, _SEARCH_ROUNDS, True, free)
+        shares = self._off_the_faces(xp.where(inside[None], own, self._or_anchor(shares, xp)), xp, free)
         return xp.where(
             (shares == own).all(axis=0)[:, None] & inside[:, None], rounded, self.system.placed(shares, rounded, xp)
         )
 
-    def _off_the_faces(self, shares: Any, xp: ModuleType) -> Any:
+    def _off_the_faces(self, shares: Any, xp: ModuleType, free: Any) -> Any:
         """Move the continuous inputs a few roundings into each inequality, which a solver may check exactly."""
         system, shape = self.system.inset(self._shape.centre, shares.dtype), self._shape
         lower, upper = (np.pad(moved[shape.kept], (shape.equalities, 0)) for moved in system.moved)
         if self._whole.all() or not (lower.any() or upper.any()):
             return shares
         shape = shape._replace(lower=shape.lower + lower, upper=shape.upper - upper)
-        moved = moves.sweep(system, shape, shares, xp, rounds=_SEARCH_ROUNDS, reflect=False, movable=~self._whole)
+        movable = self._movable(free) & ~self._whole
+        moved = moves.sweep(system, shape, shares, xp, rounds=_SEARCH_ROUNDS, reflect=False, movable=movable)
         return xp.where((~system.holds(shares, xp, _KEPT) & self.system.holds(moved, xp, _KEPT))[None], moved, shares)
 
-    def polish(self, unit: NDArray[np.float64]) -> NDArray[np.float64]:
+    def polish(self, unit: NDArray[np.float64], free: Any = None) -> NDArray[np.float64]:
         """Remove the error that float32 left. A point that is really outside is data, and stays where it is."""
         shares = self.system.shares(unit, np)
         near = self.contains(unit, np) & ~self.system.holds(shares, np, _KEPT)
         if near.any():
-            shares, unit = self._enter(np.clip(shares[:, near], 0, 1), np, _HOST_ROUNDS, reflect=False), unit.copy()
+            shares, unit = self._enter(np.clip(shares[:, near], 0, 1), np, _HOST_ROUNDS, False, free), unit.copy()
             unit[near] = self.system.placed(self._or_anchor(shares, np), unit[near], np)
         return unit
 
-    def _enter(self, shares: Any, xp: ModuleType, rounds: int, *, reflect: bool) -> Any:
-        """Always succeeds with continuous inputs. Rounding discrete ones is a hard problem, and may not."""
-        system, shape, every = self.system, self._shape, np.ones_like(self._whole)
-        shares = moves.sweep(system, shape, shares, xp, rounds=rounds, reflect=reflect, movable=every)
-        shares = xp.where(system.holds(shares, xp, moves.AIM)[None], shares, moves.retract(shape, shares, xp))
-        return self._settle(moves.round_together(system, shares, xp), xp, rounds) if self._whole.any() else shares
+    def _movable(self, free: Any) -> Any:
+        return np.ones_like(self._whole) if free is None else free[self.system.columns]
 
-    def _settle(self, shares: Any, xp: ModuleType, rounds: int) -> Any:
+    def _enter(self, shares: Any, xp: ModuleType, rounds: int, reflect: bool, free: Any = None) -> Any:
+        """Always succeeds with continuous inputs. Rounding discrete ones is a hard problem, and may not."""
+        system, shape = self.system, self._shape
+        shares = moves.sweep(system, shape, shares, xp, rounds=rounds, reflect=reflect, movable=self._movable(free))
+        shares = xp.where(system.holds(shares, xp, moves.AIM)[None], shares, moves.retract(shape, shares, xp))
+        return self._settle(moves.round_together(system, shares, xp), xp, rounds, free) if self._whole.any() else shares
+
+    def _settle(self, shares: Any, xp: ModuleType, rounds: int, free: Any = None) -> Any:
         if self._whole.all():
             return shares
-        return moves.sweep(self.system, self._shape, shares, xp, rounds=rounds, reflect=False, movable=~self._whole)
+        movable = self._movable(free) & ~self._whole
+        return moves.sweep(self.system, self._shape, shares, xp, rounds=rounds, reflect=False, movable=movable)
 
     def _or_anchor(self, shares: Any, xp: ModuleType) -> Any:
         """Replace each point that is still outside by the nearest of some designs that are known to be inside."""
