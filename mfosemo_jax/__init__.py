@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
-    from mfosemo_jax._external.errors import TransientError
+    from mfosemo_jax._external.outcome import TransientError
     from mfosemo_jax._external.problem_file import load_problem
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
@@ -25,7 +25,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `mfosemo --help` and worker processes do not pay for importing JAX.
 _HOMES = {
-    "_external.errors": ("TransientError",),
+    "_external.outcome": ("TransientError",),
     "_external.problem_file": ("load_problem",),
     "_results.picking": ("Pick",),
     "_results.result": ("Result",),

@@ -22,8 +22,10 @@ gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay
 import jax
 import pytest
 
-# A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
+# A shell's background job ignores Ctrl-C, and nohup a hang-up, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)  # unlike ignoring, a handler is not inherited
 
 
 @pytest.fixture(autouse=True, scope="module")

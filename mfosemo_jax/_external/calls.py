@@ -26,7 +26,7 @@ class Call:
         templates: The text of each file to write into the trial's folder, by name.
         results: The file in the trial's folder that holds the values, or `None` for standard output.
         files: The digest of each file or folder to copy there, by its path from the problem file's folder.
-        watch: The same for those that the program reads where they are.
+        watch: The same for those that the program reads where they are, and for each file that the command names.
         timeout: Its own, in place of the run's.
         in_range: Its fidelity is any value of a range.
     """
@@ -46,6 +46,15 @@ class Call:
         """Each text that may hold placeholders, with its key in the problem file."""
         words, decks = self.command, self.templates.values()
         return [*(("command", t) for t in words), *(("templates", t) for t in decks), ("directory", self.directory)]
+
+    def check_unchanged(self, file: Path) -> None:
+        """Refuse to go on if a file that decides the results has been edited since the problem `file` was read."""
+        for name, known in {**self.files, **self.watch}.items():
+            if not (path := file.parent / name).exists() or file_digest(path) != known:
+                advice = f" If the program itself writes it, give unwatched = [{json.dumps(name)}]." * (
+                    name in self.watch
+                )
+                raise ValueError(f"{name} has changed since {file.name} was read. Run again to settle that.{advice}")
 
     def made_by(self, fixed: Mapping[str, Any] | None = None) -> MadeBy:
         """What decides a result, apart from the design, as JSON.

@@ -4,29 +4,38 @@ import contextlib
 import itertools
 import json
 import os
+import re
 import shlex
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
-from mfosemo_jax._external import placeholders, reading
+from mfosemo_jax._external import placeholders
 from mfosemo_jax._external.calls import Call, copied_name
 
 RECORD, STDOUT, STDERR, EXIT_CODE = OWN_FILES = ("trial.json", "stdout.txt", "stderr.txt", "exit-code.txt")
-SCRIPT, PASSED = "trial.sh", "passed.json"
-_MOST_BYTES = 2**25  # of a longer log, half of this is read from each end
-_LAST_LINES = 10
+SCRIPT, PASSED, COPY = "trial.sh", "passed.json", "copy"
+_LAST_LINES, _LAST_BYTES = 10, 2**16
+_MOST_FILES, _MOST_BYTES = 5000, 2**28  # that are copied for each trial
+
+Record = Mapping[str, Any]
 
 
 class Step(NamedTuple):
-    """One program of a trial: the outputs that it is to give, its command, and the folder that keeps its files."""
+    """One program of a trial: the outputs that it is to give, its command, and the folder that keeps its files.
+
+    Attributes:
+        directory: Where it runs.
+        home: What a path to the program counts from: the problem file's folder, or the trial's copy of that.
+    """
 
     call: Call
     outputs: list[str]
     command: list[str]
     folder: Path
     directory: Path = Path()
+    home: Path = Path()
 
     @property
     def source(self) -> Path:
@@ -42,9 +51,18 @@ class Step(NamedTuple):
         """What a user needs to see why it failed."""
         lines = [f"Command: {shlex.join(self.command)}"] * bool(self.command) + [f"Folder: {self.folder}"]
         for path in dict.fromkeys([self.source, self.folder / STDOUT, self.folder / STDERR]):
-            if last := text_of(path).rstrip().splitlines()[-_LAST_LINES:]:
-                lines += [f"The last lines of {path.name}:", *(f"  {line[:300]}" for line in last)]
+            with contextlib.suppress(OSError), path.open("rb") as log:
+                if last := last_lines(log):
+                    lines += [f"The last lines of {path.name}:", *(f"  {line}" for line in last)]
         return "\n".join(lines)
+
+
+def last_lines(log: BinaryIO) -> list[str]:
+    """The end of a program's output."""
+    log.seek(0)
+    encoding = json.detect_encoding(log.read(4))
+    log.seek(max(log.seek(0, os.SEEK_END) - _LAST_BYTES, 0))
+    return [line[:300] for line in log.read().decode(encoding, "replace").rstrip().splitlines()[-_LAST_LINES:]]
 
 
 def trials_folder(study: Path) -> Path:
@@ -63,7 +81,6 @@ def empty_folder(folder: Path) -> Path:
 
 def furnish(step: Step, home: Path, known: Mapping[str, Any], record: Mapping[str, Any]) -> None:
     """Copy the listed files from `home`, write the templates over them, and then the record."""
-    step.folder.mkdir(exist_ok=True)
     for name in step.call.files:
         (target := step.folder / copied_name(name)).parent.mkdir(parents=True, exist_ok=True)
         if (home / name).is_dir():
@@ -79,7 +96,34 @@ def furnish(step: Step, home: Path, known: Mapping[str, Any], record: Mapping[st
     (step.folder / RECORD).write_text(json.dumps(record, indent=2) + "\n")
 
 
-def write_script(folder: Path, steps: Sequence[Step], home: Path) -> None:
+def in_copy(step: Step, shared: Path, trials: Path) -> Step:
+    """Give a program its own copy of a folder to run in. A path that leaves that folder still leads where it did."""
+    (target := step.folder / COPY).mkdir()
+    for path in _to_copy(shared, trials):
+        if path.is_file():
+            shutil.copy2(path, target / path.relative_to(shared))
+        elif _is_linked(path):
+            (target / path.relative_to(shared)).symlink_to(path, target_is_directory=True)
+        else:
+            (target / path.relative_to(shared)).mkdir()
+    starts = [step.home, *[step.directory] * (len(step.command) - 1)]
+    paths = [os.path.abspath(start / word) for start, word in zip(starts, step.command, strict=True)]
+    return step._replace(
+        command=[path if word.startswith("../") else word for path, word in zip(paths, step.command, strict=True)],
+        directory=target / os.path.relpath(step.directory, shared),
+        home=target if step.home == shared else step.home,
+    )
+
+
+def drop_unchanged(shared: Path, target: Path) -> None:
+    """Leave in a trial's copy only the files that its program wrote."""
+    for path in (Path(place, name) for place, _, names in os.walk(target) for name in names):
+        with contextlib.suppress(OSError):
+            if path.stat().st_mtime_ns == (shared / path.relative_to(target)).stat().st_mtime_ns:
+                path.unlink()
+
+
+def write_script(folder: Path, steps: Sequence[Step]) -> None:
     """Write a shell script that runs the programs, and leaves the same files as a run does."""
     if not (steps := [step for step in steps if step.command]) or (folder / SCRIPT).exists():
         return
@@ -97,7 +141,7 @@ def write_script(folder: Path, steps: Sequence[Step], home: Path) -> None:
         *(f": > {named(step.folder / EXIT_CODE)}" for step in steps),
     ]
     for step in steps:
-        program = str(home / step.command[0]) if os.path.dirname(step.command[0]) else step.command[0]
+        program = str(step.home / step.command[0]) if os.path.dirname(step.command[0]) else step.command[0]
         command = shlex.join([program, *step.command[1:]])
         out, err, code = (named(step.folder / name) for name in (STDOUT, STDERR, EXIT_CODE))
         lines += [f"rm -f {named(step.source)}"] * (step.call.results not in step.call.templates)
@@ -121,25 +165,31 @@ def records(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
         if not isinstance(record, dict) or not all(isinstance(record.get(key), kind) for key, kind in kinds.items()):
             raise ValueError(f"{file} is damaged.")
         found.append((file.parent, record))
+    if not found:
+        raise ValueError(f"There is no {folder / RECORD}.")
     return found
 
 
-def checkpoint(folder: Path, outputs: Sequence[str]) -> Path:
-    """Within a trial's folder, that of the program which gave these outputs."""
-    with contextlib.suppress(ValueError):
-        for place, record in records(folder):
-            if set(record.get("outputs", ())) & set(outputs):
-                return place
-    raise FileNotFoundError(f"There is no {folder / RECORD}.")
+def _to_copy(shared: Path, trials: Path) -> list[Path]:
+    """What a trial copies of a folder that it would share with others: all but studies and their trials.
+
+    A hidden folder and a virtual environment are listed without their content, and are only linked.
+    """
+    found, size, study = [], 0, trials.name.removesuffix("-trials")
+    ours = re.compile(rf".*-trials|mfosemo-result-.*|{re.escape(study)}(-report|(-before-\d+)?\.db.*)")
+    for place, inner, names in os.walk(shared, followlinks=True):
+        paths = [Path(place, name) for name in [*inner, *names] if not ours.fullmatch(name)]
+        inner[:] = [path.name for path in paths if path.is_dir() and not _is_linked(path)]
+        found += [path for path in paths if path.is_dir() or path.is_file()]
+        size += sum(path.stat().st_size for path in paths if path.is_file())
+        if len(found) > _MOST_FILES or size > _MOST_BYTES:
+            raise ValueError(
+                f"Trials that run side by side each get a copy of {shared}, but it holds more than {_MOST_FILES:,} "
+                f'files or {_MOST_BYTES >> 20} MiB. Give directory = "{{trial_folder}}", and name what the program '
+                "reads under files, or by a path from {file_folder}."
+            )
+    return found
 
 
-def text_of(path: Path) -> str:
-    """A program's output, or the two ends of a long one."""
-    if not path.is_file():
-        return ""
-    with path.open("rb") as file:
-        if path.stat().st_size <= _MOST_BYTES:
-            return reading.decode(file.read())
-        head = file.read(_MOST_BYTES // 2).rpartition(b"\n")[0]
-        file.seek(-_MOST_BYTES // 2, os.SEEK_END)
-        return reading.decode(head + b"\n...\n" + file.read().partition(b"\n")[2])
+def _is_linked(folder: Path) -> bool:
+    return folder.name.startswith(".") or (folder / "pyvenv.cfg").exists()

@@ -1,8 +1,6 @@
 """A TOML file that describes a problem, its simulator and how to run it."""
 
-import csv
 import dataclasses
-import io
 import os
 import re
 import tomllib
@@ -10,11 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfosemo_jax import _checks
+from mfosemo_jax import _checks, _limits
 from mfosemo_jax._external import programs
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.document import located, read_problem
+from mfosemo_jax._sheets import sheets
 from mfosemo_jax._trials import values
 
 ProblemLike = Problem | str | os.PathLike[str]
@@ -23,7 +22,7 @@ _SYNTAX = 'Write text in "quotes", true and false in lower case, 0.5 for .5, eac
 _BACKSLASHES = (
     "Put a Windows path or a pattern in 'single quotes', in which a backslash is itself, or write / in a path."
 )
-_PATH_KEYS = ("study", "candidates", "directory", "results", "templates", "files", "watch", "hints")
+_PATH_KEYS = ("study", "candidates", "directory", "results", "templates", "files", "watch", "unwatched", "hints")
 _ESCAPED_PATH = r"^(?:[A-Za-z]:|\.\.?)[\b\f\t\r\n]|[\b\f]"
 
 
@@ -72,10 +71,7 @@ def read(path: str | os.PathLike[str]) -> ProblemFile:
 
 
 def _parse(data: bytes) -> dict[str, Any]:
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise ValueError("This is not text in UTF-8. Save the file with that encoding.") from None
+    text = sheets.decode(data)
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -125,8 +121,16 @@ def _list(names: Any) -> list[Any]:
 
 
 def _candidates(file: Path, name: str) -> dict[str, Any]:
-    text = programs.beside(file, "candidates", name).lstrip("\ufeff")
-    rows = [row for row in csv.reader(io.StringIO(text, newline="")) if any(row)]
-    if len(rows) < 2:
-        raise ValueError(f"candidates: {name} needs a row of names, then a row of numbers for each design.")
-    return {"names": [cell.strip() for cell in rows[0]], "rows": rows[1:]}
+    with located(f"candidates: {name}"):
+        if not (path := file.parent / name).is_file():
+            raise ValueError(f"there is no file {path}.")
+        sheet = sheets.read(path, (), _limits.CANDIDATES)
+        named = [at for at, text in enumerate(sheet.header) if text.strip()]
+        if not sheet.rows:
+            raise ValueError("it needs a row of names, then a row of numbers for each design.")
+        numbers, rows = sheet.number_format(named, None, None), []
+        for where, row in sheet.rows:
+            with located(where):
+                sheet.check_length(row, named[-1] + 1, even=False)
+                rows.append([numbers.read(row[at]) for at in named])
+    return {"names": [sheet.header[at].strip() for at in named], "rows": rows}

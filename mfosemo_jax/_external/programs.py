@@ -1,6 +1,7 @@
 """The keys of a problem file that say how to run its programs, as a `Simulator`."""
 
 import functools
+import os
 import re
 import shlex
 import warnings
@@ -11,8 +12,8 @@ from typing import Any
 from mfosemo_jax import _checks
 from mfosemo_jax._external import calls, placeholders, recipe, rounding
 from mfosemo_jax._external.calls import Call
-from mfosemo_jax._external.findings import Rule
 from mfosemo_jax._external.folders import OWN_FILES, trials_folder
+from mfosemo_jax._external.reading import Rule
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.document import PROGRAM_KEYS, RUN_KEYS, Level, OutputTable, located, read_outputs, suggest
@@ -38,7 +39,7 @@ def read_simulator(file: Path, problem: Problem, document: Mapping[str, Any]) ->
             if runs and "command" not in program:
                 raise ValueError(f"Nothing gives {output.where} at fidelity {level.name!r}. Add a command for it.")
         table.append([_call(file, *each, digest) for each in zip(output.levels, levels, strict=True)])
-    rules = {output.name: _rule(output) for output in outputs}
+    rules = {output.name: _rule(output, document) for output in outputs}
     simulator = Simulator(file, problem, table, rules, _earlier_values(problem, document))
     notes = [
         *_unreached(simulator, outputs, programs),
@@ -102,7 +103,24 @@ def _call(file: Path, level: Level, program: Program, digest: Any) -> Call:
     for key, value in variables.items():
         if not isinstance(value, str | int | float):
             raise ValueError(f"{level.where}.{key} fills the placeholder {{{key}}}, so it must be a text or a number.")
-    return Call(variables={"fidelity": level.name, **variables}, in_range=level.fidelity_range is not None, **fields)
+    variables = {"fidelity": level.name, **variables}
+    unwatched = _names(*program["unwatched"]) if "unwatched" in program else []
+    named = _named_files(file, fields["command"], fields.get("directory", "."), variables)
+    ignored = {os.path.normpath(name) for name in [*unwatched, *fields.get("files", ()), *fields.get("watch", ())]}
+    fields["watch"] = {name: digest(file.parent / name) for name in named if name not in ignored} | fields.get(
+        "watch", {}
+    )
+    return Call(variables=variables, in_range=level.fidelity_range is not None, **fields)
+
+
+def _named_files(file: Path, command: tuple[str, ...], directory: str, variables: Mapping[str, Any]) -> Iterator[str]:
+    """The files that a command's words name, alone or after an equals sign, by their paths from the problem file."""
+    fill = functools.partial(placeholders.fill, values={**variables, "file_folder": file.parent}, partly=True)
+    for at, word in enumerate(map(fill, command)):
+        for name in (word, word.partition("=")[2]) if at or os.path.dirname(word) else ():
+            path = Path(os.path.abspath(file.parent / (fill(directory) if at else "") / name))
+            if os.path.isfile(path) and os.access(path, os.R_OK):
+                yield path.relative_to(file.parent).as_posix() if path.is_relative_to(file.parent) else str(path)
 
 
 def _command(where: str, given: Any) -> tuple[str, ...]:
@@ -121,10 +139,14 @@ def _codes(where: str, given: Any) -> tuple[int, ...]:
     return tuple(given)
 
 
-def _listed(file: Path, where: str, given: Any, digest: Any) -> dict[str, str]:
+def _names(where: str, given: Any) -> list[str]:
     if not isinstance(given, list) or not all(isinstance(name, str) and name for name in given):
         raise ValueError(f'{where} must list files or folders, such as ["mesh.dat", "materials"].')
-    for name in given:
+    return given
+
+
+def _listed(file: Path, where: str, given: Any, digest: Any) -> dict[str, str]:
+    for name in _names(where, given):
         if trials_folder(file).resolve().is_relative_to((file.parent / name).resolve()):
             raise ValueError(f"{where}: {name!r} holds the trials' own folders. List what is needed from it.")
     try:
@@ -140,20 +162,20 @@ def _inside(where: str, name: Any) -> str:
     return name
 
 
-def _rule(output: OutputTable) -> Rule:
-    rule, where = Rule(*map(output.fields.get, Rule._fields)), output.where
-    if not isinstance(rule.unit, str | None):
-        raise ValueError(f"{where}.unit must be text in quotes, not {rule.unit!r:.80}.")
+def _rule(output: OutputTable, document: Mapping[str, Any]) -> Rule:
+    """The lines of success and failure may be given for the whole file."""
+    rule, where = Rule(*(output.fields.get(key, document.get(key)) for key in Rule._fields)), output.where
+    for key, value in rule._asdict().items():
+        if not isinstance(value, str | None):
+            raise ValueError(f"{where}.{key} must be text in quotes, not {value!r:.80}.")
+        try:
+            groups = re.compile(value).groups if value and key in ("pattern", "success", "failure") else 0
+        except re.error as error:
+            raise ValueError(f"{where}.{key} is not a regular expression: {error}.") from None
+        if key == "pattern" and value is not None and groups != 1:
+            raise ValueError(f"{where}.pattern needs one pair of parentheses, around the number, as in 'Mass +(\\S+)'.")
     if rule.decimal is not None:
         _checks.option(f"{where}.decimal", rule.decimal, [".", ","])
-    try:
-        groups = 1 if rule.pattern is None else re.compile(text(f"{where}.pattern", rule.pattern)).groups
-    except re.error as error:
-        raise ValueError(f"{where}.pattern is not a regular expression: {error}.") from None
-    if groups != 1:
-        raise ValueError(
-            f"{where}.pattern needs one pair of parentheses, around the number, as in 'Total mass +(\\S+)'."
-        )
     return rule
 
 

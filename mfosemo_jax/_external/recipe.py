@@ -11,7 +11,7 @@ from typing import Any
 
 from mfosemo_jax._external import placeholders, rounding
 from mfosemo_jax._external.calls import says_anything
-from mfosemo_jax._external.findings import Rule
+from mfosemo_jax._external.reading import Rule
 from mfosemo_jax._external.simulator import Simulator
 
 Recipe = dict[str, Any]
@@ -28,6 +28,9 @@ def describe(simulator: Simulator, old: Recipe | None = None) -> Recipe:
             if made_by and not says_anything(each[index]):
                 each[index] = made_by
     rules = {name: simulator.rules[name]._asdict() for name in names}
+    for rule in rules.values():  # so a recipe from before these two keys is still the same
+        for key in [key for key in ("success", "failure") if rule[key] is None]:
+            del rule[key]
     return json.loads(json.dumps({"levels": levels, "rules": rules, "formats": formats(simulator)}))
 
 
@@ -52,6 +55,11 @@ def rules(recipe: Recipe | None) -> dict[str, Rule]:
     return {name: Rule(**fields) for name, fields in (recipe or {"rules": {}})["rules"].items()}
 
 
+def units(recipe: Recipe | None) -> dict[str, str]:
+    """The unit of each output that states one."""
+    return {name: rule.unit for name, rule in rules(recipe).items() if rule.unit is not None}
+
+
 def changed_programs(recipe: Recipe, simulator: Simulator, was: Mapping[str, Any]) -> Changes:
     """Where the file's programs are not those of the recipe. `was` holds the inputs that are new since then."""
     return {
@@ -68,8 +76,8 @@ def changed_rules(recipe: Recipe, simulator: Simulator) -> Changes:
     for output, calls in zip(simulator.problem.outputs, simulator.calls, strict=True):
         old = recipe["rules"].get(output.name, {})
         for key, value in simulator.rules[output.name]._asdict().items():
-            if old and old[key] != value:
-                before, after = ("left out" if each is None else f"'{each}'" for each in (old[key], value))
+            if old and old.get(key) != value:
+                before, after = ("left out" if each is None else f"'{each}'" for each in (old.get(key), value))
                 for index in range(len(calls)):
                     note = f"the {key} of {output.name} was {before} and is now {after}"
                     changes.setdefault((output.name, index), []).append(note)

@@ -1,7 +1,7 @@
 """An `evaluate` that runs programs, with a folder for each trial."""
 
+import contextlib
 import dataclasses
-import functools
 import itertools
 import json
 import logging
@@ -12,19 +12,20 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfosemo_jax._external import calls, ending, folders, habits, placeholders
+from mfosemo_jax._external import calls, ending, folders, placeholders, reading
 from mfosemo_jax._external.calls import Call
-from mfosemo_jax._external.errors import ChangedError, ProgramError, TransientError
-from mfosemo_jax._external.findings import Reading, Rule, faults
-from mfosemo_jax._external.folders import Step
+from mfosemo_jax._external.folders import Record, Step
+from mfosemo_jax._external.outcome import Outcome
+from mfosemo_jax._external.reading import Reading, Rule
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.resuming import resumable
+from mfosemo_jax._trials.trial import Trial
 
 _NO_INPUT = "66"  # the exit code of a program that does not find its checkpoint: EX_NOINPUT
 logger = logging.getLogger("mfosemo_jax")
@@ -50,6 +51,8 @@ class Simulator:
         was: The value that an input had before it became one.
         timeout: The run's, which the programs that have none of their own share.
         mark: The run's, which its programs get. See `ending`.
+        owner: The study's mark, which its trials' folders get.
+        apart: Trials may run side by side, so no two may share a directory.
     """
 
     file: Path
@@ -60,20 +63,65 @@ class Simulator:
     timeout: float | None = None
     grace: float = ending.GRACE
     mark: str | None = None
+    owner: str | None = None
+    apart: bool = False
 
     def __call__(self, x: Any, fidelity: Any, *, earlier: Any = None) -> Any:
-        return self._evaluate(0, None, x, fidelity, earlier=earlier)
+        outcome = self.evaluate(0, None, x, fidelity, earlier=earlier)
+        if outcome.error:
+            raise RuntimeError(outcome.error)
+        return (outcome.value, outcome.passed) if outcome.passed else outcome.value
 
-    def for_trial(self, trial_id: int, study: Path | None) -> Callable[..., Any]:
-        """The function that `run` calls for this trial."""
-        return functools.partial(self._evaluate, trial_id, study)
+    def evaluate(self, trial_id: int, study: Path | None, x: Any, fidelity: Any, *, earlier: Any = None) -> Outcome:
+        """Write a trial's folder, run its programs, and read what they leave."""
+        trials, executions = folders.trials_folder(study or self.file), list[Execution]()
+        if study is None:  # the mark keeps such a run's ids apart from those of another
+            trials /= "no-study"
+        name = str(trial_id) if study else f"{trial_id}-{(self.mark or ending.new_mark())[-12:]}"
+        try:
+            steps = self.prepare(x, fidelity, folders.empty_folder(trials / name), trial_id, earlier)
+        except LookupError as error:
+            return Outcome(error=str(error), gone=True)
+        except ValueError as error:
+            return Outcome(error=str(error), halt=True)
+        except OSError as error:  # such as a full disk
+            return Outcome(error=f"The trial's folder could not be written: {error}", retry=True)
+        left = self.timeout or math.inf
+        for step in steps:
+            start = time.monotonic()
+            self.run(step, step.call.timeout or left)
+            left -= 0 if step.call.timeout else time.monotonic() - start
+            executions.append(self.collect(step, trials))
+            if shared := self._shared(step.call):
+                folders.drop_unchanged(shared, step.folder / folders.COPY)
+            if executions[-1].transient or (earlier is not None and step.ending() == _NO_INPUT):
+                break
+        return self.outcome(executions, earlier is not None)
 
     def check_programs(self) -> None:
         """Refuse a program that cannot be started, so that no budget goes on finding that out."""
         for call in itertools.chain(*self.calls):
             known = self.placeholders(dict.fromkeys(self.problem.space.names), call, 0, Path())
             if {name for name, _ in placeholders.used(call.command[0], known)} <= {"file_folder", *call.variables}:
-                self._program(placeholders.fill(call.command[0], known))
+                self._program(placeholders.fill(call.command[0], known), self.file.parent)
+
+    def check_record(self, place: Path, record: Record, trial: Trial, name: str) -> None:
+        """Refuse the folder of an output's program unless it has a trial's design and fidelity, and its study's mark.
+
+        A folder from before there were marks has none, and a level may have been renamed since it was written.
+        """
+        inputs = self.inputs(trial.x)
+        if other := [key for key, value in record["x"].items() if inputs.get(key, value) != value]:
+            there, here = record["x"][other[0]], inputs[other[0]]
+            raise ValueError(f"{place} is of another design: {other[0]} is {there!r} there, and {here!r} in the trial.")
+        at = [output.name for output in self.problem.outputs].index(name)
+        ran = wanted = levels.check_fidelity(self.problem, trial.fidelity)[at]
+        with contextlib.suppress(ValueError):
+            ran = levels.level_number(self.problem.outputs[at], record["fidelity"])
+        if ran != wanted:
+            raise ValueError(f"{place} is of the fidelity {record['fidelity']!r}, which is not the trial's.")
+        if record.get("study", self.owner) != self.owner:
+            raise ValueError(f"{place} was written for another study.")
 
     def inputs(self, x: Any) -> dict[str, Any]:
         """A design by name. A table of candidates has no types, so its whole numbers are written as such."""
@@ -97,27 +145,29 @@ class Simulator:
             if call and call not in each[:index]
         ]
 
-    def prepare(self, x: Any, fidelity: Any, folder: Path, trial_id: int = 0, earlier: int | None = None) -> list[Step]:
+    def prepare(self, x: Any, fidelity: Any, folder: Path, trial_id: int = 0, earlier: Any = None) -> list[Step]:
         """Fill an empty folder. Where there are several programs, each gets a folder inside it.
 
-        If the trial continues an `earlier` one whose folder is gone, that is a `FileNotFoundError`.
+        If the trial continues an `earlier` one whose folder is gone, that is a `LookupError`.
         """
-        continued = [
-            output.name for output, flag in zip(self.problem.outputs, resumable(self.problem), strict=True) if flag
-        ]
+        continued = {output.name for output in itertools.compress(self.problem.outputs, resumable(self.problem))}
         inputs, needed, steps = self.inputs(x), self.needed(fidelity), []
         for count, (call, outputs) in enumerate(needed, 1):
-            self._check_unchanged(call)
+            call.check_unchanged(self.file)
             place = folder / f"command-{count}" if len(needed) > 1 else folder
+            place.mkdir(exist_ok=True)
             known = self.placeholders(inputs, call, trial_id, place)
-            if earlier is not None and set(outputs) & set(continued):
-                before = folder.with_name(f"{earlier}{folder.name.removeprefix(str(trial_id))}")
-                known["earlier_folder"] = str(folders.checkpoint(before, outputs))
+            if earlier is not None and continued.intersection(outputs):
+                before = folder.with_name(f"{earlier.id}{folder.name.removeprefix(str(trial_id))}")
+                known["earlier_folder"] = str(self._checkpoint(before, earlier, outputs))
             command = [placeholders.fill(word, known) for word in call.command]
-            step = Step(call, outputs, command, place, self.file.parent / placeholders.fill(call.directory, known))
+            directory = self.file.parent / placeholders.fill(call.directory, known)
+            step = Step(call, outputs, command, place, directory, self.file.parent)
+            if shared := self._shared(call):
+                step = folders.in_copy(step, shared, folder.parent)
             record = {"id": trial_id, "x": inputs, "fidelity": call.variables["fidelity"], "command": command}
-            record |= {} if earlier is None else {"earlier": earlier}
-            folders.furnish(step, self.file.parent, known, record | {"outputs": outputs, "made_by": call.made_by()})
+            record |= {"earlier": earlier and earlier.id, "study": self.owner, "outputs": outputs}
+            folders.furnish(step, self.file.parent, known, record | {"made_by": call.made_by()})
             steps.append(step)
         return steps
 
@@ -142,34 +192,25 @@ class Simulator:
         elif not step.source.exists():
             fault = f"did not write {step.source}."
         else:
-            text, program = folders.text_of(step.source), calls.digest(step.call.made_by())
-            printed = habits.read(text, self._printed(step.call), self.rules, trials, program, learn=learn)
+            with step.source.open("rb") as log:
+                printed = reading.read_values(log, self._printed(step.call), self.rules)
             readings = {name: printed[name] for name in step.outputs if name in printed}
-            if lacking := faults(step.outputs, readings):
+            readings = reading.as_before(readings, trials, calls.digest(step.call.made_by()), learn=learn)
+            if lacking := reading.faults(step.outputs, readings):
                 fault = f"{f'wrote to {step.call.results}' if step.call.results else 'printed'} {lacking}"
         error = f"{step.command[0] if step.command else 'The program'} {fault}\n{step.evidence()}" if fault else ""
         return Execution(step, readings, error, code in step.call.retry_codes)
 
-    def outcome(self, executions: Sequence[Execution]) -> tuple[list[float], str]:
-        """A value for each output, with NaN where there is none, and what went wrong."""
+    def outcome(self, executions: Sequence[Execution], continues: bool) -> Outcome:
+        """What a trial's programs come to, whoever ran them. It has NaN for each output that they did not give."""
         found = {name: read.value for execution in executions for name, read in execution.readings.items()}
         y = [math.nan if (value := found.get(output.name)) is None else value for output in self.problem.outputs]
-        return y, "\n\n".join(execution.error for execution in executions if execution.error)
-
-    def passed(self, steps: Sequence[Step]) -> dict[Any, dict[str, Any]]:
-        """The values that the programs of a resumable problem wrote down on their way, by fidelity and name."""
-        found: dict[Any, dict[str, Any]] = {}
-        for step in steps if any(resumable(self.problem)) else ():
-            if not (file := step.folder / folders.PASSED).is_file():
-                continue
-            output = next(output for output in self.problem.outputs if output.name in step.outputs)
-            try:
-                for text, given in json.loads(folders.text_of(file)).items():
-                    own = {name: float(given[name]) for name in step.outputs if name in given.keys()}  # noqa: SIM118
-                    found.setdefault(levels.read_level(output, text), {}).update(own)
-            except (ValueError, TypeError, AttributeError) as error:
-                logger.warning('%s is ignored. Write it as {"FIDELITY": {"OUTPUT": VALUE}}: %s', file, error)
-        return found
+        steps, error = [each.step for each in executions], "\n\n".join(each.error for each in executions if each.error)
+        if any(each.transient for each in executions):
+            return Outcome(error=error, retry=True)
+        if continues and any(step.ending() == _NO_INPUT for step in steps):
+            return Outcome(error=error, gone=True)
+        return Outcome(y, error, passed=self._passed(steps) or None)
 
     def call(self, index: int, number: Any) -> Call | None:
         """What gives an output at a fidelity, unless it is skipped."""
@@ -178,6 +219,21 @@ class Simulator:
         if self.problem.outputs[index].fidelity_range:
             return dataclasses.replace(self.calls[index][0], variables={"fidelity": number})
         return self.calls[index][number]
+
+    def _passed(self, steps: Sequence[Step]) -> dict[Any, dict[str, Any]]:
+        """The values that the programs of a resumable problem wrote down on their way, by fidelity and name."""
+        found: dict[Any, dict[str, Any]] = {}
+        for step in steps if any(resumable(self.problem)) else ():
+            if not (file := step.folder / folders.PASSED).is_file():
+                continue
+            output = next(output for output in self.problem.outputs if output.name in step.outputs)
+            try:
+                for text, given in json.loads(file.read_bytes()).items():
+                    own = {name: float(given[name]) for name in step.outputs if name in given.keys()}  # noqa: SIM118
+                    found.setdefault(levels.read_level(output, text), {}).update(own)
+            except (ValueError, TypeError, AttributeError) as error:
+                logger.warning('%s is ignored. Write it as {"FIDELITY": {"OUTPUT": VALUE}}: %s', file, error)
+        return found
 
     def _printed(self, call: Call) -> list[str]:
         """The outputs that a call gives, wanted or not. A program that prints bare values prints all of these."""
@@ -188,36 +244,26 @@ class Simulator:
             or (output.fidelity_range and call == self.call(index, call.variables["fidelity"]))
         ]
 
-    def _check_unchanged(self, call: Call) -> None:
-        for name, digest in {**call.files, **call.watch}.items():
-            if not (path := self.file.parent / name).exists() or calls.file_digest(path) != digest:
-                raise ChangedError(f"{name} has changed since {self.file.name} was read. Run again to settle that.")
-
-    def _evaluate(self, trial_id: int, study: Path | None, x: Any, fidelity: Any, *, earlier: Any = None) -> Any:
-        trials, executions = folders.trials_folder(study or self.file), []
+    def _checkpoint(self, folder: Path, earlier: Trial, outputs: Sequence[str]) -> Path:
+        """Within an earlier trial's folder, that of the program which gave these outputs."""
         try:
-            if study is None:  # the mark keeps such a run's ids apart from those of another
-                trials /= "no-study"
-            name = str(trial_id) if study else f"{trial_id}-{(self.mark or ending.new_mark())[-12:]}"
-            steps = self.prepare(x, fidelity, folders.empty_folder(trials / name), trial_id, earlier and earlier.id)
-        except OSError as error:  # such as a full disk
-            if earlier is not None and isinstance(error, FileNotFoundError):
-                raise
-            raise TransientError(f"The trial's folder could not be written: {error}") from None
-        left = self.timeout or math.inf
-        for step in steps:
-            start = time.monotonic()
-            self.run(step, step.call.timeout or left)
-            left -= 0 if step.call.timeout else time.monotonic() - start
-            executions.append(self.collect(step, trials))
-            if executions[-1].transient:
-                raise TransientError(executions[-1].error)
-            if earlier is not None and step.ending() == _NO_INPUT:
-                raise FileNotFoundError(executions[-1].error)
-        y, error_text = self.outcome(executions)
-        if error_text:
-            raise ProgramError(error_text, y)
-        return (y, passed) if (passed := self.passed(steps)) else y
+            for place, record in folders.records(folder):
+                for name in set(record.get("outputs", ())) & set(outputs):
+                    self.check_record(place, record, earlier, name)
+                    return place
+        except ValueError as error:
+            raise LookupError(str(error)) from None
+        raise LookupError(f"{folder} is of another program.")
+
+    def _shared(self, call: Call) -> Path | None:
+        """The folder that trials would share if each had no copy of it: the problem file's, or one outside that."""
+        known = {"file_folder": self.file.parent, **call.variables}
+        if not (self.apart and call.command) or {name for name, _ in placeholders.used(call.directory, known)} - {
+            *known
+        }:
+            return None
+        directory = Path(os.path.abspath(self.file.parent / placeholders.fill(call.directory, known)))
+        return self.file.parent if directory.is_relative_to(self.file.parent) else directory
 
     def _run(self, step: Step, seconds: float) -> int | str | None:
         """The exit code, why it did not start, or `None` at the time-out.
@@ -229,7 +275,7 @@ class Simulator:
         with (step.folder / folders.STDOUT).open("wb") as out, (step.folder / folders.STDERR).open("wb") as err:
             try:
                 process = subprocess.Popen(
-                    [self._program(step.command[0]), *step.command[1:]],
+                    [self._program(step.command[0], step.home), *step.command[1:]],
                     cwd=step.directory,
                     env={**os.environ, mark: "1", self.mark or mark: "1"},
                     stdin=subprocess.DEVNULL,
@@ -248,9 +294,9 @@ class Simulator:
                 ending.end([mark], self.grace, [process.pid])
                 process.poll()
 
-    def _program(self, name: str) -> str:
+    def _program(self, name: str, home: Path) -> str:
         """A bare name is looked up on the PATH, and a path counts from the problem file, wherever the program runs."""
-        beside = self.file.parent / name
+        beside = home / name
         if found := shutil.which(beside if os.path.dirname(name) else name):
             return os.path.abspath(found)
         if not beside.is_file():

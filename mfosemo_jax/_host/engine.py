@@ -192,7 +192,7 @@ class Engine:
         self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf, fixed: Any = None
     ) -> Proposal:
         """The next evaluation, with any inputs that are `fixed`. Pending trials count against the budget."""
-        encoding, fixed = self.setup.spec.domain.encoding, values.check_fixed(self.problem, fixed)
+        encoding, fixed = self.setup.spec.domain.encoding, values.check_inputs(self.problem, "fixed", fixed)
         held = encoding.held(fixed, jnp.result_type(float))
         spent, allowance = math.fsum(trial.cost for trial in trials if trial.status != "cancelled"), budget
         check_room(_count(trials), 1)

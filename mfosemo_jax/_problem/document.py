@@ -17,8 +17,9 @@ from mfosemo_jax._problem.grids import label
 from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Ordinal, Real, Space
 
 RUN_KEYS = ("budget", "workers", "timeout", "grace", "max_failures", "seed", "study", "measure_time", "hints")
-PROGRAM_KEYS = ("command", "directory", "templates", "results", "files", "watch", "timeout", "retry_codes")
-_READING_KEYS = ("pattern", "unit", "decimal")
+PROGRAM_KEYS = ("command", "directory", "templates", "results", "files", "watch", "unwatched", "timeout", "retry_codes")
+_SIGNS = ("success", "failure")
+_READING_KEYS = ("pattern", "unit", "decimal", *_SIGNS)
 _PROBLEM_KEYS = ("name", "fidelities", "inputs", "candidates", "objectives", "constraints", "linear")
 _FLAGS = ("coupled", "decoupled", "normalize_costs")
 _OTHER_WORDS = {
@@ -87,7 +88,7 @@ def read_outputs(document: Mapping[str, Any]) -> list[OutputTable]:
 
 def read_problem(document: Mapping[str, Any]) -> Problem:
     """The problem that a file describes, without its simulator."""
-    _check_keys("", document, [*RUN_KEYS, *PROGRAM_KEYS, *_PROBLEM_KEYS, *_FLAGS])
+    _check_keys("", document, [*RUN_KEYS, *PROGRAM_KEYS, *_PROBLEM_KEYS, *_FLAGS, *_SIGNS])
     space, outputs = _space(document), read_outputs(document)
     objectives = outputs[: len(document.get("objectives", ()))]
     if not objectives:

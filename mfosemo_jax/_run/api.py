@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from mfosemo_jax import _checks
-from mfosemo_jax._external import ending, problem_file
+from mfosemo_jax._external import ending, problem_file, recipe
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._host.pacing import check_timed
 from mfosemo_jax._host.progress import open_bar
@@ -25,7 +25,7 @@ from mfosemo_jax._study import leases
 from mfosemo_jax._study.api import Study
 from mfosemo_jax._study.changes import Answers
 from mfosemo_jax._study.store import locate
-from mfosemo_jax._tables import export, importing, report
+from mfosemo_jax._tables import export, importing, reading
 from mfosemo_jax._trials import values
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def run(
         callback: Called with the `Result` so far after each evaluation. If it returns `True`, the run ends once the
             evaluations in flight have.
         measure_time: Charge each evaluation the seconds that it takes, so that `budget` is in seconds too. The
-            problem's costs are then first guesses, and the same seed no longer repeats a run.
+            problem's costs are then first guesses, and the same seed no longer repeats a run. A study remembers this.
         args: Anything, which `evaluate` gets as `args=`. A study does not store it, so give the same to resume.
         grace: The seconds that a program has between TERM and KILL, at a time-out or when the run ends. By default, 5.
         old_results: `"keep"` or `"set-aside"`, for the results that a changed program or file had made.
@@ -111,7 +111,7 @@ def run(
         raise TypeError(f"stop must be a policy, such as policy.Stall(0.01), not {stop!r:.80}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r:.80}.")
-    timed = _checks.flag("measure_time", settings.get("measure_time", False) if measure_time is None else measure_time)
+    timed = settings.get("measure_time") if measure_time is None else _checks.flag("measure_time", measure_time)
     if timed:
         check_timed(problem)
     if executor is None and isinstance(problem.evaluate, Simulator):
@@ -121,6 +121,12 @@ def run(
         if stop is not None:
             opened._engine = opened._engine.with_policy(stop)
         with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
+            with opened._log.transaction(write=True) as tables:
+                if timed is not None and timed != bool(tables.setting("measure_time")):
+                    tables.update(measure_time=timed)
+                timed = bool(tables.setting("measure_time"))
+                if isinstance(problem.evaluate, Simulator):
+                    pool.serve(tables.mark(), bool(tables.path and leases.live_runners(tables.path) - {runner}))
             loop = Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback, timed)
             try:
                 status = loop.finish()
@@ -159,9 +165,9 @@ def _open(
         answers = dataclasses.replace(answers, hints=read)
     opened = Study._at(None if is_new else study, problem, seed, options, answers)
     opened._check_functions()
-    table = None if data is None else importing.read_table(opened.problem, data)
+    table = None if data is None else reading.read_table(opened.problem, data, recipe.units(opened._log.recipe))
     if table is not None:
-        logger.info("%r", report.report(opened.problem, table, opened._log.merge(table, charge=False), depth=2))
+        logger.info("%r", importing.report(opened.problem, table, opened._log.merge(table, charge=False)))
     opened._set_budget(budget)
     if is_new and study is not None:
         opened = Study(study, problem, seed, hints=answers.hints, **options)

@@ -187,7 +187,7 @@ class Loop:
         if self.may_adopt and (trial := log.adopt(self.runner, self.budget)):
             return trial, Status.OK
         self.may_adopt = False
-        trial, status = self.study._ask(self.budget, self.runner, self.timed)
+        trial, status = self.study._ask(self.budget, self.runner)
         return trial or log.adopt(self.runner, self.budget), status
 
     def _wait(self, *, retrying: bool = False) -> Future[Outcome] | None:

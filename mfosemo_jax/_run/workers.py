@@ -62,9 +62,15 @@ class Workers:
         finally:
             self._guard.stop()
 
+    def serve(self, owner: str, others: bool) -> None:
+        """Let a problem file's programs work for the study with this mark, which `others` may be running too."""
+        if isinstance(self.function, Simulator):
+            self.function = dataclasses.replace(self.function, owner=owner, apart=others or self.size > 1)
+
     def submit(self, trial: Trial, study: Path | None, named: Mapping[str, Any] = {}) -> "futures.Future[Outcome]":
         """Start one evaluation, with these keywords too. With no executor and one worker, it has ended on return."""
-        job = Job(self.function, trial.id, study, trial.x.copy(), trial.fidelity.copy(), {**named, **self._args})
+        call = (self.function.evaluate, trial.id, study) if isinstance(self.function, Simulator) else (self.function,)
+        job = Job(*call, trial.x.copy(), trial.fidelity.copy(), **named, **self._args)
         if self._processes is not None:
             return self._processes.submit(job)
         if self._executor is None:

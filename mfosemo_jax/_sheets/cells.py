@@ -1,11 +1,10 @@
-"""The text in a table's cells: names, choices, numbers, and protection against formulas."""
+"""The text in a table's cells: names, numbers, and protection against formulas."""
 
-import dataclasses
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from mfosemo_jax import _checks
 from mfosemo_jax._space.text import fold
@@ -14,21 +13,16 @@ from mfosemo_jax._space.text import fold
 _LEADING = r"'*[\s=+\-@＝＋－＠]"
 # A spreadsheet set to another delimiter starts a new cell after these separators, quoted or not.
 _SEPARATOR, _TRIGGER = r'([;\t\r\n][\s"]*)', r"(?='*[=+\-@])"
-
 # Characters that command a terminal, or that XML cannot hold, are written as in a workbook: _x001B_.
 _CONTROLS = r"\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ufffe\uffff"
-_CODE = "x[0-9A-F]{4}"
 
 _MISSING = {"", "na", "n/a", "#n/a", "n.a.", "<na>", "null", "none", "nil", "-", "--", "–", "—", "?", "tbd", "missing"}
-_NAN = {"nan", "-nan", "+nan"}
 FAILURES = {"failed", "fail", "failure", "error", "crashed", "crash", "diverged", "timeout", "timedout"}
 _UNIT = re.compile(r"(.+?)[\s_]*(?:\(([^()]*)\)|\[([^][]*)\])\s*", re.DOTALL)
-_INFINITE = re.compile(r"[+-]?(inf|infinity|∞)")
-_EXPONENT = r"(?:[ed][+-]?[0-9]+)?"
 _NUMBERS = {
     decimal: re.compile(
         rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}([{group} '’])[0-9]{{3}}(?:\1[0-9]{{3}})*)(?:[{decimal}][0-9]*)?"
-        rf"|[{decimal}][0-9]+){_EXPONENT}"
+        rf"|[{decimal}][0-9]+)(?:[ed][+-]?[0-9]+)?"
     )
     for decimal, group in (".,", ",.")
 }
@@ -48,31 +42,28 @@ def unescape(text: str) -> str:
 
 def escape_controls(text: str, also: str = "") -> str:
     """Write out control characters, and any underscore that would make other text look like one."""
-    return re.sub(f"[{_CONTROLS}{also}]|_(?={_CODE})", lambda match: f"_x{ord(match[0]):04X}_", text)
+    return re.sub(f"[{_CONTROLS}{also}]|_(?=x[0-9A-F]{{4}})", lambda match: f"_x{ord(match[0]):04X}_", text)
 
 
 def unescape_controls(text: str) -> str:
     """The inverse of `escape_controls`."""
 
     def character(match: re.Match[str]) -> str:
-        found = chr(int(match[1][1:], 16))
+        found = chr(int(match[1], 16))
         return found if re.fullmatch(f"[{_CONTROLS}\r_]", found) else match[0]
 
-    return re.sub(f"_({_CODE})_", character, text)
+    return re.sub("_x([0-9A-F]{4})_", character, text)
 
 
 def split_unit(header: str) -> tuple[str, str]:
     """A header such as "mass (kg)" as its name and its unit, which is empty if it has none."""
     match = _UNIT.fullmatch(unicodedata.normalize("NFKC", header)) if len(header) < 1000 else None
-    return (match[1], match[2] or match[3] or "") if match else (header, "")
+    return (match[1], (match[2] or match[3] or "").strip()) if match else (header, "")
 
 
-def free_name(name: str, prefix: str, taken: Iterable[str]) -> str:
-    """Prefix the name of one of our columns until it differs from every name of the user's."""
-    folded = {fold(other) for other in taken}
-    while fold(name) in folded:
-        name = f"{prefix}_{name}"
-    return name
+def key(header: str) -> str:
+    """The loosest form of a header: without its unit, letter case and separators."""
+    return re.sub(r"[-.]", "", fold(split_unit(header)[0]))
 
 
 def is_blank(cell: Any) -> bool:
@@ -107,21 +98,14 @@ def rounding(number: float | str) -> float:
 def numerals(text: str) -> dict[str, str]:
     """The number in a cell, as Python would write it, under each decimal mark for which it is well formed."""
     plain = text if text.isascii() or re.search("[²³¹⁰-⁹]", text) else unicodedata.normalize("NFKC", text)
-    plain = plain.strip().casefold().replace("−", "-")
-    if plain in _MISSING or plain in _NAN:
-        return dict.fromkeys(".,", "nan")
-    if _INFINITE.fullmatch(plain):
-        return dict.fromkeys(".,", "-inf" if "-" in plain else "inf")
-    found = {}
-    for decimal, pattern in _NUMBERS.items():
-        if match := pattern.fullmatch(plain):
-            digits = plain.replace(match[1], "") if match[1] else plain
-            found[decimal] = digits.replace(",", ".").replace("d", "e")
-    return found
+    plain = plain.strip().casefold().replace("−", "-").replace("∞", "inf")
+    if plain in _MISSING or re.fullmatch("[+-]?(nan|inf|infinity)", plain):
+        return dict.fromkeys(".,", "nan" if plain in _MISSING else plain)
+    found = {decimal: match for decimal, pattern in _NUMBERS.items() if (match := pattern.fullmatch(plain))}
+    return {mark: plain.replace(at[1] or " ", "").replace(",", ".").replace("d", "e") for mark, at in found.items()}
 
 
-@dataclasses.dataclass(frozen=True)
-class NumberFormat:
+class NumberFormat(NamedTuple):
     """How one table writes its numbers.
 
     Attributes:
@@ -132,12 +116,10 @@ class NumberFormat:
 
     decimal: str | None
     grouped: bool
-    percent: str | None = None
+    percent: str | None
 
     @classmethod
-    def infer(
-        cls, found: Iterable[Any], default: str | None, decimal: str | None, percent: str | None
-    ) -> "NumberFormat":
+    def infer(cls, found: Iterable[Any], usual: str | None, decimal: str | None, percent: str | None) -> "NumberFormat":
         """Learn the format from the cells that can be read in one way only, unless the user gave `decimal`."""
         if percent is not None:
             _checks.option("reading of percentages", percent, ("number", "fraction"))
@@ -146,10 +128,9 @@ class NumberFormat:
         marks, grouped = set(), False
         for text in {cell for cell in found if isinstance(cell, str)}:
             if len(readings := numerals(text.strip().removesuffix("%"))) == 1:
-                (mark,) = readings
-                marks.add(mark)
-                grouped |= ("," if mark == "." else ".") in text
-        return cls(marks.pop() if len(marks) == 1 else None if marks else default, grouped, percent)
+                marks |= set(readings)
+                grouped |= ("," if "." in readings else ".") in text
+        return cls(marks.pop() if len(marks) == 1 else None if marks else usual, grouped, percent)
 
     def read(self, cell: Any) -> float:
         """The number in a cell, which is NaN if there is none."""
@@ -158,7 +139,7 @@ class NumberFormat:
     def read_rounded(self, cell: Any) -> tuple[float, float]:
         """The number in a cell, and how far rounding it to the digits written may have moved it."""
         if isinstance(cell, str):
-            numeral = self._percentage(cell) if cell.rstrip().endswith("%") else self._numeral(cell)
+            numeral = self._numeral(cell.strip())
             return float(numeral), rounding(numeral)
         if cell is None:
             return math.nan, 0.0
@@ -167,29 +148,23 @@ class NumberFormat:
         return float(cell), rounding(cell if type(cell) is int else float(cell))
 
     def _numeral(self, text: str) -> str:
-        """Refuses a number like 1.234 unless the table shows which of its two readings is meant."""
-        found = numerals(text)
-        if not found:
+        """Refuses 1.234 and 5% unless the table or the user says which of their two readings is meant."""
+        if not (found := numerals(text.removesuffix("%"))):
             raise ValueError(f"{text!r:.80} is not a number.")
-        if len(set(found.values())) == 1:
-            return next(iter(found.values()))
-        if self.decimal is not None and (self.decimal in text or self.grouped):
-            return found[self.decimal]
-        raise ValueError(
-            f"{text!r} is ambiguous: it is {float(found['.']):.15g} with a decimal point and {float(found[',']):.15g} "
-            "with a decimal comma. Say which with decimal='.' or decimal=',' (--decimal on the command line)."
-        )
-
-    def _percentage(self, text: str) -> str:
-        number = text.rstrip()[:-1]
-        if not (numerals(number) and math.isfinite(float(numeral := self._numeral(number)))):
-            raise ValueError(f"{text!r:.80} is not a number.")
+        if len(set(found.values())) > 1 and not (self.decimal and (self.decimal in text or self.grouped)):
+            raise ValueError(
+                f"{text!r} is ambiguous: it is {float(found['.']):.15g} with a decimal point and "
+                f"{float(found[',']):.15g} with a decimal comma. Say which with decimal='.' or decimal=',' "
+                "(mfosemo import --decimal)."
+            )
+        numeral = found.get(self.decimal or "") or next(iter(found.values()))
+        if not text.endswith("%") or self.percent == "number" or not math.isfinite(float(numeral)):
+            return numeral
         digits, _, exponent = numeral.partition("e")
         fraction = f"{digits}e{int(exponent or 0) - 2}"
         if self.percent is None:
             raise ValueError(
                 f"{text!r} is ambiguous: it may be the number {float(numeral):.15g} or the fraction "
-                f"{float(fraction):.15g}. Say which with percent='number' or percent='fraction' (--percent on the "
-                "command line)."
+                f"{float(fraction):.15g}. Say which with percent='number' or 'fraction' (mfosemo import --percent)."
             )
-        return numeral if self.percent == "number" else fraction
+        return fraction

@@ -1,60 +1,36 @@
-"""Finds the header and the rows in a file as people really save it, or in a DataFrame."""
+"""The header and the rows of a file as people save it, of a workbook, or of a DataFrame."""
 
-import codecs
-import contextlib
 import csv
-import dataclasses
+import io
 import itertools
+import json
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from mfosemo_jax._sheets import cells, workbooks
+from mfosemo_jax import _extras
+from mfosemo_jax._sheets import cells
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_CODE_PAGES = (
-    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950, 850, 437)),
-    "mac_roman",
-)
-_DELIMITERS = ",;\t|"
 _HEAD_ROWS = 1000  # how far down a header is looked for
-_ENCODING_ADVICE = "Name the encoding with encoding= (--encoding on the command line), or save the file as UTF-8."
+ENCODING_ADVICE = "If the file is not in Unicode or cp1252, save it as UTF-8 or give encoding= (--encoding)."
 
 
-Numbered = Iterable[tuple[int, list[Any]]]
-
-
-class TooLongError(ValueError):
-    """A table has more rows than can be used, so the rest of it was not read."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Sheet:
+class Sheet(NamedTuple):
     """The cells of a table.
 
     Attributes:
         rows: Where each row is, in words, and its cells: text from a text file, otherwise any object.
         above: The same for the rows above the header.
         delimiter: `None` unless the cells come from a text file.
-        origin: The encoding of a text file, or the name of a workbook's sheet.
     """
 
     header: list[str]
     rows: list[tuple[str, list[Any]]]
-    above: list[tuple[str, list[Any]]]
+    above: Sequence[tuple[str, list[Any]]] = ()
     delimiter: str | None = None
-    origin: str = ""
 
     def column(self, position: int) -> list[Any]:
         """The cells under one header."""
@@ -79,45 +55,11 @@ class Sheet:
             raise ValueError(f"it has {len(row)} cells and the header has {named}.{advice * (self.delimiter == ',')}")
 
 
-@dataclasses.dataclass(frozen=True)
-class Search:
-    """What a table is expected to hold.
+class _Uncalculated:
+    """A formula whose value the file lacks. Reading it as a number fails with this explanation."""
 
-    Attributes:
-        names: Columns that its header may have. Without any, the header is the first of the widest rows.
-        key: What a header and a name must have in common to count as one.
-        limit: The most rows to read.
-    """
-
-    names: Sequence[str]
-    key: Callable[[str], str]
-    limit: int
-
-    def header(self, rows: Numbered) -> tuple[int, int]:
-        """How many of the names the best row shows, and its number. Of equals, the first with least else wins."""
-        wanted, best, width, found = set(map(self.key, self.names)), 0, 0, 0
-        for number, row in itertools.islice(rows, _HEAD_ROWS):
-            texts = [text for text in _header(row) if text.strip()]
-            score = len(wanted.intersection(map(self.key, texts))) if wanted else len(texts)
-            if score > best or (score == best and len(texts) < width):
-                best, width, found = score, len(texts), number
-        return best, found
-
-    def sheet(self, rows: Numbered, header_number: int, delimiter: str | None, origin: str) -> Sheet:
-        """Sort the rows into those above the header, the header, and the data."""
-        sheet = Sheet([], [], [], delimiter, origin)
-        for number, row in rows:
-            if number == header_number:
-                sheet.header.extend(_header(row))
-            elif not all(map(cells.is_blank, row)) and not _repeats(row, sheet.header):
-                (sheet.above if number < header_number else sheet.rows).append((f"row {number}", row))
-                self.check_count(len(sheet.rows))
-        return sheet
-
-    def check_count(self, count: int) -> None:
-        """Refuse a table that is too long."""
-        if count > self.limit:
-            raise TooLongError(f"it has more than {self.limit:,} rows.")
+    def __repr__(self) -> str:
+        return "a formula without a saved value (open the workbook in a spreadsheet, and save it)"
 
 
 def is_file(table: Any) -> bool:
@@ -130,37 +72,42 @@ def is_dataframe(table: Any) -> bool:
     return hasattr(table, "columns") and hasattr(table, "notna")
 
 
-def read(table: Any, search: Search, encoding: str | None = None, sheet: str | None = None) -> list[Sheet]:
-    """The cells of a DataFrame or a file. There are several readings where a file does not mark its code page."""
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """The text of a file in Unicode or, as Excel saves it in the West, in cp1252. Short files reveal no other."""
+    from charset_normalizer import from_bytes
+
+    known = [encoding] if encoding else [json.detect_encoding(data).removesuffix("-sig"), "cp1252"]
+    if (found := from_bytes(data, cp_isolation=known, threshold=1).best()) is None:
+        raise ValueError(f"it is not valid {known[0]}. {ENCODING_ADVICE}")
+    return str(found).lstrip("\ufeff")
+
+
+def read(table: Any, names: Sequence[str], limit: int, encoding: str | None = None, sheet: str | None = None) -> Sheet:
+    """Read a table of at most `limit` rows.
+
+    The header is the row that shows the most of the `names`, under any delimiter or on any sheet. Without names, it
+    is the first of the widest rows.
+    """
     if not is_file(table) and not is_dataframe(table):
         raise TypeError(f"The table must be a pandas DataFrame or the path of a CSV or .xlsx file, not {table!r:.80}.")
     data = Path(table).expanduser().read_bytes() if is_file(table) else b""
-    if workbooks.is_workbook(data):
-        return [_from_workbook(data, search, sheet)]
-    if sheet is not None:
+    is_workbook = data.startswith(b"PK\3\4") and b"xl/workbook" in data
+    if sheet is not None and not is_workbook:
         raise ValueError(f"it is not a workbook, so it has no sheet {sheet!r}.")
-    if not is_file(table):
-        search.check_count(len(table))
-        return [_from_dataframe(table)]
-    found, errors = [], []
-    for name, text in _decodings(data, encoding):
-        try:
-            found.append(_from_text(text, search, name))
-        except TooLongError:
-            raise
-        except ValueError as error:
-            errors.append(error)
-    if not found:
-        raise errors[0]
+    if is_dataframe(table):
+        found = _from_dataframe(table.head(limit + 1))
+    elif is_workbook:
+        found = _from_workbook(data, names, limit, sheet)
+    elif data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"SQLite format", b"PAR1", b"\x1f\x8b")):
+        raise ValueError("this is not a CSV file or a whole .xlsx workbook. Save the table as one of those.")
+    else:
+        found = _from_text(decode(data, encoding).rstrip("\x1a"), names, limit)
+    if len(found.rows) > limit:
+        raise ValueError(f"it has more than {limit:,} rows. Choose the most useful ones.")
     return found
 
 
-def ambiguous_encoding(where: str, first: str, second: str) -> ValueError:
-    """The error for a file whose meaning depends on its code page."""
-    return ValueError(f"{where} reads differently in the code pages {first} and {second}. {_ENCODING_ADVICE}")
-
-
-def _from_dataframe(frame: "pd.DataFrame") -> Sheet:
+def _from_dataframe(frame: Any) -> Sheet:
     """A missing value is `None`. A named index counts as columns, and a header of several levels is joined."""
     labels = [f"row {label!r}" for label in frame.index]
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
@@ -168,95 +115,94 @@ def _from_dataframe(frame: "pd.DataFrame") -> Sheet:
     table = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     rows = [(where, row) for where, row in zip(labels, table, strict=True) if not all(map(cells.is_blank, row))]
     parts = (name if isinstance(name, tuple) else (name,) for name in frame.columns)
-    return Sheet(["_".join(filter(None, map(str, name))) for name in parts], rows, [])
+    return Sheet(["_".join(filter(None, map(str, name))) for name in parts], rows)
 
 
-def _from_workbook(data: bytes, search: Search, chosen: str | None) -> Sheet:
-    names = workbooks.sheet_names(data)
-    if chosen is not None and chosen not in names:
-        raise ValueError(f"the workbook has no sheet {chosen!r}, only {names!r:.500}.")
-    headers = {name: search.header(workbooks.rows(data, name)) for name in (names if chosen is None else [chosen])}
-    best = max((score for score, _ in headers.values()), default=0)
-    if not best:
-        raise ValueError(f"no row of the sheets {list(headers)!r:.500} is a header with the columns {search.names}.")
-    name, *others = (name for name, (score, _) in headers.items() if score == best)
-    if others:
-        raise ValueError(
-            f"the sheets {name!r} and {others[0]!r} both hold such a table. Name one with sheet= (--sheet on the "
-            "command line)."
-        )
-    return search.sheet(workbooks.rows(data, name), headers[name][1], None, name)
-
-
-def _decodings(data: bytes, encoding: str | None) -> Iterator[tuple[str, str]]:
-    """The text of a file, with its encoding, in each one that is possible."""
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"SQLite format", b"PAR1", b"\x1f\x8b")):
-        raise ValueError("this is not a CSV file or a whole .xlsx workbook. Save the table as one of those.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and data.count(0) > len(data) // 8:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        yield encoding or "utf-8", data.decode(encoding or "utf-8").lstrip("\ufeff")
-        return
-    except LookupError:
-        raise ValueError(f"there is no text encoding called {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-    seen = set()
-    for name in () if encoding else _CODE_PAGES:
-        with contextlib.suppress(UnicodeDecodeError):
-            if (text := data.decode(name)) not in seen:
-                seen.add(text)
-                yield name, text
-    if not seen:
-        raise ValueError(f"line {line} is not valid {encoding or 'text'}. {_ENCODING_ADVICE}")
-
-
-def _from_text(text: str, search: Search, encoding: str) -> Sheet:
-    """The header is the row, and the delimiter the one, that show the most of the names."""
-    text = text.rstrip("\x1a")  # the end-of-file mark of DOS
-    headers = {delimiter: search.header(_split(text, delimiter, strict=False)) for delimiter in _DELIMITERS}
-    if max(headers.values())[0] < 2:  # a title may list the names between spaces too
-        headers[" "] = search.header(_split(text, " ", strict=False))
-    delimiter = max(headers, key=lambda candidate: headers[candidate][0])
-    score, number = headers[delimiter]
+def _from_text(text: str, names: Sequence[str], limit: int) -> Sheet:
     if not text.strip():
         raise ValueError("the file is empty.")
-    if not score:
-        raise ValueError(f"no row is a header with the columns {search.names}, separated by , ; | tabs or spaces.")
-    return search.sheet(_split(text, delimiter, strict=True), number, delimiter, encoding)
+    headers = {delimiter: _find_header(_split(text, delimiter, strict=False), names) for delimiter in ",;\t|"}
+    if max(headers.values())[0] < 2:  # a title may list the names between spaces too
+        headers[" "] = _find_header(_split(text, " ", strict=False), names)
+    delimiter = max(headers, key=lambda candidate: headers[candidate][0])
+    if not headers[delimiter][0]:
+        raise ValueError(
+            f"no row is a header with columns such as {names[:3]}, separated by , ; | tabs or spaces. {ENCODING_ADVICE}"
+        )
+    return _sorted_out(_split(text, delimiter, strict=True), headers[delimiter][1], limit)._replace(delimiter=delimiter)
 
 
-def _repeats(row: list[Any], header: list[str]) -> bool:
-    """Files that were joined repeat their header."""
-    return _header(row[:1]) == header[:1] and _header(row) == header
-
-
-def _header(row: list[Any]) -> list[str]:
-    names = ["" if cell is None else cells.unescape(str(cell)) for cell in row]
-    return [re.sub(r"^\ufeff?(#\s+)?", "", name) for name in names[:1]] + names[1:]  # NumPy comments its header out
-
-
-def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    """Rows, numbered as a spreadsheet numbers them."""
-    lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text))
-    if delimiter == " ":
-        lines = (re.sub(r"^#\s*", "", " ".join(line.split())) + "\n" for line in lines)
-    number = 0
+def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[list[str]]:
+    lines: Iterable[str] = io.StringIO(text, newline="")
+    if delimiter == " ":  # a unit in brackets belongs to the name before it
+        lines = (re.sub(r"^# ?| (?=[(\[]\D)", "", " ".join(line.split())) + "\n" for line in lines)
+    reader, count = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
     try:
-        for number, row in enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict), 1):
-            yield number, _with_units(row) if delimiter == " " else row
+        for row in reader:
+            yield row
+            count += 1
     except csv.Error as error:
         if strict:
-            raise ValueError(f"row {number + 1} is not valid CSV; check its quotation marks ({error}).") from None
+            raise ValueError(f"row {count} is not valid CSV; check its quotation marks ({error}).") from None
 
 
-def _with_units(words: list[str]) -> list[str]:
-    """Between spaces, a unit in brackets belongs to the name before it."""
-    row: list[str] = []
-    for word in words:
-        if row and re.fullmatch(r"\([^\d].*\)|\[[^\d].*\]", word) and not cells.numerals(row[-1]):
-            row[-1] += f" {word}"
-        else:
-            row.append(word)
-    return row
+def _from_workbook(data: bytes, names: Sequence[str], limit: int, chosen: str | None) -> Sheet:
+    load: Callable[..., Any] = _extras.require("openpyxl", "xlsx").load_workbook
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which are not read here
+            books = [load(io.BytesIO(data), read_only=True, data_only=values) for values in (True, False)]
+            titles = [sheet.title for sheet in books[0].worksheets]
+            headers = {title: _find_header(_rows(books, title), names) for title in titles if chosen in (None, title)}
+            best = [title for title, (score, _) in headers.items() if score == max(headers.values())[0] > 0]
+            if len(best) == 1:
+                return _sorted_out(_rows(books, best[0]), headers[best[0]][1], limit)
+    except Exception as error:  # the archive, its XML and openpyxl each have errors of their own
+        raise ValueError(f"the workbook is damaged ({type(error).__name__}: {error!s:.200}).") from None
+    if best:
+        raise ValueError(f"the sheets {best[0]!r} and {best[1]!r} both hold such a table. Give sheet= (--sheet).")
+    if not headers:
+        raise ValueError(f"the workbook has no sheet {chosen!r}, only {titles!r:.500}.")
+    raise ValueError(f"no row of the sheets {list(headers)!r:.500} is a header with columns such as {names[:3]}.")
+
+
+def _rows(books: list[Any], title: str) -> Iterator[list[Any]]:
+    """The rows of a sheet, from a workbook's saved values and its formulas."""
+    for book in books:
+        book[title].reset_dimensions()  # some programs state a wrong size
+    return (list(map(_content, *row)) for row in zip(*(book[title].rows for book in books), strict=True))
+
+
+def _content(shown: Any, typed: Any) -> Any:
+    if shown.value is None:
+        return _Uncalculated() if typed.data_type == "f" and shown.data_type == "n" else None
+    if isinstance(shown.value, str):
+        return cells.unescape_controls(shown.value)
+    # The sheet shows 6.9% and holds 0.069, so the user has the same two readings as in a CSV file.
+    if shown.data_type == "n" and "%" in re.sub(r'"[^"]*"|\\.', "", shown.number_format or ""):
+        return f"{100 * shown.value:.15g}%"
+    return shown.value
+
+
+def _find_header(rows: Iterable[list[Any]], names: Sequence[str]) -> tuple[int, int]:
+    """How many of the names the best row shows, and its number. Of equals, the first with least else wins."""
+    wanted, ranks = set(map(cells.key, names)), [(0, 0, 0)]
+    for number, row in enumerate(itertools.islice(rows, _HEAD_ROWS), 1):
+        texts = [text for text in _as_header(row) if text.strip()]
+        ranks.append((len(wanted.intersection(map(cells.key, texts))) if wanted else len(texts), -len(texts), -number))
+    return max(ranks)[0], -max(ranks)[2]
+
+
+def _sorted_out(rows: Iterator[list[Any]], header_number: int, limit: int) -> Sheet:
+    """The rows above the header, the header, and the data, less any repeat of the header in files that were joined."""
+    placed = ((f"row {number}", row) for number, row in enumerate(rows, 1))
+    *above, (_, first) = itertools.islice(placed, header_number)
+    header = _as_header(first)
+    filled = (pair for pair in placed if not all(map(cells.is_blank, pair[1])))
+    data = (pair for pair in filled if _as_header(pair[1][:1]) != header[:1] or _as_header(pair[1]) != header)
+    return Sheet(header, list(itertools.islice(data, limit + 1)), above)
+
+
+def _as_header(row: list[Any]) -> list[str]:
+    names = ["" if cell is None else cells.unescape(str(cell)) for cell in row]
+    return [re.sub(r"^\ufeff?(#\s+)?", "", name) for name in names[:1]] + names[1:]  # NumPy comments its header out

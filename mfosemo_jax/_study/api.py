@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._external import problem_file
+from mfosemo_jax._external import problem_file, recipe
 from mfosemo_jax._external.problem_file import ProblemFile, ProblemLike
 from mfosemo_jax._host.pacing import Paced
 from mfosemo_jax._problem import Problem, check_fidelity
@@ -25,7 +25,7 @@ from mfosemo_jax._study import opening
 from mfosemo_jax._study import options as stored_options
 from mfosemo_jax._study.changes import Answers, recorded_changes
 from mfosemo_jax._study.store import Store, locate
-from mfosemo_jax._tables import export, importing, report
+from mfosemo_jax._tables import export, importing, reading
 from mfosemo_jax._trials import outcomes, values, wording
 from mfosemo_jax._trials.trial import Amendment, Change, Trial
 
@@ -118,7 +118,7 @@ class Study:
     @property
     def budget(self) -> float | None:
         """The last budget that `ask` or `run` was given, or `None` if there is no limit."""
-        return self._log.budget()
+        return self._log.setting("budget")
 
     @property
     def amendments(self) -> tuple[Amendment, ...]:
@@ -130,15 +130,18 @@ class Study:
         """The record of the problem's changes, the oldest first: each has a `time` and its `differences` in words."""
         return recorded_changes(self._log)
 
-    def ask(self, budget: float | None = None) -> Trial | None:
+    def ask(self, budget: float | None = None, *, fixed: Mapping[str, Any] | None = None) -> Trial | None:
         """Choose the next evaluation and record it as pending.
 
         Returns `None` if the budget, which also counts pending trials, buys no more, or if the space is exhausted.
         The study remembers `budget` and keeps to it until another is given. `math.inf` lifts the limit.
+
+        Args:
+            fixed: Values by name at which some inputs are held for this trial. The search chooses the others.
         """
         if budget is not None:
             self._set_budget(budget)
-        trial, status = self._ask(float(budget or self.budget or math.inf))
+        trial, status = self._ask(float(budget or self.budget or math.inf), fixed=fixed)
         if status == Status.INFEASIBLE:
             raise ValueError(status.message)
         if status not in (Status.OK, Status.BUDGET_SPENT):
@@ -150,6 +153,7 @@ class Study:
         trial_id: int,
         y: ByOutput,
         *,
+        x: Any = None,
         cost: float | None = None,
         noise: ByOutput | None = None,
         fidelity: Any = None,
@@ -161,18 +165,21 @@ class Study:
         skips may be left out, and its value is ignored.
 
         Args:
+            x: The design as it was really made, or those of its inputs that differ, by name. The model uses it, and
+                `amendments` keeps the planned one.
             cost: The measured cost, which is charged instead of the nominal one.
             noise: This result's own standard errors, in order or by name. NaN or `None` states none for an output.
             fidelity: The fidelity that was really used, as when training stopped early. A nominal cost follows it.
             passed: The values that a resumable evaluation had at lower fidelities on its way, by fidelity.
         """
-        return self._tell(trial_id, y, cost, noise, fidelity, passed=passed)
+        return self._tell(trial_id, y, x=x, cost=cost, noise=noise, fidelity=fidelity, passed=passed)
 
     def amend(
         self,
         trial_id: int,
         y: ByOutput | EllipsisType | None = ...,
         *,
+        x: Any = None,
         fidelity: Any = None,
         cost: float | None = None,
         noise: ByOutput | None = None,
@@ -183,22 +190,24 @@ class Study:
         Args:
             y: All the values in order, or any of them by name. `None` withdraws all of them, or in one output's
                 place that one: the model forgets the value, and the trial is still charged. NaN marks a failure.
+            x: The design as it was really made, as in `tell`.
             fidelity: The fidelity that was really used. A nominal cost follows it.
             reason: A note for the record.
         """
-        if y is ... and fidelity is None and cost is None and noise is None:
+        if y is ... and all(given is None for given in (x, fidelity, cost, noise)):
             raise ValueError(
-                "amend needs something to correct: y, fidelity, cost or noise. y=None withdraws the values."
+                "amend needs something to correct: y, x, fidelity, cost or noise. y=None withdraws the values."
             )
         levels = None if fidelity is None else self._check_fidelity(fidelity)
         charged = None if cost is None else values.check_cost(cost)
-        correct = functools.partial(outcomes.amended, self.problem, y=y, fidelity=levels, cost=charged, noise=noise)
+        correct = functools.partial(
+            outcomes.amended, self.problem, y=y, x=x, fidelity=levels, cost=charged, noise=noise
+        )
         return self._log.amend(trial_id, correct, values.check_message(reason))
 
     def fail(self, trial_id: int, message: str = "", *, cost: float | None = None) -> Trial:
         """Record that a trial gave no values. It is charged, and the search avoids its neighbourhood."""
-        charged = None if cost is None else values.check_cost(cost)
-        return self._log.tell(trial_id, values.no_values(self.problem), charged, values.check_message(message))
+        return self._tell(trial_id, values.no_values(self.problem), cost=cost, message=message)
 
     def cancel(self, trial_id: int) -> Trial:
         """Withdraw a pending trial, or a failed one without values. It is neither charged nor learned from."""
@@ -223,8 +232,9 @@ class Study:
         percent: str | None = None,
         sheet: str | None = None,
         columns: Mapping[str, str | None] | None = None,
+        fidelity: Any = None,
         dry_run: bool = False,
-    ) -> report.Imported:
+    ) -> importing.Imported:
         """Import all the rows of a DataFrame, a CSV file or an .xlsx workbook, or none.
 
         A row settles the pending trial that it answers, is skipped if the study already holds it, and is otherwise
@@ -233,19 +243,19 @@ class Study:
 
         Args:
             decimal: The decimal mark, `"."` or `","`.
-            encoding: A text file's, such as `"cp1251"`.
+            encoding: A text file's, such as `"cp1251"`, unless it is Unicode or cp1252.
             percent: Whether 5% is the `"number"` 5 or the `"fraction"` 0.05.
             sheet: The name of a workbook's sheet.
             columns: What some headers mean, as in `{"mesh": "fidelity"}`. `None` ignores a column.
+            fidelity: That of the rows which state none: one level for all outputs, or a list with one for each.
             dry_run: Change nothing, and describe how each column and row would be read.
 
         Returns:
             A tuple of the trials that were settled or added. Print it to see what was skipped and ignored.
         """
-        read = importing.read_table(
-            self.problem, table, decimal=decimal, encoding=encoding, percent=percent, sheet=sheet, columns=columns
-        )
-        return report.report(self.problem, read, self._log.merge(read, dry_run=dry_run), dry_run=dry_run)
+        how: Any = {"decimal": decimal, "encoding": encoding, "percent": percent, "sheet": sheet, "columns": columns}
+        read = reading.read_table(self.problem, table, recipe.units(self._log.recipe), fidelity=fidelity, **how)
+        return importing.report(self.problem, read, self._log.merge(read, dry_run=dry_run), dry_run=dry_run)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row per trial: id, status, inputs, outputs, fidelities, cost and message."""
@@ -294,22 +304,9 @@ class Study:
         engine, hints = stored_options.new_engine(self.problem, self.seed, self.options), stored_hints.of(self._log)
         return engine.with_hints(hints) if hints else engine
 
-    def _tell(
-        self,
-        trial_id: int,
-        y: Any,
-        cost: float | None,
-        noise: Any,
-        fidelity: Any,
-        message: str = "",
-        passed: Any = None,
-    ) -> Trial:
-        charged = None if cost is None else values.check_cost(cost)
-        used = None if fidelity is None else self._check_fidelity(fidelity)
-        levels = self._log.trial(trial_id).fidelity if used is None and self.problem.decoupled else used
-        measured = values.check_values(self.problem, y, levels)
-        errors = outcomes.check_noise(self.problem, noise, levels)
-        return self._log.tell(trial_id, measured, charged, message, errors, used, passed)
+    def _tell(self, trial_id: int, y: Any, **more: Any) -> Trial:
+        with self._log.transaction(write=True) as tables:
+            return self._log.settle(tables, trial_id, y, **more)
 
     def _set_budget(self, budget: float) -> None:
         self._check_functions()
@@ -328,6 +325,7 @@ class Study:
     def _check_functions(self) -> None:
         stored_options.check_functions(self.path, self.options)
 
-    def _ask(self, budget: float, runner: str | None = None, timed: bool = False) -> tuple[Trial | None, Status]:
+    def _ask(self, budget: float, runner: str | None = None, fixed: Any = None) -> tuple[Trial | None, Status]:
         self._check_functions()
-        return self._log.ask(Paced(self._engine) if timed else self._engine, budget, runner)
+        engine = Paced(self._engine) if self._log.setting("measure_time") else self._engine
+        return self._log.ask(engine, budget, runner, fixed)

@@ -21,6 +21,7 @@ from mfosemo_jax._study.layout import Tables, now
 from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._study.store import Store, logger
 from mfosemo_jax._trials.carrying import SET_ASIDE, converted, without
+from mfosemo_jax._trials.outcomes import cancelled
 from mfosemo_jax._trials.trial import Change, Trial
 
 _NOT_CONTINUED = "The trial that it was to continue can no longer be continued."
@@ -185,7 +186,7 @@ def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change
     resumes = any(resumable(new))
     amendments = [(each, *converted(old, todo.revision, each.before)) for each in tables.amendments(old)]
     loses = aside or todo.lost or any(lost for _, _, lost in amendments)
-    copy = _copy(store, store.path) if store.path and loses else None
+    copy = copy_of(store) if loses else None
     for number, (amendment, before, _) in enumerate(amendments):
         tables.save_amendment(new, dataclasses.replace(amendment, before=before), number)
     for stored in trials:
@@ -193,9 +194,9 @@ def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change
         if trial.id in aside:
             tables.replace(new, trial, without(new, trial, aside[trial.id]), SET_ASIDE)
         elif trial.id in interrupted and todo.revision.moves_bounds:  # the new space may exclude it
-            tables.save(new, dataclasses.replace(trial, status="cancelled", cost=0.0, message="The space was changed."))
+            tables.save(new, cancelled(trial, "The space was changed."))
         elif trial.status == "pending" and trial.earlier is not None and (trial.earlier in aside or not resumes):
-            tables.save(new, dataclasses.replace(trial, status="cancelled", cost=0.0, message=_NOT_CONTINUED))
+            tables.save(new, cancelled(trial, _NOT_CONTINUED))
         elif trial.status == "pending" and stored.cost == old.cost(stored.fidelity):
             tables.save(new, dataclasses.replace(trial, cost=new.cost(trial.fidelity)), interrupted.get(trial.id))
         else:
@@ -207,7 +208,10 @@ def _apply(store: Store, tables: Tables, todo: Plan, answers: Answers) -> Change
     return change
 
 
-def _copy(store: Store, path: Path) -> str:
+def copy_of(store: Store) -> str | None:
+    """Copy a study's file as it was before this transaction, and return the copy's name."""
+    if (path := store.path) is None:
+        return None
     names = (path.with_name(f"{path.stem}-before-{number}{path.suffix}") for number in itertools.count(1))
     copy = next(name for name in names if not name.exists())
     store.copy_to(str(copy))

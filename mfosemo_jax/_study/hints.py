@@ -16,7 +16,7 @@ from mfosemo_jax._space import Choice, Real, Space, layout_of
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._study.store import Store
-from mfosemo_jax._tables import columns, importing, matching
+from mfosemo_jax._tables import importing, reading
 from mfosemo_jax._trials.carrying import SET_ASIDE
 from mfosemo_jax._trials.hints import Hint, hint_of
 
@@ -114,16 +114,15 @@ def _checked(hint: Hint, problem: Problem) -> Hint:
 
 def _from_table(name: str, source: Any, problem: Problem) -> Hint:
     """Read a table as one of the problem, less the inputs that it lacks and with any other choices that it has."""
-    search = sheets.Search(columns.expected(problem, {}), columns.key, _limits.TABLE_ROWS)
-    sheet, layout, inputs = sheets.read(source, search)[0], layout_of(problem.space), dict[str, Any]()
-    header = list(map(columns.key, sheet.header))
+    sheet, layout, inputs = reading.read_sheet(problem, source), layout_of(problem.space), dict[str, Any]()
+    header = [cells.key(text.removeprefix("params_")) for text in sheet.header]
     for key, axis in layout.axes.items():
-        if columns.key(key) not in header or not inputs.keys() >= set(layout.conditions.get(key, ())):
+        if cells.key(key) not in header or not inputs.keys() >= set(layout.conditions.get(key, ())):
             continue
         own = problem.space.parameters[key] if isinstance(problem.space, Space) else Real(axis.first, axis.last)
         if isinstance(own, Choice):
             texts = {
-                sheet.text(cell) for cell in sheet.column(header.index(columns.key(key))) if not cells.is_missing(cell)
+                sheet.text(cell) for cell in sheet.column(header.index(cells.key(key))) if not cells.is_missing(cell)
             }
             own = Choice([*own.values, *sorted(text for text in texts if not _offers(axis, text))], when=own.when)
         inputs[key] = own
@@ -133,10 +132,12 @@ def _from_table(name: str, source: Any, problem: Problem) -> Hint:
         )
     like = dataclasses.replace(problem, space=Space(**inputs), linear=())
     try:
-        decisions = matching.decide(like, importing.read_table(like, source), [], [], charge=False)
+        table = reading.read_table(like, source, fidelity=like.top_fidelity)
+        decisions = importing.decide(like, table, [], [], charge=False)
     except ValueError as error:
-        raise ValueError(str(error).partition(": ")[2]) from None
-    return hint_of(name, like, [row.trial for row in decisions.rows if row.action == "added" and row.trial])
+        advice = " So import it into a study of its own, and give that as the hint." * ("mfosemo import" in str(error))
+        raise ValueError(str(error).partition(": ")[2] + advice) from None
+    return hint_of(name, like, importing.report(like, table, decisions).added)
 
 
 def _offers(axis: Any, text: str) -> bool:

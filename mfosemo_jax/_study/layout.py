@@ -4,6 +4,7 @@ import datetime
 import json
 import math
 import sqlite3
+import uuid
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -74,6 +75,12 @@ class Tables:
     def setting(self, name: str) -> Any:
         """One entry of the header, or `None` if the study is older than that entry."""
         return next((json.loads(value) for key, value in self._rows("study", name) if key == name), None)
+
+    def mark(self, adopted: str | None = None) -> str:
+        """What tells this study's folders from those of another. It is made, or `adopted`, when it is first needed."""
+        if self.setting("mark") is None:
+            self.update(mark=adopted or uuid.uuid4().hex)
+        return self.setting("mark")
 
     def problem_stamp(self) -> int:
         """A number that changes with the stored problem, and is quick to read however large that is."""

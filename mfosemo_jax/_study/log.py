@@ -6,9 +6,6 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._external import rounding
 from mfosemo_jax._external.recipe import Recipe
@@ -17,8 +14,8 @@ from mfosemo_jax._status import Status
 from mfosemo_jax._study import leases, spool
 from mfosemo_jax._study.layout import Tables, encode
 from mfosemo_jax._study.store import Store
-from mfosemo_jax._tables import matching
-from mfosemo_jax._tables.importing import Table
+from mfosemo_jax._tables import importing
+from mfosemo_jax._tables.reading import Table
 from mfosemo_jax._trials import capacity, outcomes, runs, values
 from mfosemo_jax._trials.trial import Amendment, Trial, WarmArrays
 
@@ -70,28 +67,30 @@ class TrialLog:
         with self.transaction() as tables:
             return tables.amendments(self.problem)
 
-    def budget(self) -> float | None:
-        """The last budget that was given."""
+    def setting(self, name: str) -> Any:
+        """One entry of the header, such as the last budget that was given."""
         with self.transaction() as tables:
-            return tables.setting("budget")
+            return tables.setting(name)
 
     def remember_budget(self, budget: float | None) -> None:
         """Store a budget. `None` is no limit."""
-        if budget != self.budget():
+        if budget != self.setting("budget"):
             with self.transaction(write=True) as tables:
                 tables.update(budget=budget)
 
-    def ask(self, engine: "Engine | Paced", budget: float, runner: str | None = None) -> tuple[Trial | None, Status]:
+    def ask(
+        self, engine: "Engine | Paced", budget: float, runner: str | None, fixed: Any
+    ) -> tuple[Trial | None, Status]:
         """Add the next trial as pending, if there is one."""
         # Proposing may compile for seconds, so the first try holds no lock and delays nobody's tell.
         trials, warm_start = self.snapshot()
-        proposal = engine.propose(trials, warm_start, budget)
+        proposal = engine.propose(trials, warm_start, budget, fixed)
         if proposal.status >= Status.FULL:
             return None, Status(proposal.status)
         with self.transaction(write=True) as tables:
             if tables.count() != len(trials):  # another process was faster, and may have taken this very design
                 trials = tables.trials(self.problem)
-                proposal = engine.propose(trials, tables.warm_start(), budget)
+                proposal = engine.propose(trials, tables.warm_start(), budget, fixed)
                 if proposal.status >= Status.FULL:
                     return None, Status(proposal.status)
             fidelity = levels.shown_fidelity(self.problem, proposal.fidelity)
@@ -134,7 +133,7 @@ class TrialLog:
         with self.transaction(write=True) as tables:
             if tables.trial(self.problem, trial.id).status != "pending":
                 return None
-            tables.save(self.problem, dataclasses.replace(trial, status="cancelled", cost=0.0, message=runs.GONE))
+            tables.save(self.problem, outcomes.cancelled(trial, runs.GONE))
             fresh = dataclasses.replace(trial, id=tables.count(), cost=self.problem.cost(trial.fidelity), earlier=None)
             if values.total_cost([*tables.trials(self.problem), fresh], "pending", "complete", "failed") > budget:
                 return None
@@ -182,44 +181,48 @@ class TrialLog:
                 tables.save(self.problem, told)
         return told
 
-    def tell(
+    def settle(
         self,
+        tables: Tables,
         trial_id: int,
-        y: NDArray[np.float64],
+        y: Any,
+        *,
+        x: Any = None,
+        fidelity: Any = None,
         cost: float | None = None,
+        noise: Any = None,
         message: str = "",
-        noise: NDArray[np.float64] | None = None,
-        fidelity: NDArray[Any] | None = None,
         passed: Mapping[Any, Any] | None = None,
     ) -> Trial:
-        """Settle a pending trial. Telling the same again changes nothing."""
-        with self.transaction(write=True) as tables:
-            trial = self._find(tables, trial_id)
-            if trial.status == "pending":
-                if fidelity is not None:
-                    trial = outcomes.at_fidelity(self.problem, trial, fidelity, self._earlier(tables, trial))
-                trial = outcomes.told(self.problem, trial, y, cost, message, noise)
-                tables.save(self.problem, trial)
-                if passed is not None:
-                    self._add_passed(tables, trial, passed)
-            elif trial.status == "cancelled":
-                raise ConflictError(
-                    f"Trial {trial.id} was cancelled, so {y.tolist()} was not recorded. "
-                    "To keep these values, add them as new data with observe, or import them."
-                )
-            elif fidelity is not None and fidelity.tolist() != trial.fidelity.tolist():
-                raise ConflictError(
-                    f"Trial {trial.id} was already told at the fidelity {trial.fidelity.tolist()}. Nothing was "
-                    "changed. To correct the trial, use Study.amend (mfosemo amend on the command line)."
-                )
-            elif not (
-                _same(trial.y, y) and cost in (None, trial.cost) and (noise is None or _same(trial.noise, noise))
-            ):
-                raise ConflictError(
-                    f"Trial {trial.id} was already told {_in_words(trial.y, trial.cost, trial.noise)}, which conflicts "
-                    f"with {_in_words(y, cost, noise)}. Nothing was changed. To correct the trial, use Study.amend "
-                    "(mfosemo amend on the command line)."
-                )
+        """Check a pending trial's outcome and store it, in a transaction. Telling the same again changes nothing."""
+        problem, trial = self.problem, self._find(tables, trial_id)
+        used = (
+            trial.fidelity
+            if fidelity is None
+            else levels.shown_fidelity(problem, levels.check_fidelity(problem, fidelity))
+        )
+        y, noise = values.check_values(problem, y, used), outcomes.check_noise(problem, noise, used)
+        cost, made = None if cost is None else values.check_cost(cost), outcomes.as_made(problem, trial, x)
+        if trial.status == "cancelled":
+            raise ConflictError(
+                f"Trial {trial.id} was cancelled, so {y.tolist()} was not recorded. "
+                "To keep these values, add them as new data with observe, or import them."
+            )
+        told = outcomes.at_fidelity(problem, trial, used, self._earlier(tables, trial))
+        told = dataclasses.replace(outcomes.told(problem, told, y, cost, message, noise), x=made)
+        if trial.status == "pending":
+            self._save_told(tables, trial, told)
+            if passed is not None:
+                self._add_passed(tables, told, passed)
+            return told
+        again = dataclasses.replace(
+            told, status=trial.status, message=trial.message, noise=trial.noise if noise is None else noise
+        )
+        if encode(problem, again) != encode(problem, trial):
+            raise ConflictError(
+                f"Trial {trial.id} was already told {_in_words(trial)}, which conflicts with {_in_words(again)}. "
+                "Nothing was changed. To correct the trial, use Study.amend (mfosemo amend on the command line)."
+            )
         return trial
 
     def amend(self, trial_id: int, correct: Callable[[Trial, Trial | None], Trial], reason: str) -> Trial:
@@ -244,10 +247,7 @@ class TrialLog:
                     f"Trial {trial.id} was already told {trial.y.tolist()} and cannot be cancelled. "
                     "Withdraw its values first, with Study.amend (mfosemo amend --withdraw)."
                 )
-            trial = dataclasses.replace(
-                trial, status="cancelled", cost=0.0, y=values.no_values(self.problem), noise=None
-            )
-            tables.save(self.problem, trial)
+            tables.save(self.problem, trial := outcomes.cancelled(trial, trial.message))
         return trial
 
     def add(self, trial: Trial) -> Trial:
@@ -258,19 +258,28 @@ class TrialLog:
             tables.save(self.problem, trial)
         return trial
 
-    def merge(self, table: Table, *, charge: bool = True, dry_run: bool = False) -> matching.Decisions:
+    def merge(self, table: Table, *, charge: bool = True, dry_run: bool = False) -> list[importing.Decision]:
         """Let the rows of a table settle trials, and add those that the study does not hold yet."""
         with self.transaction(write=not dry_run) as tables:
             trials = tables.trials(self.problem)
-            decisions = matching.decide(self.problem, table, trials, tables.amendments(self.problem), charge=charge)
-            for _, action, trial, _ in () if dry_run else decisions.rows:
+            decisions = importing.decide(self.problem, table, trials, tables.amendments(self.problem), charge=charge)
+            for _, action, trial, _ in () if dry_run else decisions:
                 if action == "skipped" or trial is None:
                     continue
-                if action == "settled" and (old := tables.trial(self.problem, trial.id)).status != "pending":
-                    tables.replace(self.problem, old, trial, "More of its values were imported.")
-                else:
+                if action == "added":
                     tables.save(self.problem, trial)
+                elif (old := tables.trial(self.problem, trial.id)).status == "pending":
+                    self._save_told(tables, old, trial)
+                else:
+                    tables.replace(self.problem, old, trial, "More of its values were imported.")
         return decisions
+
+    def _save_told(self, tables: Tables, pending: Trial, told: Trial) -> None:
+        """If the design was not made as planned, the plan stays on record."""
+        if values.flatten(self.problem, told.x) == values.flatten(self.problem, pending.x):
+            tables.save(self.problem, told)
+        else:
+            tables.replace(self.problem, pending, told, outcomes.AS_MADE)
 
     def _earlier(self, tables: Tables, trial: Trial) -> Trial | None:
         return None if trial.earlier is None else tables.trial(self.problem, trial.earlier)
@@ -290,10 +299,7 @@ class TrialLog:
         return (*values.flatten(self.problem, trial.x), *trial.fidelity.tolist(), *map(str, trial.y.tolist()))
 
 
-def _same(one: NDArray[np.float64] | None, other: NDArray[np.float64]) -> bool:
-    return one is not None and np.array_equal(one, other, equal_nan=True)
-
-
-def _in_words(y: NDArray[np.float64], cost: float | None, noise: NDArray[np.float64] | None) -> str:
-    errors = "" if noise is None else f" ± {noise.tolist()}"
-    return f"{y.tolist()}{errors}{'' if cost is None else f' at cost {cost}'}"
+def _in_words(trial: Trial) -> str:
+    errors = "" if trial.noise is None else f" ± {trial.noise.tolist()}"
+    query = f"at the fidelity {trial.fidelity.tolist()}, x = {trial.x!r:.300}"
+    return f"{trial.y.tolist()}{errors} at cost {trial.cost} ({query})"

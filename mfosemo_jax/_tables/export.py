@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mfosemo_jax import _extras
 from mfosemo_jax._problem import Output, Problem, levels
 from mfosemo_jax._problem.resuming import resumable
-from mfosemo_jax._sheets import cells, workbooks
+from mfosemo_jax._sheets import cells
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.axis import Axis
+from mfosemo_jax._space.text import fold
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
 
@@ -122,8 +124,23 @@ def write_csv(columns: Columns, path: str | os.PathLike[str]) -> None:
 
 
 def write_workbook(columns: Columns, path: str | os.PathLike[str]) -> None:
-    """Write a table as an Excel workbook."""
-    _replace(path, workbooks.to_bytes(_rows(columns)))
+    """Write a table as an Excel workbook. Numbers are exact, and text is never a formula."""
+    book, stream = _extras.require("openpyxl", "xlsx").Workbook(), io.BytesIO()
+    for number, row in enumerate(_rows(columns), 1):
+        for position, value in enumerate(row, 1):
+            cell = book.active.cell(number, position)
+            if value is None or isinstance(value, bool):
+                cell.value = value
+            elif isinstance(value, int | float) and math.isfinite(value):
+                cell.value, cell.data_type = repr(value), "n"  # openpyxl's own digits lose the last of a float
+            else:
+                cell.value, cell.data_type = cells.escape_controls(str(value), also="\r"), "s"
+                cell.quotePrefix = cells.escape(str(value)).startswith("'")  # it stays text when it is edited
+            if number == 1:
+                book.active.column_dimensions[cell.column_letter].width = min(40, max(12, len(str(value)) + 2))
+    book.active.freeze_panes = "A2"
+    book.save(stream)
+    _replace(path, stream.getvalue())
 
 
 def _replace(path: str | os.PathLike[str], data: bytes) -> None:
@@ -148,8 +165,13 @@ def _replace(path: str | os.PathLike[str], data: bytes) -> None:
 
 
 def _free_names(problem: Problem, wanted: list[str], prefix: str) -> dict[str, str]:
-    taken = [*problem.space.names, *(output.name for output in problem.outputs)]
-    return {name: cells.free_name(name, prefix, taken) for name in wanted}
+    """Prefix the name of each of our columns until it differs from every name of the user's."""
+    taken, names = {*map(fold, problem.space.names), *(fold(output.name) for output in problem.outputs)}, {}
+    for name in wanted:
+        names[name] = name
+        while fold(names[name]) in taken:
+            names[name] = f"{prefix}_{names[name]}"
+    return names
 
 
 def _fidelity_column(problem: Problem, output: Output, numbers: Any) -> Any:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mfosemo_jax import _units
 from mfosemo_jax._problem import SKIP, Output, Problem, levels
 from mfosemo_jax._problem.revision import Revision
-from mfosemo_jax._trials import values
+from mfosemo_jax._trials import outcomes, values
 from mfosemo_jax._trials.trial import Trial
 
 SET_ASIDE = "Set aside, because the problem or its programs changed."
@@ -19,11 +20,20 @@ def without(problem: Problem, trial: Trial, outputs: Collection[int]) -> Trial:
     gone = np.isin(np.arange(len(trial.y)), list(outputs))
     left = dataclasses.replace(trial, y=np.where(gone, np.nan, trial.y))
     if not values.has_values(left):
-        nothing = values.no_values(problem)
-        return dataclasses.replace(left, status="cancelled", cost=0.0, y=nothing, noise=None, message=SET_ASIDE)
+        return outcomes.cancelled(left, SET_ASIDE)
     if (np.isfinite(left.y) | gone | levels.skipped(problem, trial.fidelity)).all():
         return dataclasses.replace(left, status="complete", message="")
     return left
+
+
+def rescaled(trial: Trial, output: int, power: int, *, value: bool) -> Trial:
+    """A trial whose standard error of an output, and perhaps its `value`, is taken to a unit with another prefix."""
+
+    def moved(vector: Any) -> Any:
+        return np.array([_units.scaled(each, power * (at == output)) for at, each in enumerate(vector.tolist())])
+
+    noise = None if trial.noise is None else moved(trial.noise)
+    return dataclasses.replace(trial, y=moved(trial.y) if value else trial.y, noise=noise)
 
 
 def converted(old: Problem, revised: Revision, trial: Trial) -> tuple[Trial, bool]:

@@ -12,6 +12,7 @@ from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.trial import Trial
 
 WITHDRAWN = "Its values were withdrawn."
+AS_MADE = "It was made otherwise than planned."
 
 
 def check_noise(problem: Problem, noise: Any, fidelity: Any = None) -> NDArray[np.float64] | None:
@@ -48,6 +49,11 @@ def told(
     )
 
 
+def cancelled(trial: Trial, message: str) -> Trial:
+    """A trial that counts neither as a result nor against the budget."""
+    return dataclasses.replace(trial, status="cancelled", cost=0.0, y=trial.y * np.nan, noise=None, message=message)
+
+
 def observed(problem: Problem, trial: Trial) -> Trial:
     """Old data has failed if it holds an infinity or no value at all. Otherwise NaN was just not measured."""
     if (values.has_values(trial) or trial.message == WITHDRAWN) and not np.isinf(trial.y).any():
@@ -63,10 +69,19 @@ def at_fidelity(problem: Problem, trial: Trial, fidelity: Any, earlier: Trial | 
     return dataclasses.replace(trial, fidelity=fidelity, y=y, cost=after if trial.cost == before else trial.cost)
 
 
+def as_made(problem: Problem, trial: Trial, x: Any) -> Any:
+    """A trial's design with what the user says of how it was made: a whole design, some inputs by name, or nothing."""
+    if isinstance(x, Mapping):
+        planned = dict(zip(problem.space.names, values.flatten(problem, trial.x), strict=True))
+        return values.unflatten(problem, list((planned | values.check_inputs(problem, "x", x)).values()))
+    return trial.x if x is None else values.check_design(problem, x)
+
+
 def amended(
-    problem: Problem, trial: Trial, earlier: Trial | None, y: Any, fidelity: Any, cost: float | None, noise: Any
+    problem: Problem, trial: Trial, earlier: Trial | None, y: Any, x: Any, fidelity: Any, cost: Any, noise: Any
 ) -> Trial:
     """A told trial with corrections, as `Study.amend` describes them. `fidelity` and `cost` have been checked."""
+    trial = dataclasses.replace(trial, x=as_made(problem, trial, x))
     if fidelity is not None:
         trial = at_fidelity(problem, trial, fidelity, earlier)
     if cost is not None:

@@ -35,12 +35,26 @@ def check_design(problem: Problem, x: Any) -> Any:
     return layout.unflatten(layout.checked(dict(zip(names, _in_order("x", x, names), strict=True))))
 
 
-def check_fixed(problem: Problem, fixed: Any) -> dict[str, Any]:
-    """The numbers, by name, of the values that some inputs are to be held at."""
-    if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
-        raise TypeError(f"fixed must be a dict of values by the inputs' names, not {fixed!r:.80}.")
+def by_name(problem: Problem, x: Any) -> dict[str, Any]:
+    """A design of any space as a dict."""
+    each = zip(layout_of(problem.space).axes.items(), flatten(problem, x), strict=True)
+    return {name: axis.value(number) for (name, axis), number in each}
+
+
+def input_texts(problem: Problem, x: Any) -> dict[str, str]:
+    """A design's inputs with all their digits, leaving out those that do not matter in it."""
+    layout = layout_of(problem.space)
+    numbers = dict(zip(layout.axes, layout.flatten(x), strict=True))
+    active = layout.active(numbers)
+    return {name: axis.text(axis.value(numbers[name])) for name, axis in layout.axes.items() if active[name]}
+
+
+def check_inputs(problem: Problem, what: str, given: Any) -> dict[str, Any]:
+    """The numbers, by name, of the values that are given for some inputs."""
+    if not isinstance(given := {} if given is None else given, Mapping):
+        raise TypeError(f"{what} must be a dict of values by the inputs' names, not {given!r:.80}.")
     axes = layout_of(problem.space).axes
-    return {name: axes[_checks.option("input to fix", name, axes)].number(name, value) for name, value in fixed.items()}
+    return {name: axes[_checks.option("input", name, axes)].number(name, value) for name, value in given.items()}
 
 
 def wanted_names(problem: Problem, fidelity: Any = None) -> list[str]:

@@ -1,5 +1,6 @@
-"""Finds the problem or the function that a command names."""
+"""Finds the problem, the study or the function that a command names."""
 
+import contextlib
 import difflib
 import functools
 import importlib
@@ -9,8 +10,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import mfosemo_jax as mf
 from mfosemo_jax._external import problem_file
+from mfosemo_jax._external.problem_file import ProblemFile
+from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._results.result import Result
+from mfosemo_jax._study.api import Study
+from mfosemo_jax._study.changes import Answers
+from mfosemo_jax._trials import values
+from mfosemo_jax.cli import _wording
 
 
 def apply_problem_file(arguments: Namespace) -> None:
@@ -33,6 +42,72 @@ def apply_problem_file(arguments: Namespace) -> None:
     given |= {key: value for key, value in settings.items() if key in given and given[key] is None}
 
 
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named arguments that the user gave."""
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+
+
+def answers(arguments: Namespace) -> dict[str, Any]:
+    """The keyword arguments of `Study` that settle a change, as far as flags gave them."""
+    return given(arguments, "change_space", "old_results")
+
+
+def optimizer_options(arguments: Namespace) -> dict[str, Any]:
+    """The optimiser's keyword arguments, as far as flags gave them."""
+    options = given(arguments, "acquisition", "paper", "confirm", "aim", "method")
+    for name in ("acquisition", "method"):
+        if ":" in options.get(name, ""):
+            with contextlib.redirect_stdout(sys.stderr):
+                options[name] = load_attribute(options[name])
+        elif name == "method" and name in options:
+            options[name] = mf.Method.baseline(options[name])
+    return options
+
+
+def given_problem(arguments: Namespace) -> ProblemFile | None:
+    """The problem of `--problem`, or of the problem file that stands for the study. Its settings are in `arguments`."""
+    if arguments.problem_file is None and getattr(arguments, "problem", None) is None:
+        for flag in answers(arguments):
+            _wording.note(f"warning: --{flag.replace('_', '-')} has no effect, since no problem was given.")
+        return None
+    with contextlib.redirect_stdout(sys.stderr):  # what the user's module prints must not spoil our JSON or CSV
+        return load(arguments)._replace(settings={})
+
+
+def open_or_create(arguments: Namespace, given: ProblemFile | None, **how: Any) -> Study:
+    """The study, which a given problem creates if there is none. `how` holds further fields of `Answers`."""
+    settled = Answers(**answers(arguments), **how, hints=arguments.hints)
+    return Study._at(arguments.study, given, arguments.seed, optimizer_options(arguments), settled)
+
+
+def open_existing(arguments: Namespace) -> Study:
+    """The study, which must exist, brought up to date with any problem that the command was given."""
+    given, study = given_problem(arguments), Study(arguments.study)
+    return study if given is None else Study._at(study.path, given, None, {}, Answers(**answers(arguments)))
+
+
+def simulator_of(given: ProblemFile | None, purpose: str) -> Simulator:
+    """The programs of a problem file, which a study alone does not hold."""
+    if given is None or given.simulator is None:
+        raise ValueError(f"{purpose} needs the problem file. Name NAME.toml in place of the study.")
+    return given.simulator
+
+
+def measured_result(study: Study) -> Result:
+    """The study's result, once it has a value."""
+    if not any(map(values.has_values, study.trials)):
+        raise ValueError(f"There is no front yet: nothing has been measured.\n{study!r}")
+    return study.result()
+
+
+def check_new_file(name: str | None) -> None:
+    """Refuse a sheet that cannot be written, or that would replace one in which results may have been typed."""
+    if name is not None and (path := Path(name).expanduser()).is_file():
+        raise FileExistsError(f"{name} exists, and may hold results that were not imported. Remove it or name another.")
+    if name is not None and not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no directory {path.parent} to hold {path.name}.")
+
+
 def load(arguments: Namespace) -> problem_file.ProblemFile:
     """The problem that a command names, with the settings of its file if it has one."""
     if arguments.problem_file is None and not problem_file.is_toml(arguments.problem):
@@ -43,8 +118,7 @@ def load(arguments: Namespace) -> problem_file.ProblemFile:
 def load_problem(name: str) -> Problem:
     """A built-in problem, or an attribute that is a problem or a function that returns one."""
     if ":" not in name:
-        from mfosemo_jax import problems
-
+        problems = mf.problems
         if name not in problems.names():
             close = difflib.get_close_matches(name, problems.names(), 1)
             raise ValueError(
@@ -81,8 +155,8 @@ def load_attribute(name: str) -> Any:
     try:
         return functools.reduce(getattr, attribute.split("."), module)
     except AttributeError:
-        problems = [key for key, value in vars(module).items() if isinstance(value, Problem)]
-        hint = f" Its problems are: {', '.join(problems)}." if problems else ""
+        found = [key for key, value in vars(module).items() if isinstance(value, Problem)]
+        hint = f" Its problems are: {', '.join(found)}." if found else ""
         raise ValueError(f"{source} has no attribute {attribute!r}.{hint}") from None
 
 

@@ -24,7 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.update(gpu.defaults())
         gc.set_threshold(100_000, 50)  # tracing makes millions of objects that all stay alive
     try:
-        _load_blas(solves=(solves := arguments.solves(arguments)))
+        _load_blas(
+            solves=(solves := arguments.solves or (arguments.command == "export" and arguments.table != "trials"))
+        )
         if solves:
             _keep_programs()
         from mfosemo_jax.cli._loading import apply_problem_file
@@ -32,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             apply_problem_file(arguments)
-            code = arguments.action(arguments)
+            module, function = arguments.action.split(".")
+            code = getattr(importlib.import_module(f"mfosemo_jax.cli.{module}"), function)(arguments)
         sys.stdout.flush()
         return code
     except KeyboardInterrupt as error:
@@ -58,9 +61,7 @@ def _keep_programs() -> None:
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")  # it only saves time
-    jax.config.update(
-        "jax_traceback_in_locations_limit", 0
-    )  # lowering otherwise writes a call stack for each operation
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # or lowering writes a call stack for each operation
 
 
 def _load_blas(*, solves: bool) -> None:

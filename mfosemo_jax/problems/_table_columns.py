@@ -38,36 +38,24 @@ def read(
     encoding: str | None,
 ) -> tuple[_Floats, list[str], list[Any]]:
     """The designs, the names of their columns, and each output's measurements."""
-    found, errors = [], []
-    for sheet in _sheets(table, outputs, values, names, encoding):
-        columns = _Columns(sheet, decimal)
-        try:
-            measured = [columns.measurements(output, given) for output, given in zip(outputs, values, strict=True)]
-            renames = not columns.used and not sheets.is_file(table)
-            found.append((sheet.origin, *columns.inputs(names, renames=renames), measured))
-        except ValueError as error:
-            errors.append(error)
-    if not found:
-        raise errors[0]
-    for other in found[1:]:
-        if other[2] != found[0][2]:
-            raise sheets.ambiguous_encoding("the text", found[0][0], other[0])
-    return found[0][1:]
+    columns = _Columns(_sheet(table, outputs, values, names, encoding), decimal)
+    measured = [columns.measurements(output, given) for output, given in zip(outputs, values, strict=True)]
+    return *columns.inputs(names, renames=not columns.used and not sheets.is_file(table)), measured
 
 
-def _sheets(
+def _sheet(
     table: Any, outputs: Sequence[Output], values: Sequence[Any], names: Sequence[str] | None, encoding: str | None
-) -> list[sheets.Sheet]:
+) -> sheets.Sheet:
     if not sheets.is_file(table) and not sheets.is_dataframe(table):
         rows = np.asarray(table, dtype=object).tolist()
         header = [f"x{index}" for index in range(len(rows[0]))]
-        return [sheets.Sheet(header, [(f"row {index}", row) for index, row in enumerate(rows)], [])]
+        return sheets.Sheet(header, [(f"row {index}", row) for index, row in enumerate(rows)])
     if sheets.is_dataframe(table) and not set(names or ()) & set(table.index.names):
         table = table.rename_axis(index=[None] * table.index.nlevels)  # an index is an input only if it is named as one
     wanted = list(names or ())
     for output, given in zip(outputs, values, strict=True):
         wanted += [output.name, *_per_level(output)] if given is None else _headers(given) or []
-    return sheets.read(table, sheets.Search(wanted, _key, _limits.CANDIDATES), encoding)
+    return sheets.read(table, wanted, _limits.CANDIDATES, encoding)
 
 
 class _Columns:
@@ -161,7 +149,7 @@ class _Columns:
         return np.array(numbers)
 
     def _find(self, name: str) -> int | None:
-        for same, wanted in ((str, name), (fold, fold(name)), (_key, fold(name))):
+        for same, wanted in ((str, name), (fold, fold(name)), (cells.key, cells.key(name))):
             found = [position for position, text in enumerate(self._sheet.header) if same(text) == wanted]
             if len(found) > 1:
                 raise ValueError(f"two columns could be {name!r}. Rename or delete one.")
@@ -174,10 +162,6 @@ class _Columns:
             raise ValueError(f"there is no column {name!r}. The header has {self._sheet.header!r:.500}.")
         self.used.add(position)
         return position
-
-
-def _key(header: str) -> str:
-    return fold(cells.split_unit(header)[0])
 
 
 def _per_level(output: Output) -> list[str]:

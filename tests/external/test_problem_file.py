@@ -7,7 +7,6 @@ import pickle
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._external.errors import ChangedError, ProgramError
 from mfosemo_jax._problem import schema
 
 TABLES = """
@@ -37,9 +36,17 @@ def load(tmp_path):
     return load
 
 
+class Failure(Exception):  # noqa: N818
+    def __str__(self):
+        return self.args[0].error
+
+
 def evaluate(problem, folder, x=None, level="coarse", trial=7):
     fidelity = [level] * len(problem.outputs) if isinstance(level, str) else level
-    return problem.evaluate.for_trial(trial, folder / "s.db")(x or {"t": 1.5}, fidelity)
+    outcome = problem.evaluate.evaluate(trial, folder / "s.db", x or {"t": 1.5}, fidelity)
+    if outcome.error:
+        raise Failure(outcome)
+    return outcome.value
 
 
 def test_a_file_says_all_that_a_problem_can(load):
@@ -196,10 +203,10 @@ def test_listed_files_are_copied_and_a_change_during_the_run_is_not_used(load, t
     files = {"run.sh": "grep -q fine case/system/deck && cp case/system/deck case/out; true"}
     problem = load(text, deck="{fidelity}\nmass = {t}\nsag = 2", **files)
     assert evaluate(problem, tmp_path, level="fine") == [1.5, 2]
-    with pytest.raises(ProgramError, match="did not write"):  # the results that were copied along do not count
+    with pytest.raises(Failure, match="did not write"):  # the results that were copied along do not count
         evaluate(problem, tmp_path)
     (tmp_path / "case" / "system" / "mesh").touch()
-    with pytest.raises(ChangedError, match="case has changed"):
+    with pytest.raises(Failure, match="case has changed"):
         evaluate(problem, tmp_path)
 
 
@@ -223,7 +230,7 @@ def test_a_solver_of_files_gets_a_template_and_never_an_older_result(load, tmp_p
     files["deck"] = "trial {trial_id} { keep }\r\nmass = {t:6.2f}\r\nsag = {n}\r\n"
     problem = load(text.replace("= 30", "= { cost = 30, n = 64 }"), **files)
     assert evaluate(problem, tmp_path, level="fine") == [1.5, 64]
-    with pytest.raises(ProgramError, match=r"did not write .*job\.out"):
+    with pytest.raises(Failure, match=r"did not write .*job\.out"):
         evaluate(problem, tmp_path, {"t": 9.0})
     kept = tmp_path / "s-trials" / "7-earlier-1" / "job.out"
     assert kept.read_bytes() == b"trial 7 { keep }\r\nmass =   1.50\r\nsag = 64\r\n"
@@ -244,9 +251,9 @@ fidelities.b = { cost = 2, code = 0 } }
     """)
     assert not problem.coupled and problem.full_cost == 20
     assert evaluate(problem, tmp_path, level=["flow", "panel", "b"]) == [2, 1.5, 5]
-    with pytest.raises(ProgramError, match="sh exited with code 4") as failure:
+    with pytest.raises(Failure, match="sh exited with code 4") as failure:
         evaluate(problem, tmp_path, level=["flow", "flow", "a"], trial=8)
-    assert failure.value.values[:2] == [2, 3] and math.isnan(failure.value.values[2])
+    assert failure.value.args[0].value[:2] == [2, 3] and math.isnan(failure.value.args[0].value[2])
     assert [len(list((tmp_path / "s-trials" / trial).iterdir())) for trial in "78"] == [3, 2]
 
 
@@ -261,7 +268,7 @@ fidelities.b = { cost = 2, code = 0 } }
 )
 def test_a_failure_says_why_with_the_last_lines(load, tmp_path, script, message):
     problem = load('command = ["./run.sh", "{t}", "{fidelity}"]' + TABLES, **{"run.sh": f"#!/bin/sh\n{script}"})
-    with pytest.raises(ProgramError, match=f"(?s){message}") as failure:
+    with pytest.raises(Failure, match=f"(?s){message}") as failure:
         evaluate(problem, tmp_path)
     assert "\n  50\n" not in str(failure.value)
 

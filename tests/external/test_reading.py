@@ -1,17 +1,22 @@
 """Values among a program's other output."""
 
+import io
 import math
 import random
 import re
 import tomllib
+import tracemalloc
 from decimal import Decimal
 
 import numpy as np
 import pytest
 
-from mfosemo_jax._external import habits, placeholders
-from mfosemo_jax._external.findings import Rule
-from mfosemo_jax._external.reading import read_values
+from mfosemo_jax._external import placeholders, reading
+from mfosemo_jax._external.reading import Rule
+
+
+def read_values(text, names, rules=None):
+    return reading.read_values(io.BytesIO(text.encode()), names, rules)
 
 
 def read(text, names=("mass", "sag"), **patterns):
@@ -31,7 +36,7 @@ def read(text, names=("mass", "sag"), **patterns):
         "mass (kg) = +1.5\nsag [mm]: -250",
         "\x1b[32mmass\x1b[0m = 1.5\nsag = -250",
         "mass = 9\nsag = 9\nmass = 1.5\nsag = -250",
-        "mass = 1.5\nsag = -250\nmax sag = 9\nrib_mass = 9\nrib.mass = 9\nmass: converged",
+        "mass = 1.5\nsag = -250\nmax sag = 9\nrib_mass = 9\nrib.mass = 9",
         "iteration 1: mass = 9, sag = 9\nFinal mass = 1.5\nFinal sag = -250",
         'starting {not json\n{"step": 1}\n{"mass": 9, "sag": 9}\nresult {"sag": -250, "mass": 1.5, "ok": true} bye',
         '{\n  "mass": 1.5,\n  "sag": "-250",\n  "rib": {\n    "mass": 9\n  }\n}',
@@ -105,8 +110,8 @@ def test_every_float_is_read_back_exactly():
     ("printed", "value"),
     [
         *{"950n": 950e-9, "1.2u": 1.2e-6, "1.5meg": 1.5e6, "4k7": 4700, "-2n2": -2.2e-9, "3.3µ, next": 3.3e-6}.items(),
-        *{"1.5 E+03": 1500, "0.15E 04": 1500, "1\u202f234.5 kg": 1234.5, "1.50(3)": 1.5, "5/s": 5, "7.": 7}.items(),
-        *{"1.5 kg": 1.5, "3 m": 3, "3mm2": 3, "12V": 12, "300 K": 300, "5%": 5, "2 n = 3": 2, "5eV": 5}.items(),
+        *{"1.5 E+03": 1500, "0.15E 04": 1500, "1\u202f234.5 kg": 1234.5, "5/s": 5, "7.": 7}.items(),
+        *{"1.5 kg": 1.5, "3 m": 3, "12V": 12, "300 K": 300, "5%": 5, "2 n = 3": 2, "5eV": 5}.items(),
         ("1" + "0" * 200, 1e200),
     ],
 )
@@ -114,16 +119,16 @@ def test_a_notation_that_has_one_meaning(printed, value):
     assert read(f"mass = {printed}\nsag = 1") == [value, 1]
 
 
-def advice(reading):
+def advice(found):
     """Each pattern that a doubt offers, as a problem file would read it."""
-    offered = re.findall(r"pattern = (?:'[^']*'|\"(?:[^\"\\]|\\.)*\")", reading.doubt)
+    offered = re.findall(r"pattern = (?:'[^']*'|\"(?:[^\"\\]|\\.)*\")", found.doubt)
     return [tomllib.loads(line)["pattern"] for line in offered]
 
 
 @pytest.mark.parametrize(
     ("text", "meanings"),
     [
-        ("mass = 1 234.5 kg", [1234.5, 1]),
+        ("mass = 1 234.5 kg", [1]),
         ("[12:00] mass (t): 3m", [3]),
         ("mass = 4.7 k", [4.7]),
         ("mass = 1h30", [1]),
@@ -135,17 +140,14 @@ def advice(reading):
         ("mass (dry) = 1\nmass (wet) = 2", [1, 2]),
         ("Final mass = 1\nmass = 2", [1, 2]),
         ('{"rib": {"mass": 1}, "skin": {"mass": 2}}', [1, 2]),
-        ("iter residual\n1 0.5\n2 0.25\n3 0.12\nDIVERGED", [3]),
-        ("step 1: mass = 5\nstep 2: mass = 4\nThe solver did not converge.", [4]),
         ("iter residual\n1 0.5", [1]),
         ("1 0.5\nRestarting.\n2 0.25", [2]),
-        ("1 0.5\nError: out of memory", [1]),
     ],
 )
 def test_a_doubt_gives_no_value_but_a_pattern_for_each_meaning(text, meanings):
-    reading = read_values(text, ["mass", "sag"])["mass"]
-    assert reading.value is None and (reading.source in text or text.startswith("{"))
-    assert [read(text, ["mass"], mass=pattern)[0] for pattern in advice(reading)] == meanings
+    found = read_values(text, ["mass", "sag"])["mass"]
+    assert found.value is None and (found.source in text or text.startswith("{"))
+    assert [read(text, ["mass"], mass=pattern)[0] for pattern in advice(found)] == meanings
 
 
 @pytest.mark.parametrize(
@@ -170,7 +172,15 @@ def test_a_pattern_takes_a_whole_number_or_none(pattern, text, value):
 @pytest.mark.parametrize(
     ("printed", "rule", "value"),
     [
-        ("3m", Rule(unit="V"), 0.003),
+        ("3m", Rule(unit="V"), None),
+        ("3m", Rule(unit=""), 0.003),
+        ("950n", Rule(unit="s"), 950e-9),
+        ("350 K", Rule(unit="degC"), None),
+        ("3 m", Rule(unit="ft"), None),
+        ("1500 [g]", Rule(unit="kg"), 1.5),
+        ("3.3 (lb)", Rule(unit="kg"), None),
+        ("2.2MA", Rule(unit="A"), None),
+        ("1 234.5 kg", Rule(decimal="."), 1234.5),
         ("3m", Rule(unit="m"), 3),
         ("3 m", Rule(unit="mm"), 3000),
         ("1.2 us", Rule(unit="ns"), 1200),
@@ -193,6 +203,91 @@ def test_a_stated_unit_or_decimal_mark_settles_a_number(printed, rule, value):
 def test_a_unit_beside_the_name_is_converted_too(text):
     assert read_values(text, ["time"], {"time": Rule(unit="s")})["time"].value == 0.95
     assert read_values(text, ["time"])["time"].value == 950
+
+
+FAILURES = [
+    "Solution diverged: residual 1e30",
+    "Run aborted: licence lost",
+    "Divergence detected",
+    "*** ERROR: no convergence",
+    "converged = false",
+    "The solver did not converge.",
+]
+
+
+@pytest.mark.parametrize("failure", FAILURES)
+@pytest.mark.parametrize("log", ["mass = 9.0\nmass = 5.0", "step mass\n1 9.0\n2 5.0", "5.0"])
+def test_words_of_failure_after_a_value_refuse_it_with_or_without_a_pattern(log, failure):
+    for rule in (Rule(), Rule(r"(\d\.0)$")):
+        assert read_values(f"{failure}\n\n{log}\nIt ended with 0 errors", ["mass"], {"mass": rule})["mass"].value == 5
+        found = read_values(f"{log}\n{failure}", ["mass"], {"mass": rule})["mass"]
+        assert found.value is None and failure in found.doubt and "failure = " in found.doubt
+        assert read_values(f"{log}\n{failure}", ["mass"], {"mass": rule._replace(failure="FATAL")})["mass"].value == 5
+
+
+def test_a_line_of_success_can_be_required():
+    rules = {"mass": Rule(success="^Normal termination")}
+    assert read_values("mass = 5\nNormal termination", ["mass"], rules)["mass"].value == 5
+    assert "no line of success" in read_values("mass = 5\nAbNormal termination", ["mass"], rules)["mass"].doubt
+
+
+@pytest.mark.parametrize("last", ["********m", "NaNm"])
+def test_the_last_line_counts_even_if_its_value_is_unreadable(last):
+    (value,) = read(f"length = 9.0m\nlength = {last}", ["length"], length=r"^\s*length\s*=\s*([-+.\deE]+)\s*m")
+    assert value is None or math.isnan(value)
+
+
+def test_a_table_ends_where_its_rows_end():
+    assert read("step mass sag\n1 2.1 0.9\n2 2.0 0.8\n\nnode x y\n1 10 20\n2 30 40") == [2.0, 0.8]
+    assert read("step mass sag\n1 2.1 0.9\nNodes:\n1 10 20") == [None, None]
+
+
+def test_a_unit_before_the_number_must_be_the_stated_one_too():
+    assert read_values("mass (lb) = 3.3", ["mass"], {"mass": Rule(unit="kg")})["mass"].value is None
+
+
+def test_all_of_a_long_log_is_searched_in_bounded_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "_WINDOW", 2**17)
+    (tmp_path / "log").write_text("m = 9\n" + "iteration line\n" * 200_000 + "m = 1\n" + "node 1 2 3\n" * 300_000)
+    tracemalloc.start()
+    with (tmp_path / "log").open("rb") as log:
+        assert reading.read_values(log, ["m"])["m"].value == 1
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < (tmp_path / "log").stat().st_size / 3
+
+
+def random_log(rng):
+    """A log with iterates, a unit, and perhaps a second table or a failure; and its result in kg, if it has one."""
+    unit, factor = rng.choice([("kg", 1), ("g", 1e-3), ("mg", 1e-6), ("lb", None), ("t", None), ("K", None)])
+    iterates = [round(rng.uniform(1, 900), 2) for _ in range(rng.randint(1, 4))]
+    shown = [*iterates[:-1], rng.choice([iterates[-1]] * 5 + ["*****", "NaN"])]
+    form = rng.choice(["mass = {v} {u}", "mass = {v} [{u}]", "Mass ({u}): {v}", "step 3: mass [{u}] = {v}", "table"])
+    if form == "table":
+        gap = rng.choice([" ", ",", ";", "\t"])
+        lines = [gap.join(["step", f"mass ({unit})", "sag"]), *(gap.join(map(str, (7, each, 0.5))) for each in shown)]
+    else:
+        gap, lines = " ", [form.format(v=each, u=unit) for each in shown]
+    if rng.random() < 0.5:
+        between = rng.choice([[], [""], ["", "Nodes:"], ["-----"]]) + rng.choice(
+            [[gap.join(["node", "x", "y"])]] * 3 + [["z"]]
+        )
+        lines += [*between, gap.join("123"), gap.join("456")]
+    if failed := rng.random() < 0.3:
+        lines.append(rng.choice(FAILURES))
+    sound = factor and not failed and shown[-1] == iterates[-1]
+    return "\n".join(["Solver 4.2", *lines]), iterates[-1] * factor if sound else None
+
+
+def test_no_log_with_a_unit_a_second_table_or_a_failure_is_read_as_a_wrong_number():
+    rng, right, sound = random.Random(0), 0, 0
+    for _ in range(3000):
+        text, truth = random_log(rng)
+        found = read_values(text, ["mass", "sag"], {"mass": Rule(unit="kg")}).get("mass")
+        value = None if found is None or found.value is None or math.isnan(found.value) else found.value
+        assert value is None or (truth is not None and value == pytest.approx(truth, rel=1e-12)), text
+        right, sound = right + (value is not None), sound + (truth is not None)
+    assert right > 0.9 * sound  # refusing everything would pass too
 
 
 def notations(rng):
@@ -249,14 +344,14 @@ def test_a_printed_number_is_never_read_as_another():
     ("first", "then", "order", "doubt"),
     [
         ("mass = 950 mg", "mass = 1.2 g", 1, 'unit = "mg"'),
-        ("mass = 200\nrib mass = 3", "rib mass = 3", 1, "passed over"),
-        ("step 1: mass = 9\nFinal mass = 2", "step 7: mass = 5", 1, "passed over"),
-        ("1 2", "1 2", -1, "was value 1 of the line"),
+        ("mass = 200\nrib mass = 3", "rib mass = 3", 1, "kind of line is 'rib'"),
+        ("step 1: mass = 9\nFinal mass = 2", "step 7: mass = 5", 1, "was 'final'"),
+        ("1 2", "1 2", -1, "was 'plain number 1'"),
     ],
 )
 def test_an_output_is_read_as_it_was_in_earlier_trials(tmp_path, first, then, order, doubt):
     def mass(text, order=1):
-        return habits.read(text, ["mass", "sag"][::order], {}, tmp_path, "program")["mass"]
+        return reading.as_before(read_values(text, ["mass", "sag"][::order]), tmp_path, "program")["mass"]
 
     assert mass(first).value is not None and read(then, ["mass", "sag"][::order])[::order][0] is not None
     assert mass(then, order).value is None and doubt in mass(then, order).doubt

@@ -77,11 +77,3 @@ def test_workers_use_the_cpu_while_the_parent_holds_a_tpu(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "tpu")
     with contextlib.closing(Workers(lambda *_: os.getenv("JAX_PLATFORMS"), None, 2, None)) as pool:
         assert pool.submit(TRIAL, None).result().value == "cpu"
-
-
-def test_a_simulator_can_learn_its_trial_and_study(tmp_path):
-    class Simulator:
-        def for_trial(self, trial_id, study):
-            return lambda x, fidelity: (trial_id, study)
-
-    assert Workers(Simulator(), None, 1, None).submit(TRIAL, tmp_path).result().value == (7, tmp_path)

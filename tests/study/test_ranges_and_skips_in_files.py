@@ -136,7 +136,7 @@ def test_a_problem_file_passes_the_value_and_runs_nothing_for_a_skipped_output(t
     (path := tmp_path / "p.toml").write_text(text := FILE.format(python=json.dumps(sys.executable)))
     problem = mf.load_problem(path)
     assert problem.decoupled and problem.objectives[1].fidelity_range == mf.FidelityRange(8, 128, (1, 16), True, True)
-    found = problem.evaluate.for_trial(0, tmp_path / "s.db")({"t": 2}, [50, mf.SKIP])
+    found = problem.evaluate.evaluate(0, tmp_path / "s.db", {"t": 2}, [50, mf.SKIP]).value
     np.testing.assert_array_equal(found, [50, np.nan])
     assert len(list(tmp_path.rglob("trial.json"))) == 1
     assert main(["check", str(path), "--fidelity", "32"]) == 0

@@ -3,7 +3,7 @@
 import dataclasses
 
 import mfosemo_jax as mf
-from mfosemo_jax._tables import importing, matching, report
+from mfosemo_jax._tables import importing, reading
 
 PLATE = mf.Problem(
     mf.Space(thickness=mf.Real(1, 8), ribs=mf.Integer(0, 6), material=mf.Choice(["steel", "alu"])),
@@ -17,6 +17,6 @@ NAMED = dataclasses.replace(
 
 
 def read_trials(problem, table, **settings):
-    """What importing a table into an empty study gives."""
-    read = importing.read_table(problem, table, **settings)
-    return report.report(problem, read, matching.decide(problem, read, [], []))
+    """What importing a table into an empty study gives. Rows that state no fidelity have the top one."""
+    read = reading.read_table(problem, table, **{"fidelity": problem.top_fidelity, **settings})
+    return importing.report(problem, read, importing.decide(problem, read, [], []))

@@ -10,7 +10,9 @@ from mfosemo_jax._trials.capacity import capacity_for
 
 def measurements(count):
     x = np.random.default_rng(0).random((count, 2))
-    return pd.DataFrame([[*row, *bowls(row, [1, 1])] for row in x], columns=["x0", "x1", "near", "far"])
+    return pd.DataFrame([[*row, *bowls(row, [1, 1])] for row in x], columns=["x0", "x1", "near", "far"]).assign(
+        fidelity=1
+    )
 
 
 def test_the_default_holds_the_limit_in_few_capacities_and_an_exact_model_says_that_it_cannot():
@@ -25,7 +27,7 @@ def test_the_default_holds_the_limit_in_few_capacities_and_an_exact_model_says_t
 
 def test_a_huge_file_is_refused_without_being_read_to_its_end(tmp_path):
     (tmp_path / "huge.csv").write_text("x0,x1,near,far\n" + "0,0,1,2\n" * 80_000 + '"broken')
-    with pytest.raises(ValueError, match=r"Nothing was imported.*more than 70,000 rows.*at most 65,536 evaluations"):
+    with pytest.raises(ValueError, match=r"Nothing was imported.*more than 70,000 rows"):
         mf.Study(tmp_path / "s.db", BOWLS).import_table(tmp_path / "huge.csv")
 
 

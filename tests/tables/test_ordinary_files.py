@@ -70,24 +70,31 @@ def test_spaces_separate_cells(read, text):
     assert brief(read(text)) == repr([STEEL, ALU])
 
 
-@pytest.mark.parametrize(
-    ("header", "cells"),
-    [
-        ("mesh", ["coarse", "fine", "fine"]),
-        ("model", ["Coarse", "Fine", "Fine"]),
-        ("meshSize (mm)", [4, 1, 1]),
-        ("n_epochs", [5, 50, 50]),
-        ("m", [0, 1, 1]),
-    ],
-)
-def test_a_column_that_may_be_a_fidelity_is_refused_until_it_is_explained(read, header, cells):
-    text = f"{HEAD},{header}\n" + "".join(f"{at + 1},2,steel,16,6.9,{cell}\n" for at, cell in enumerate(cells))
+def test_new_rows_must_say_which_fidelity_they_have(read):
+    text = f"{HEAD},m\n1.5,2,steel,16,6.9,0\n2,1,alu,6,21,1\n"
     for form in forms(text):
-        with pytest.raises(ValueError, match=r"Nothing was imported.*looks like a fidelity.*--column"):
-            read(form)
-    assert [trial.fidelity[0] for trial in read(text, columns={header: None})] == [1, 1, 1]
-    if header == "m":
-        assert [trial.fidelity[0] for trial in read(text, columns={header: "fidelity"})] == [0, 1, 1]
+        with pytest.raises(ValueError, match=r"(?i)row \d: it does not say at which fidelity.*--fidelity.*\['m'\]"):
+            read(form, fidelity=None)
+    assert [trial.fidelity[0] for trial in read(text, fidelity=0)] == [0, 0]
+    assert [trial.fidelity[0] for trial in read(text, columns={"m": "fidelity"}, fidelity=None)] == [0, 1]
+
+
+def test_each_knob_of_a_grid_may_have_a_column(read):
+    grid = mf.FidelityGrid(lambda mesh, order: mesh * len(order), mesh=[16, 64], order=["low", "higher"])
+    problem = mf.Problem(mf.Box([0], [1]), [mf.Objective("drag", grid)])
+    trials = read("x0;Mesh;order;drag\n0,5;16,0;higher;3\n0,5;64;low;4\n", problem, fidelity=None)
+    assert [trial.fidelity[0] for trial in trials] == [{"mesh": 16, "order": "higher"}, {"mesh": 64, "order": "low"}]
+
+
+@pytest.mark.parametrize("mean", ["Mass (Mean)", "Mean mass", "Mass avg", "weight"])
+@pytest.mark.parametrize("deviation", ["Mass (Std)", "Mass (SD)", "mass [±]", "mass (std dev, kg)"])
+def test_a_column_of_deviations_never_becomes_a_value(read, mean, deviation):
+    text = f"thickness,ribs,material,{deviation},{mean},deflection\n1.5,2,steel,0.4,16,6.9\n"
+    if mean == "Mass (Mean)":
+        assert brief(read(text)) == repr([STEEL])
+    else:
+        with pytest.raises(ValueError, match="there is no column 'mass', but there is"):
+            read(text)
 
 
 def test_rows_that_were_not_run_are_skipped_with_a_note(read):
@@ -110,11 +117,12 @@ def test_a_column_in_another_unit_is_pointed_out(read, thickness):
     assert len(read(f"{HEAD}\n0.8,2,steel,1,2\n9,2,steel,1,2\n")) == 2
 
 
-def test_a_unit_that_contradicts_the_name_is_refused(read):
+def test_a_unit_that_differs_from_the_names_is_converted_or_refused(read):
     problem = mf.Problem(mf.Box([0], [9], ["width (mm)"]), [mf.Objective("mass")])
     assert read("Width,mass\n1,2\n", problem)[0].x.tolist() == [1]
-    with pytest.raises(ValueError, match=r"'width \(m\)' has another unit"):
-        read("width (m),mass\n1,2\n", problem)
+    assert read("width (m),mass\n0.003,2\n", problem)[0].x.tolist() == [3]
+    with pytest.raises(ValueError, match=r"'width \(in\)' has another unit"):
+        read("width (in),mass\n1,2\n", problem)
 
 
 def plate(thickness, ribs, material):
@@ -152,14 +160,21 @@ def test_the_last_report_of_a_pruned_trial_is_not_its_value():
     assert len(trials) == 2
 
 
-@pytest.mark.parametrize("name", ["attributes", "named-attributes", "swapped"])
+@pytest.mark.parametrize("name", ["attributes", "named-attributes"])
 @pytest.mark.filterwarnings("ignore:The table has no column")
 def test_optuna_s_objectives_and_inputs_come_before_user_attributes_of_their_names(name):
-    """In two files the attributes are rounded copies. In the third one shows that the objectives are swapped."""
+    """The attributes are rounded copies."""
     for table in (EXPORTS / f"optuna-{name}.csv", pd.read_csv(EXPORTS / f"optuna-{name}.csv")):
         trials = read_trials(PLATE, table)
         np.testing.assert_allclose([trial.y for trial in trials], [plate(**trial.x) for trial in trials])
         assert len(trials) == 3
+
+
+def test_an_attribute_that_shows_optuna_s_objectives_in_another_order_stops_the_import():
+    with pytest.raises(ValueError, match="in that order"):
+        read_trials(PLATE, EXPORTS / "optuna-swapped.csv")
+    trials = read_trials(PLATE, EXPORTS / "optuna-swapped.csv", columns={"values_0": "deflection", "values_1": "mass"})
+    np.testing.assert_allclose([trial.y for trial in trials], [plate(**trial.x) for trial in trials])
 
 
 def test_optuna_s_single_named_metric():
@@ -179,7 +194,7 @@ def test_optuna_s_constraints_are_read_only_as_what_they_are():
     thickness, y = read("constraints", stress=0, heat=0)
     np.testing.assert_allclose(y, [600 / thickness - 250, 10 * thickness - 40])
     np.testing.assert_allclose(read("constraints", heat=40)[1], [10 * thickness])
-    with pytest.raises(ValueError, match="holds at or below 0, but 'stress' has other bounds"):
+    with pytest.raises(ValueError, match="no column 'stress', but there is 'system_attrs_constraints:stress'"):
         read("constraints", stress=250)
     with pytest.warns(UserWarning, match=r"no column \['stress'\].*system_attrs_constraints.* were ignored"):
         read("listed", stress=0)

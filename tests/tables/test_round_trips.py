@@ -116,18 +116,31 @@ def test_a_filled_in_sheet_settles_its_trials_once(plate, text):
     ]
 
 
-def test_the_ids_of_another_study_are_new_rows(plate):
+def test_the_ids_of_another_study_are_new_rows_unless_they_name_a_pending_trial(plate):
     other = table("id,thickness,ribs,material,fidelity,mass,deflection 0,3.2,2,steel,coarse,1,2 1,5,0,alu,fine,3,4")
-    assert [trial.id for trial in plate.import_table(other).added] == [2, 3]
-    assert plate.import_table(other) == () and len(plate.pending) == 2
+    with pytest.raises(ValueError, match=r"row 1: it has the id of the pending trial 1.*--column 'id='"):
+        plate.import_table(other)
+    assert len(plate.pending) == 2 and [plate.tell(at, [8, 9]).id for at in (0, 1)] == [0, 1]
+    assert [trial.id for trial in plate.import_table(other).added] == [2, 3] and plate.import_table(other) == ()
 
 
 def test_a_round_number_is_not_taken_for_a_pending_trial_nearby(new):
-    study = new(BOWLS, [{"x0": 0.52, "x1": 0.31}])
-    with pytest.raises(ValueError, match="too few digits to tell whether the ids"):
-        study.import_table(table("id,x0,x1,near 0,1,0,5"))
+    study = new(BOWLS, [{"x0": 0.505, "x1": 0.304, "fidelity": 1}])
     grid = pd.DataFrame(itertools.product(np.arange(11) / 10, repeat=2), columns=["x0", "x1"]).assign(near=1.0)
-    assert (len(study.import_table(grid).added), len(study.pending)) == (121, 1)
+    assert (len(study.import_table(grid, fidelity=1).added), len(study.pending)) == (121, 1)
+
+
+@pytest.mark.parametrize("digits", [1, 2, 15])
+def test_rows_that_miss_a_linear_rule_only_by_their_rounding_are_on_it(new, digits):
+    space = mf.Space(**{name: mf.Real(0, 1) for name in "abc"})
+    study = new(mf.Problem(space, [mf.Objective("grip")], linear=[mf.Linear(dict.fromkeys("abc", 1), 1, 1)]))
+    shares = np.array([(6, 0, 0), (3, 3, 0), (2, 2, 2), (4, 1, 1), (1, 4, 1), (3, 0, 0)]) / 6
+    recipes = pd.DataFrame(shares.round(digits), columns=list("abc")).assign(grip=range(6))
+    with pytest.warns(UserWarning, match=r"trial 5 break a \+ b \+ c = 1"):
+        stored = np.array([list(trial.x.values()) for trial in study.import_table(recipes)])
+    np.testing.assert_allclose(stored.sum(axis=1), [1, 1, 1, 1, 1, 0.5], atol=1e-9)
+    assert abs(stored - shares.round(digits)).max() <= 0.5 * 10.0**-digits and stored.min() == 0
+    assert study.import_table(recipes) == ()
 
 
 def test_a_sheet_may_be_filled_in_over_several_days(plate):
@@ -158,19 +171,6 @@ def test_a_changed_value_points_to_amend_and_an_old_sheet_does_not_undo_it(plate
     assert plate.trials[0].y.tolist() == [1, 2]
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("thickness,ribs,material,mass 3.12346,2,steel,1", "inputs of the pending trial 0 but no fidelity"),
-        ("id,thickness,ribs,material,mass 0,3.123,2,steel,1 1,5,0,alu,1 2,2,2,alu,1", "id of the pending trial 1"),
-    ],
-)
-def test_a_row_that_nearly_answers_a_pending_trial_is_pointed_out(plate, text, message):
-    plate.observe({"thickness": 2, "ribs": 2, "material": "alu"}, [1, 1], [1, 2])
-    with pytest.warns(UserWarning, match=message):
-        assert len(plate.import_table(table(text)).added) == 1
-
-
 def test_an_inactive_input_is_blank_and_a_level_has_its_name(new, tmp_path):
     study = new(CONDITIONAL)
     study.observe(
@@ -187,7 +187,7 @@ def test_an_inactive_input_is_blank_and_a_level_has_its_name(new, tmp_path):
     copy = new(CONDITIONAL)
     assert fingerprint(copy.import_table(tmp_path / "out.csv")) == fingerprint(study.trials)
     with pytest.raises(ValueError, match="column 'depth': the cell is empty"):
-        copy.import_table(table("kind,depth,share,scale,error tree,,0,0,1"))
+        copy.import_table(table("kind,depth,share,scale,error tree,,0,0,1"), fidelity="long")
 
 
 def test_a_dry_run_changes_nothing_and_the_import_then_says_what_it_did(plate):
@@ -197,7 +197,7 @@ def test_a_dry_run_changes_nothing_and_the_import_then_says_what_it_did(plate):
     before = plate.path.read_bytes()
     text = str(plate.import_table(rows, dry_run=True))
     assert plate.path.read_bytes() == before
-    assert "'Thickness': the input 'thickness'" in text and "'by': ignored" in text
+    assert "column 'Thickness' is 'thickness'" in text and "ignored: column 'by'" in text
     assert "row 0: settles trial 0, complete: thickness=3.123456789012345" in text
     assert "row 1: adds trial 2, complete: thickness=2.0, ribs=1, material=alu, mass=6.0 (fidelity fine)" in text
     assert str(plate.import_table(rows)).splitlines() == [
@@ -205,6 +205,6 @@ def test_a_dry_run_changes_nothing_and_the_import_then_says_what_it_did(plate):
         "  settled: trial 0",
         "  added: trial 2",
         "  column 'Thickness' is 'thickness'",
-        "  ignored columns: 'by'",
+        "  ignored: column 'by'",
     ]
     assert "skipped: rows 0, 1 (already in the study)" in str(plate.import_table(rows))

@@ -40,7 +40,7 @@ GERMAN = rewritten(";", comma=True)
 FORMS = {
     "clean": CLEAN.encode(),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
-    **{name: CLEAN.encode(name) for name in ("cp1252", "cp1250", "cp850", "mac_roman")},
+    **{name: CLEAN.encode(name) for name in ("cp1252", "cp1250")},
     "decomposed accents": CLEAN.replace("ü", "u\u0308").encode(),
     "semicolons": rewritten(";").encode(),
     "semicolons and decimal commas": GERMAN.encode("cp1252"),
@@ -120,14 +120,15 @@ def test_dataframe_reads_like_the_file():
         (CLEAN.replace("0.001", "0"), "row 2: column 'rate'.*log scale"),
         (CLEAN.replace(",0,2", ",0,3"), "row 2: fidelity of 'heat' must be from 0 to 2"),
         (CLEAN.replace(",0,2", ",0.5,2"), "row 2: fidelity of 'wall time'"),
-        (CLEAN.replace(",0,2", ",,2"), "row 2: 'wall time' has a value, but its fidelity is empty"),
+        (CLEAN.replace(",0,2", ",,2"), "row 2: 'wall time' has a value, but no fidelity"),
         (CLEAN.replace('geglüht"', "geglüht"), "row 3 is not valid CSV"),
         (CLEAN.replace("depth", "height"), "no column for the input 'depth'"),
         (CLEAN.replace(",heat,", ",heat max,"), "no column 'heat', but there is 'heat max'"),
         (CLEAN.replace(",heat,", ",heat (coarse),"), "seems to name a fidelity"),
         (CLEAN.replace(",wall time,", ",wall tiem,"), "no column 'wall time', but there is 'wall tiem'"),
-        (CLEAN.replace("fidelity_heat", "level"), "no column 'fidelity_heat'"),
-        (CLEAN.replace("fidelity_", "fidelity of "), "'fidelity of wall time' is not understood"),
+        (CLEAN.replace("fidelity_heat", "level"), "'heat' has a value, but no fidelity"),
+        (CLEAN.encode("cp850"), "not valid utf-8.*--encoding"),
+        (CLEAN.encode("mac_roman"), "column 'kind'.*--encoding"),
         (CLEAN.replace("fidelity_heat", "Heat"), "two columns could be 'heat'"),
         ("\n".join(reversed(CLEAN.splitlines())), "row 1 looks like data"),
         ("", "the file is empty"),
@@ -149,13 +150,12 @@ def test_decimal_settles_what_the_file_does_not(read):
     assert read(text, BOWLS, decimal=".")[0].y[0] == 1234
 
 
-def test_code_page_is_settled_by_the_problem_or_asked_for(read):
+def test_another_code_page_is_asked_for(read):
     problem = mf.Problem(mf.Box([0], [1], ["ширина"]), [mf.Objective("масса")])
-    assert read("ширина;масса;message\n0,5;2;да\n".encode("cp1251"), problem)[0].message == "да"
-    data = "x0,x1,near,far,message\n0,1,2,3,да\n".encode("cp1251")
-    with pytest.raises(ValueError, match="row 2 reads differently in the code pages"):
-        read(data, BOWLS)
-    assert read(data, BOWLS, encoding="cp1251")[0].message == "да"
+    data = "ширина;масса;message\n0,5;2;да\n".encode("cp1251")
+    with pytest.raises(ValueError, match="--encoding"):
+        read(data, problem)
+    assert read(data, problem, encoding="cp1251")[0].message == "да"
 
 
 def test_names_that_differ_only_in_case_stay_apart(read):
@@ -214,6 +214,7 @@ def varied(tmp_path):
                 "depth": 1234,
                 "kind": pd.Series([kinds[index % 5] for index in range(12)], dtype=object),
                 "cost": np.nan,
+                "fidelity": 1,
                 "message": [*messages, "", ""],
             }
         )

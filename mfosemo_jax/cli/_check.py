@@ -1,9 +1,10 @@
-"""One evaluation outside any study, told step by step."""
+"""`mfosemo check`: one evaluation outside any study, told step by step."""
 
 import contextlib
 import math
 import shlex
 import time
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,6 @@ from mfosemo_jax._external.folders import empty_folder, trials_folder
 from mfosemo_jax._external.simulator import Execution, Simulator
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.calling import keywords
-from mfosemo_jax._problem.document import suggest
 from mfosemo_jax._problem.resuming import resumable, split_passed
 from mfosemo_jax._run.jobs import explain, with_typed_key
 from mfosemo_jax._run.workers import Workers
@@ -23,10 +23,18 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._study.api import Study
 from mfosemo_jax._trials import values
-from mfosemo_jax.cli import _wording
+from mfosemo_jax.cli import _loading, _typed, _wording
 
 
-def design(problem: Problem, assignments: Sequence[str]) -> Any:
+def check(arguments: Namespace) -> int:
+    """Evaluate one design, and show what was read."""
+    problem, settings, _ = _loading.load(arguments)
+    return (
+        0 if _show(problem, settings, _design(problem, arguments.inputs), _fidelity(problem, arguments.fidelity)) else 1
+    )
+
+
+def _design(problem: Problem, assignments: Sequence[str]) -> Any:
     """A design that the search could ask for, with the inputs that the user names put in."""
     layout = layout_of(problem.space)
     if layout.table is not None:
@@ -35,30 +43,25 @@ def design(problem: Problem, assignments: Sequence[str]) -> Any:
         numbers = [axis.decode(np.array([0.5]), np).item() for axis in layout.axes.values()]
     elif (first := Study._in_memory(problem, None, {}).ask()) is not None:  # the middle may be forbidden
         numbers = layout.flatten(first.x)
-    by_name = dict(zip(layout.axes, numbers, strict=True))
-    for assignment in assignments:
-        name, equals, text = assignment.partition("=")
-        if not equals or name not in layout.axes:
-            raise ValueError(f"{assignment!r} must be an input's name=value. {suggest(name, layout.axes)}")
-        by_name[name] = layout.axes[name].read(name, text)
-    x = layout.unflatten(list(by_name.values()))
+    given = values.check_inputs(problem, "inputs", _typed.inputs(problem, assignments))
+    x = layout.unflatten(list((dict(zip(layout.axes, numbers, strict=True)) | given).values()))
     if isinstance(problem.evaluate, Simulator):
         return rounding.as_simulated(problem, recipe.formats(problem.evaluate), x)
     return x
 
 
-def fidelity(problem: Problem, level: str | None) -> list[float]:
+def _fidelity(problem: Problem, level: str | None) -> list[float]:
     """That level of each output that has it, and the cheapest of the others."""
     found = {}
     for output in problem.outputs if level is not None else ():
         with contextlib.suppress(ValueError):
-            found[output.name] = levels.read_level(output, str(level))
+            found[output.name] = _typed.level(output, str(level))
     if level is not None and not found:
         levels.read_level(max(problem.outputs, key=lambda output: len(output.costs)), level)  # says why not
     return [found.get(output.name, levels.level_numbers(output)[0]) for output in problem.outputs]
 
 
-def show(problem: Problem, settings: Mapping[str, Any], x: Any, numbers: list[float]) -> bool:
+def _show(problem: Problem, settings: Mapping[str, Any], x: Any, numbers: list[float]) -> bool:
     """Describe the problem, evaluate it once, and say whether that gave every value."""
     print(problem)
     if "budget" in settings:
@@ -67,9 +70,9 @@ def show(problem: Problem, settings: Mapping[str, Any], x: Any, numbers: list[fl
         print("\nThe problem is valid. It has no command to run, so drive it with ask and tell.")
         return True
     shown = levels.shown_fidelity(problem, numbers)
-    named = printable(", ".join(map(str, shown[:1] if len(set(shown)) == 1 else shown)))
+    named = printable(", ".join(map(str, shown[:1] if len(set(map(str, shown))) == 1 else shown)))
     print(f"\nOne evaluation at fidelity {named}, which costs {problem.cost(numbers):g}, with")
-    print(*_wording.input_lines(problem, x), sep="\n", flush=True)
+    print(*_wording.lines(values.input_texts(problem, x)), sep="\n", flush=True)
     start = time.perf_counter()
     if isinstance(problem.evaluate, Simulator):
         errors = _run_programs(problem.evaluate, x, shown, settings)
@@ -103,7 +106,7 @@ def _show_readings(execution: Execution) -> list[str]:
     texts, errors, others = dict.fromkeys(execution.step.outputs, "nothing"), [], []
     for name, found in execution.readings.items():
         texts[name] = f"{'nothing' if found.value is None else repr(found.value):<12} from {found.source!r}"
-        others += [printable(f"  for {name}: {other.source!r}") for other in found.others]
+        others += [printable(f"  for {name}: {other!r}") for other in found.others]
         if found.value is not None and not math.isfinite(found.value):
             errors.append(f"{name} is {found.value}, which marks a failure.")
     heading = ["These other lines could have been taken. If one is the right one, give its output a pattern."]
