@@ -87,7 +87,7 @@ def test_each_knob_of_a_grid_may_have_a_column(read):
 
 
 @pytest.mark.parametrize("mean", ["Mass (Mean)", "Mean mass", "Mass avg", "weight"])
-@pytest.mark.parametrize("deviation", ["Mass (Std)", "Mass (SD)", "mass [±]", "mass (std dev, kg)"])
+@pytest.mark.parametrize("deviation", ["Mass (Std)", "Mass (SD)", "mass [±]", "mass (std dev in kg)"])
 def test_a_column_of_deviations_never_becomes_a_value(read, mean, deviation):
     text = f"thickness,ribs,material,{deviation},{mean},deflection\n1.5,2,steel,0.4,16,6.9\n"
     if mean == "Mass (Mean)":
