@@ -9,7 +9,6 @@ from scipy.stats import norm
 import mfosemo_jax as mf
 from mfosemo_jax._host import conversion
 from mfosemo_jax._host.engine import Engine
-from mfosemo_jax._results.findings import intervals
 from mfosemo_jax._space import layout_of
 
 OBJECTIVES = ["mass", "deflection", "price", "drag", "noise", "fatigue"]
@@ -43,7 +42,9 @@ class KnownModel:
         for column, limit in enumerate(constraints or problem.constraints, count):
             rows = rows[y[rows, column] <= limit.upper]
         if len(rows):
-            rows = rows[moocore.is_nondominated(np.pad(y[rows, :count], [(0, 0), (0, 1)]))]
+            each = zip(problem.objectives, y[rows].T, strict=False)
+            loss = np.transpose([own if goal.target is None else abs(own - goal.target) for goal, own in each])
+            rows = rows[moocore.is_nondominated(np.pad(loss, [(0, 0), (0, 1)]))]
         xs, yes = layout.from_matrix(self.candidates[rows]), np.ones(len(rows), bool)
         if layout.named:
             xs = {
@@ -65,10 +66,11 @@ class KnownModel:
         return np.multiply.outer([1, 1 - WIDTH, 1 + WIDTH], guess)
 
     def correlation(self):
-        return np.tile([0.98, 1], (self.setup.spec.outputs, 1))
+        return np.tile([0.98] * (self.setup.spec.scheme.levels - 1) + [1], (self.setup.spec.outputs, 1))
 
     def earning(self):
-        return np.arange(self.setup.spec.outputs)[:, None] < [self.setup.spec.outputs - 1] * 2
+        outputs = self.setup.spec.outputs
+        return np.arange(outputs)[:, None] < [outputs - 1] * self.setup.spec.scheme.levels
 
 
 def guessed(y, trial, helped=True):
@@ -76,8 +78,11 @@ def guessed(y, trial, helped=True):
     return y * (1 + (0.05 if helped else 0.15) * np.sin(trial))
 
 
-def known(problem, formula, xs=(), candidates=None, width=0.0, trials=None, suspects=()):
-    """A result of these trials, or of measuring the rows of numbers `xs`."""
+def known(problem, formula, xs=(), candidates=None, width=0.0, trials=None, suspects=(), trusted=True):
+    """A result of these trials, or of measuring the rows of numbers `xs`.
+
+    A `trusted` formula shows the effects of inputs that the trials do not vary.
+    """
     layout, engine = layout_of(problem.space), Engine(problem, 0)
     if trials is None:
         ys, top = formula(layout.from_matrix(np.array(xs, float))), np.array(problem.top_fidelity)
@@ -86,7 +91,8 @@ def known(problem, formula, xs=(), candidates=None, width=0.0, trials=None, susp
     engine.suspects = lambda _: tuple((trial, problem.outputs[0].name) for trial in suspects)
     engine.model = lambda given, _: KnownModel(engine.setup, given, formula, candidates, width, suspects)
     result = mf.Result(engine, trials, None, mf.Status.OK)
-    result._nearby = lambda numbers: intervals(result, numbers)  # a formula needs no help with its slopes
+    if trusted:
+        result._unseen = np.zeros(len(layout.axes), bool)
     return result
 
 
@@ -135,4 +141,20 @@ def bracket(count, size, odd="", idle=1, noise=None, limit=LIMIT):
         design = layout_of(space).unflatten(x)
         trials.append(mf.Trial(at, design, np.full(count + 1, level), 1.0 + 9 * level, status, y, message))
     candidates = sample(np.random.default_rng(1), 300, slice(None))
-    return known(problem, lambda xs: truth(xs.values(), count), (), candidates, WIDTH, trials, suspects=(4,))
+    return known(problem, lambda xs: truth(xs.values(), count), (), candidates, WIDTH, trials, (4,), trusted=False)
+
+
+def aimed_and_control(side=1):
+    """The same trials for an objective with a target of 7, and for a plain one that is the distance from 7."""
+    xs = np.random.default_rng(0).uniform([1, 1], [5, 2], (240, 2))
+    space = mf.Space(acid=mf.Real(1, 5, tolerance=0.1), water=mf.Real(1, 2))
+
+    def result(target, shown):
+        problem = mf.Problem(space, [mf.Objective("ph", target=target), mf.Objective("price")], reference=[2, 9])
+
+        def formula(xs):
+            return np.column_stack([shown(7 + side * (xs["acid"] - 3)), xs["acid"] + xs["water"] - 1])
+
+        return known(problem, formula, xs[:40].tolist(), xs[40:])
+
+    return result(7, lambda y: y), result(None, lambda y: abs(y - 7))

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import moocore
 import numpy as np
 from numpy.typing import NDArray
 
+from mfosemo_jax._host import ranking
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.spec import Hints
 from mfosemo_jax._space import layout_of
@@ -49,9 +49,8 @@ def _tables(setup: Setup, hint: Hint) -> Iterator[tuple[Floats, Floats]]:
 
 def _thinned(setup: Setup, y: Floats, count: int) -> NDArray[np.intp]:
     """Up to so many rows: in turn the next best, and the next of an even spread."""
-    losses = np.nan_to_num(-setup.spec.signs[None] * y, nan=np.inf)[:, : setup.spec.objectives]
     spread = np.random.default_rng(0).permutation(len(y))
-    ranks = moocore.pareto_rank(np.pad(losses, [(0, 0), (0, 1)])) if len(y) > count else spread
+    ranks = ranking.ranks(setup.problem, y) if len(y) > count else spread
     return np.argsort(np.minimum(np.argsort(np.lexsort([spread, ranks])), spread))[:count]
 
 

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import moocore
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._host import conversion
+from mfosemo_jax._host import conversion, ranking
 from mfosemo_jax._optimizer.records import Front
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations
@@ -65,10 +64,8 @@ def measured_front(setup: Setup, rows: Evaluations, reference: Any, estimator: E
     lower, upper = setup.spec.limits[:, count:]
     keep = np.flatnonzero(np.all((lower <= y[:, count:]) & (y[:, count:] <= upper), axis=1))
     keep = keep[in_space(setup, numbers[keep])]
-    loss = -setup.spec.signs[:count] * y[:, :count]
-    if len(keep):
-        keep = keep[moocore.is_nondominated(np.pad(loss[keep], [(0, 0), (0, int(count == 1))]), keep_weakly=True)]
-    keep = keep[np.argsort(loss[keep, 0], kind="stable")]
+    keep = keep[ranking.ranks(setup.problem, y[keep]) == 0]
+    keep = keep[np.argsort(ranking.losses(setup.problem, y[keep])[:, 0], kind="stable")]
     x = conversion.with_values(setup, jax.tree.map(lambda leaf: leaf[first[keep]], rows.x))
     yes = np.ones(len(keep), bool)
     fields: dict[str, Any] = {"std": std[keep, :count], "valid": yes, "measured": yes, "feasibility": feasibility[keep]}

@@ -17,6 +17,7 @@ from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Constraint
+from mfosemo_jax._problem.rough import outdone
 from mfosemo_jax._trials.trial import Trial
 
 _FRONT_SIZE, _PROBABILITY = 1024, np.float32(0.95)
@@ -96,7 +97,7 @@ class TrialsModel:
     def earning(self) -> NDArray[np.bool_]:
         """The levels in use whose squared correlation with the top is twice their share of its cost, or nearly 1."""
         scheme = self.setup.spec.scheme
-        in_use = np.arange(scheme.levels)[None] >= scheme.lowest[:, None]
+        in_use = ~(outdone(scheme.costs, scheme.knobs) & scheme.thrifty)
         return in_use & (self.correlation() ** 2 > np.minimum(2 * scheme.costs / scheme.costs[:, -1:], 0.9))
 
     def _in_batches(self, function: Any, xs: Any, fidelity: Any, *more: Any) -> Iterator[tuple[Any, int]]:

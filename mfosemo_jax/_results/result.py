@@ -2,44 +2,26 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._problem import Problem
-from mfosemo_jax._problem.levels import top_levels
-from mfosemo_jax._results import (
-    answers,
-    assessment,
-    designs,
-    findings,
-    fronts,
-    noise,
-    picking,
-    relaxing,
-    summary,
-    verdicts,
-)
-from mfosemo_jax._results.hints import Believed, believed
-from mfosemo_jax._results.limits import ByName, limits_of
-from mfosemo_jax._results.sensitivity import Share, shares
-from mfosemo_jax._results.trend import nearby_model
+from mfosemo_jax._results import assessment, findings, picking, relaxing, summary
+from mfosemo_jax._results.assessment import Believed, Share, believed, shares
+from mfosemo_jax._results.findings import ByName, limits_of
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._status import Status
 from mfosemo_jax._tables import export
 from mfosemo_jax._trials import values, wording
-from mfosemo_jax._trials.trial import Trial, WarmArrays
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfosemo_jax._host.engine import Engine
-    from mfosemo_jax._host.model import TrialsModel
     from mfosemo_jax._optimizer.api import Optimizer
-    from mfosemo_jax._optimizer.records import Front, History, Prediction
+    from mfosemo_jax._optimizer.records import History, Prediction
 
 Table = Literal["trials", "front", "measured"]
 
@@ -50,7 +32,7 @@ def _frame(rows: Sequence[tuple[Any, ...]], columns: Sequence[str]) -> "pd.DataF
     return pd.DataFrame(rows, columns=list(columns))
 
 
-class Result:
+class Result(findings.Findings):
     """The outcome of `run`, of one seed of `sweep`, or of a study so far, in the user's units and in float64.
 
     Whatever needs the model is computed on first use.
@@ -59,17 +41,6 @@ class Result:
         trials: Every trial, in the order of their ids.
         status: Why the run ended, or `Status.OK` for a study.
     """
-
-    def __init__(self, engine: "Engine", trials: Sequence[Trial], warm_start: WarmArrays, status: Status) -> None:
-        self._engine = engine
-        self._warm_start = warm_start
-        self.trials = tuple(trials)
-        self.status = Status(status)
-
-    @property
-    def problem(self) -> Problem:
-        """The problem that was optimised."""
-        return self._engine.problem
 
     @property
     def optimizer(self) -> "Optimizer":
@@ -81,39 +52,13 @@ class Result:
         """The pure optimiser's state after these trials."""
         return self._model.state
 
-    @functools.cached_property
-    def front(self) -> "Front":
-        """The predicted Pareto set. `front.measured` marks the designs that were evaluated at the top fidelity."""
-        return self._model.front()
-
-    @functools.cached_property
-    def measured(self) -> "Front":
-        """The Pareto set of the feasible designs that were evaluated at the top fidelity, but for suspect ones.
-
-        A noisy output has the model's estimates and their deviations, since the best raw values are the luckiest.
-        """
-        return self._measured(self.reference)
-
-    @functools.cached_property
-    def hypervolume(self) -> float:
-        """The volume that the measured front dominates, up to the reference point."""
-        return findings.volume(self, self.measured.mean)
-
-    @functools.cached_property
-    def suspects(self) -> tuple[tuple[int, str], ...]:
-        """The trial id and output name of each value that looks like a penalty or a mistake, and is left out."""
-        if "_model" not in vars(self):
-            return self._engine.suspects(self.trials)
-        rows = self._model.rows()
-        return tuple((int(rows.id[row]), self.problem.outputs[index].name) for row, index in np.argwhere(rows.suspect))
-
     @property
     def sources(self) -> "pd.DataFrame":
         """A row for each output and cheap fidelity: its evaluations and cost, and whether it is still `in_use`.
 
         `correlation` with the top fidelity is NaN unless both have three designs. `paired` counts those run at both.
         """
-        return _frame(self._sources, assessment.Source._fields)
+        return _frame(assessment.sources(self), assessment.Source._fields)
 
     @property
     def hints(self) -> "pd.DataFrame":
@@ -125,13 +70,7 @@ class Result:
 
     def validate(self) -> "pd.DataFrame":
         """A row for each value: what was `observed`, and what the other values predict for it, with a 90% interval."""
-        return _frame(self._checks, assessment.Check._fields)
-
-    @property
-    def reference(self) -> NDArray[np.float64]:
-        """The reference point: the problem's, or else the inferred one."""
-        given = self.problem.reference
-        return np.array(self.front.reference if given is None else given, dtype=np.float64)
+        return _frame(assessment.checks(self.problem, self._model), assessment.Check._fields)
 
     @functools.cached_property
     def history(self) -> "History":
@@ -197,17 +136,25 @@ class Result:
 
         `yield` is the share of parts that keep the constraints and these limits, `yield_lower` and `yield_upper` show
         the model's doubt about it, and each output's `NAME_spread` is its standard deviation among the parts.
+        All are NaN for a design until its `yield_runs` are in the study.
         """
         limits = limits_of(self.problem, at_most, at_least)
-        return export.to_dataframe(fronts.yield_columns(self, designs.matrix(self.problem, xs), limits))
+        return export.to_dataframe(summary.yield_columns(self, findings.matrix(self.problem, xs), limits))
+
+    def yield_runs(self, x: Any) -> list[Any]:
+        """The designs to evaluate at the top fidelity before the design `x` has a yield. Usually there are none.
+
+        They vary each input that has a tolerance, but whose effect the results cannot show, as when it is pinned.
+        """
+        return picking.yield_runs(self, self._question(x, None, None, None)[0])
 
     def bottlenecks(
         self, x: Any, best: str | None = None, *, at_most: ByName = None, at_least: ByName = None
     ) -> "pd.DataFrame":
         """A row for each limit, and each bound near the design `x`: the model's estimate of what relaxing it gains.
 
-        The `gain` is in the objective named `best`, or else the first. The others may not get worse, unless they have
-        a limit.
+        The `gain` is in the objective named `best`, or else the first, and with a target in its distance. The others
+        may not get worse, unless they have a limit.
         """
         numbers, *question = self._question(x, best, at_most, at_least)
         room = relaxing.rooms(self, numbers[None], *question)[0]
@@ -215,7 +162,7 @@ class Result:
 
     def explain(self, x: Any, best: str | None = None, *, at_most: ByName = None, at_least: ByName = None) -> str:
         """In sentences: the limits that the design `x` breaks, its yield, and its `bottlenecks`."""
-        return summary.answered(verdicts.about(self, *self._question(x, best, at_most, at_least)))
+        return summary.answered(summary.verdicts(self, *self._question(x, best, at_most, at_least)))
 
     def to_dataframe(self, table: Table = "trials") -> "pd.DataFrame":
         """The trials, the predicted front or the measured front, with columns named after inputs and outputs."""
@@ -248,36 +195,12 @@ class Result:
         return "\n".join([f"Result{name}{ending}", *wording.trial_lines(self.problem, self.trials)])
 
     @functools.cached_property
-    def _model(self) -> "TrialsModel":
-        return self._engine.model(self.trials, self._warm_start)
-
-    @functools.cached_property
-    def _checks(self) -> list[assessment.Check]:
-        return assessment.checks(self.problem, self._model)
-
-    @functools.cached_property
-    def _sources(self) -> list[assessment.Source]:
-        return assessment.sources(self.problem, self.trials, self._model) if any(top_levels(self.problem)) else []
-
-    @functools.cached_property
-    def _nearby(self) -> Callable[[findings.Floats], findings.Floats]:
-        return nearby_model(self)
-
-    @functools.cached_property
-    def _measurements(self) -> dict[findings.Key, findings.Measurement]:
-        return designs.measurements(self)
-
-    @functools.cached_property
-    def _noisy(self) -> NDArray[np.bool_]:
-        return noise.noisy_outputs(self)
-
-    @functools.cached_property
     def _shares(self) -> list[Share]:
         return shares(self)
 
     @functools.cached_property
     def _answers(self) -> dict[str, list[str]]:
-        return answers.about(self, self._shares)
+        return assessment.answers(self, self._shares)
 
     def _question(self, x: Any, best: str | None, at_most: ByName, at_least: ByName) -> tuple[Any, ...]:
         numbers = np.array(values.flatten(self.problem, values.check_design(self.problem, x)), np.float64)
@@ -291,12 +214,7 @@ class Result:
         earlier.suspects = tuple(suspect for suspect in self.suspects if suspect[0] < count)
         return earlier
 
-    def _measured(self, reference: NDArray[np.float64], count: int | None = None) -> "Front":
-        """The measured front of the first `count` trials, by all that is known now."""
-        estimator = functools.partial(noise.estimates, self)
-        return self._engine.measured_front(self.trials[:count], reference, self.suspects, estimator)
-
     def _columns(self, table: str) -> export.Columns:
         if _checks.option("table", table, ("trials", "front", "measured")) == "trials":
             return export.trial_columns(self.problem, self.trials)
-        return fronts.front_columns(self, predicted=table == "front")
+        return summary.front_columns(self, predicted=table == "front")

@@ -55,9 +55,11 @@ def trial_lines(problem: Problem, trials: Sequence[Trial]) -> list[str]:
         parts = [
             f"{_label(output, level, values_used[used == level])}: {cost:.4g} ({np.sum(used == level)})"
             for level, cost in enumerate(costs)
+            if level in used or not output.fidelity_grid
         ]
         parts += [f"skipped ({np.sum(used == SKIP)})"] * problem.decoupled
-        lines.append(f"    {printable(name)}: {', '.join(parts)}")
+        gap = "\n      " if output.fidelity_grid else " "  # its settings have commas, and there may be many
+        lines.append(f"    {printable(name)}:{gap}{(gap if output.fidelity_grid else ', ').join(parts)}")
     return lines + _reason_lines(told)
 
 

@@ -1,12 +1,13 @@
 """What the plots share: colours, axes, and the checks of their arguments."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
 
 from mfosemo_jax import _checks
-from mfosemo_jax._problem import Output
+from mfosemo_jax._problem import Objective, Output
 from mfosemo_jax._problem.levels import level_numbers
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space.text import printable
@@ -15,7 +16,7 @@ from mfosemo_jax._trials import values
 # Blue and orange stay apart in every common kind of colour blindness.
 PREDICTED, UNCERTAIN, MEASURED = "#0072b2", "#c3ddef", "#d55e00"
 DEVIATIONS = 2
-_LONGEST_NAME = 48
+_LONGEST_LINE, _LONGEST_NAME = 48, 128
 
 
 def axes(ax: Axes | None, projection: str = "rectilinear") -> Any:
@@ -33,8 +34,16 @@ def axes(ax: Axes | None, projection: str = "rectilinear") -> Any:
 
 def plain(name: str) -> str:
     """A user's text as matplotlib shows it letter for letter. Between two dollar signs it would parse a formula."""
-    text = printable(name)
-    return (text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…").replace("$", r"\$")
+    text, half = printable(name), _LONGEST_NAME // 2
+    text = text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[-half:]}"
+    return textwrap.fill(text, _LONGEST_LINE).replace("$", r"\$")
+
+
+def goal(objective: Objective) -> str:
+    """What is wanted of an objective."""
+    if objective.target is not None:
+        return f"target {objective.target:.10g}"
+    return "maximise" if objective.maximize else "minimise"
 
 
 def level_name(output: Output, level: int) -> str:
@@ -67,7 +76,7 @@ def many_results(results: Result | Sequence[Result]) -> list[Result]:
     found: list[Any] = [results] if isinstance(results, Result) or not hasattr(results, "__len__") else list(results)
     if not found or not all(isinstance(result, Result) for result in found):
         raise TypeError(f"results must be a Result, a sweep or a list of Results, not {results!r:.80}.")
-    goals = {tuple((o.name, o.maximize) for o in result.problem.objectives) for result in found}
+    goals = {tuple((o.name, o.maximize, o.target) for o in result.problem.objectives) for result in found}
     if len(goals) > 1:
         raise ValueError("These results have different objectives. Plot each problem on its own.")
     return found

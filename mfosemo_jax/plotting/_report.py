@@ -1,21 +1,30 @@
-"""Every plot of a run, as files."""
+"""A run's report as files: its plots, and one HTML page whose scripts in `assets` draw a `_record`."""
 
+import html
+import json
 import math
 import os
-from collections.abc import Iterator, Sequence
+import string
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import resources
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
-from mfosemo_jax._problem.levels import level_numbers
+from mfosemo_jax import _extras
+from mfosemo_jax._results.assessment import main_sources
 from mfosemo_jax._results.result import Result
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._curves import hypervolume, spend
-from mfosemo_jax.plotting._fidelity import fidelity
-from mfosemo_jax.plotting._front import front
+from mfosemo_jax.plotting._record import describe
+from mfosemo_jax.plotting._views import fidelity, front
 
 _MOST_REFITTED_SEEDS = 8  # each point of a predicted curve fits a model and searches it
 _PANELS_PER_ROW = 3
+_SCRIPTS = ("common", "answers", "charts", "cards", "tables", "front", "parallel", "limits", "curves", "main")
 
 
 def save_report(results: Result | Sequence[Result], directory: str | os.PathLike[str]) -> list[Path]:
@@ -56,10 +65,54 @@ def _figures(runs: list[Result]) -> Iterator[tuple[str, Figure]]:
     spend(runs, figure.add_subplot())
     yield "spend", figure
 
-    if sources := [(output.name, level) for output in problem.outputs for level in level_numbers(output)[:-1]]:
+    if sources := [(source.output, source.fidelity) for source in main_sources(first)]:
         columns = min(len(sources), _PANELS_PER_ROW)
         rows = math.ceil(len(sources) / columns)
         figure = Figure((4.2 * columns, 3.8 * rows), layout="constrained")
         for panel, (output, level) in enumerate(sources, 1):
             fidelity(first, figure.add_subplot(rows, columns, panel), output=output, level=level)
         yield "fidelities", figure
+
+
+def save_page(result: Result, path: str | os.PathLike[str]) -> Path:
+    """Write an interactive report as one HTML file that needs no network, and return its path.
+
+    It needs the `report` extra. An older page is replaced only once the new one is whole.
+    """
+    _extras.require("plotly", "report")
+    target = Path(path).expanduser()
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"The page's name must end in .html, not be {target.name!r}.")
+    text = render(describe(_common.one_result(result)))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{uuid.uuid4().hex}.html")
+    try:
+        draft.write_bytes(text.encode(errors="backslashreplace"))
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+    return target
+
+
+def render(record: Mapping[str, Any]) -> str:
+    """The page of a record."""
+    assets = resources.files(__package__) / "assets"
+    data = json.dumps(_finite(record), separators=(",", ":"), allow_nan=False)
+    return string.Template((assets / "page.html").read_text("utf-8")).substitute(
+        title=html.escape(record["title"]),
+        style=(assets / "page.css").read_text("utf-8"),
+        record=data.replace("<", r"\u003c"),  # so that no text can end the element
+        plotly=_extras.require("plotly.offline", "report").get_plotlyjs(),
+        script="\n".join(['"use strict";', *((assets / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)]),
+    )
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no arrays, no NaN and no infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

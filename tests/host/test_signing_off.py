@@ -9,7 +9,6 @@ from known_model import bracket, known
 from scipy import stats
 
 import mfosemo_jax as mf
-from mfosemo_jax._results import trend
 
 
 def bar(xs):
@@ -212,12 +211,15 @@ def test_a_constant_output_a_pin_and_a_choice_get_their_shares():
     assert "same: the model sees no input change it." in result.summary(full=True)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_only_an_output_that_follows_a_power_law_is_divided_by_one(sign):
-    def formula(xs):
-        return sign * np.column_stack([2 + np.sin(9 * xs["width"]), xs["width"] - 2, bar(xs)[:, 2]])
+@pytest.mark.parametrize(("ribs", "relaxed"), [((0, 6), None), ((1, 6), None), ((2, 30), 1), ((-4, 6), -5)])
+def test_no_bound_is_relaxed_to_zero_or_across_it(ribs, relaxed):
+    problem = mf.Problem(mf.Space(ribs=mf.Integer(*ribs), glue=mf.Real(0, 1)), [mf.Objective("mass")], reference=[99])
+    result = known(problem, lambda xs: (9 + xs["ribs"] + xs["glue"])[:, None], [[ribs[0], 0.0]])
+    expected = {} if relaxed is None else {("ribs", "lower", relaxed): 1}
+    assert gains(result, {"ribs": ribs[0], "glue": 0}) == pytest.approx(expected)
 
-    xs = np.random.default_rng(0).uniform([1, 1], [3, 5], (30, 2))
-    rows = known(bar_problem(), formula, xs.tolist())._model.rows()
-    exponents = [trend._exponents(np.log(xs), rows, output) for output in range(3)]
-    np.testing.assert_allclose(exponents, [[0, 0], [0, 0], [-1, -2]], atol=1e-9)
+
+def test_what_a_lone_objective_has_left_to_gain_does_not_depend_on_the_reference():
+    problem = mf.Problem(mf.Box([0], [9]), [mf.Objective("f")], reference=[101.6])
+    text = known(problem, lambda xs: 100 + xs, [[0.16], [1.0], [1.2], [1.4]], [[0.0]]).summary(full=True)
+    assert "Only a little." in text and text.count("0.16 (0.16%)") == 2 and "11" not in text

@@ -21,12 +21,13 @@ def opened(tmp_path_factory):
     browsers = {}
 
     @contextlib.contextmanager
-    def opened(result, webgl=False):
+    def opened(result, webgl=False, **device):
         if webgl not in browsers:
             flags = ["--enable-unsafe-swiftshader"] if webgl else ["--disable-gpu", "--disable-3d-apis"]
             browsers[webgl] = driver.chromium.launch(executable_path=program, args=[*QUIET, *flags])
         path = mf.plotting.save_page(result, tmp_path_factory.mktemp("page") / "report.html")
-        page, trouble = browsers[webgl].new_page(offline=True, viewport={"width": 1280, "height": 900}), []
+        device.setdefault("viewport", {"width": 1280, "height": 900})
+        page, trouble = browsers[webgl].new_page(offline=True, **device), []
         page.set_default_timeout(120_000)
         page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
         page.on("pageerror", lambda error: trouble.append(error))

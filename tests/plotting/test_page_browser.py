@@ -110,7 +110,11 @@ def test_reset_axes_shows_the_fronts_after_a_change_of_scale_or_pair(page, four)
 
 
 def test_a_dragged_limit_is_read_back_and_outlasts_the_ticks(page):
-    before = every_row(page)
+    def rows():
+        """Without the yields, which follow the limit."""
+        return [row[:YIELD] + row[YIELD + 1 :] for row in every_row(page)]
+
+    before = rows()
     page.locator("#parallel").scroll_into_view_if_needed()
     axis = "#parallel .axis:nth-of-type(2)"
     labels = page.locator(f"{axis} .tick").all_text_contents()
@@ -121,15 +125,15 @@ def test_a_dragged_limit_is_read_back_and_outlasts_the_ticks(page):
     low, high = (float(field.input_value()) for field in fields)
     assert (low, high) == pytest.approx((5, 10), abs=0.15)
     within = [row for row in before if low <= float(row[DEFLECTION]) <= high]
-    assert every_row(page) == within and 0 < len(within) < len(before)
+    assert rows() == within and 0 < len(within) < len(before)
     assert len(boxes(page, f"#front {DOTS}")) == sum(row[-1] == "Predicted front" for row in within) > 0
     tick(page, "Predicted front")
-    assert every_row(page) == [row for row in within if row[-1] != "Predicted front"]
+    assert rows() == [row for row in within if row[-1] != "Predicted front"]
     assert boxes(page, f"#front {DOTS}") == [] and float(fields[1].input_value()) == high
     assert page.locator(f"{axis} .limit").count() == 1
     tick(page, "Predicted front")
     page.locator(f"{axis} .grip").click()
-    assert every_row(page) == before and fields[1].input_value() == ""
+    assert rows() == before and fields[1].input_value() == ""
 
 
 def test_limits_are_typed_in_the_quantitys_own_units(page):
@@ -190,11 +194,14 @@ def test_the_keyboard_chooses_rows_and_keeps_its_place_in_menus(page, four):
         assert four.text_content("#front .xtitle") == f"{name} (minimise)" != four.text_content("#front .ytitle")
 
 
-def test_the_table_sorts_by_number_both_ways(page):
+def test_the_table_sorts_by_number_both_ways_with_the_measured_rows_first(page):
     for descending in (False, True):
         page.locator("#designs th button").nth(DEFLECTION).click()
-        column = [float(row[DEFLECTION]) for row in cells(page, "#designs")]
-        assert column == sorted(column, reverse=descending) and column[0] != column[-1]
+        rows = cells(page, "#designs")
+        for group in (rows[:24], rows[24:]):  # all that was measured comes before the first prediction
+            column = [float(row[DEFLECTION]) for row in group]
+            assert column == sorted(column, reverse=descending) and column[0] != column[-1]
+        assert [row[-1].startswith("Measured") for row in rows] == [True] * 24 + [False] * (len(rows) - 24)
 
 
 def test_names_and_messages_stay_text(page):
@@ -203,7 +210,8 @@ def test_names_and_messages_stay_text(page):
     assert cells(page, "#failures")[0][-1].startswith(f"No licence{ODD}.")
     assert cells(page, "#sources")[0][:2] == [f"{ODD}mass", f"{ODD}coarse"]
     for labels in ("#front .xtitle", "#parallel .title", "#parallel .tick", "#effects .xtick", "#trust-answer p"):
-        assert any(text.startswith(ODD[:6]) for text in page.locator(labels).all_text_contents()), labels
+        start = ODD[: 3 if labels == "#parallel .title" else 6]  # these also keep what tells them apart
+        assert any(text.startswith(start) for text in page.locator(labels).all_text_contents()), labels
 
 
 def overlaps(page, selector):

@@ -69,7 +69,7 @@ def check_table(page, result, limit=LIMIT, paged=False):
             ids = tuple(map(int, figures(name)))
             assert (kind, y) == (expected[ids][0], pytest.approx(expected[ids][1], rel=1e-4))
             assert x == rounded(numbers(result.trials[ids[0]].x.values()), 5)
-        if kind.endswith("front"):
+        if kind.endswith(("front", "dominated")):
             scatter = TOLERANCE * (100 + 40 * (count == 1))
             doubt = WIDTH * LIMIT / norm.ppf(0.95) * (kind == "Predicted front")
             assert float(row[count + 1]) == pytest.approx(100 * norm.cdf(LIMIT, y[-1], np.hypot(scatter, doubt)), abs=1)

@@ -6,6 +6,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
 from mfosemo_jax.cli._arguments import Commands, add_command, add_problem
+from mfosemo_jax.cli._commands.pick import add_limits, add_yield_runs, given_limits, write_yield_runs
 
 if TYPE_CHECKING:
     from mfosemo_jax._problem import Problem
@@ -24,6 +25,9 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "inputs", metavar="NAME=VALUE", nargs="+", help="each input that is neither pinned nor inactive"
     )
+    parser.add_argument("--best", metavar="OBJECTIVE", help="the one that is held back (default: the first)")
+    add_limits(parser)
+    add_yield_runs(parser)
     parser.add_argument("--json", action="store_true", help="print one line of JSON")
     add_problem(parser, "needed if it has a feasible(x) predicate")
 
@@ -33,10 +37,12 @@ def _predict(arguments: Namespace) -> int:
     from mfosemo_jax.cli import _wording
     from mfosemo_jax.cli._studies import inputs_by_name, measured_result, open_existing
 
-    study = open_existing(arguments)
+    study, limits = open_existing(arguments), given_limits(arguments)
     x = _design(study.problem, arguments.inputs)
     result = measured_result(study)
-    found = _answer(result, x)
+    if arguments.yield_runs:
+        return write_yield_runs(result, x, arguments.yield_runs)
+    found = _answer(result, x, limits)
     if arguments.json:
         print(json.dumps({"x": inputs_by_name(study.problem, x), **found}, default=label))
         return 0
@@ -44,7 +50,7 @@ def _predict(arguments: Namespace) -> int:
     print("Predicted at the top fidelity, with 90% intervals:", *_wording.lines(texts), sep="\n")
     if found["trials"]:
         print(*_wording.measured_lines(found["measured_y"], found["trials"]), sep="\n")
-    print(f"\n{result.explain(x)}")
+    print(f"\n{result.explain(x, arguments.best, **limits)}")
     return 0
 
 
@@ -65,20 +71,20 @@ def _design(problem: "Problem", words: list[str]) -> Any:
     return layout.unflatten(layout.complete(pinned | given))
 
 
-def _answer(result: "Result", x: Any) -> dict[str, Any]:
+def _answer(result: "Result", x: Any, limits: dict[str, Any]) -> dict[str, Any]:
     """The prediction, what was measured of the design, and its yield, under the names that `Pick` has for them."""
-    from mfosemo_jax._results import designs, findings, picking
-    from mfosemo_jax._results.limits import limits_of
+    from mfosemo_jax._results import findings, picking
+    from mfosemo_jax._results.findings import limits_of
     from mfosemo_jax._space import layout_of
 
     problem, names = result.problem, [output.name for output in result.problem.outputs]
-    numbers = designs.matrix(problem, layout_of(problem.space).stack([x]))
+    numbers = findings.matrix(problem, layout_of(problem.space).stack([x]))
     lower, median, upper = findings.intervals(result, numbers)[:, 0].tolist()
-    (measured,), (trials,) = designs.measured_at(result, numbers)
+    (measured,), (trials,) = findings.measured_at(result, numbers)
     return {
         "y": dict(zip(names, median, strict=True)),
         "interval": dict(zip(names, zip(lower, upper, strict=True), strict=True)),
         "measured_y": {name: y for name, y in zip(names, measured.tolist(), strict=True) if math.isfinite(y)},
         "trials": trials,
-        **picking.when_made(result, numbers, limits_of(problem)),
+        **picking.when_made(result, numbers, limits_of(problem, **limits)),
     }

@@ -4,6 +4,7 @@ const ROWS_AT_A_TIME = 100;
 
 // A column has a `name`, a `value` to sort by and, optionally, a `show` for its cell.
 // `decorate` is given each line with its row, and `filled` is called once they are all there.
+// Predictions and cheap evaluations are so many that they stay below the measured rows, whatever the order.
 function table(holder, columns, decorate = () => {}, filled = () => {}) {
   let rows = [];
   let [sorted, direction, most] = [null, 1, ROWS_AT_A_TIME];
@@ -26,7 +27,8 @@ function table(holder, columns, decorate = () => {}, filled = () => {}) {
     return direction * (typeof a === "string" ? a.localeCompare(b, "en", { numeric: true }) : a - b);
   }
 
-  const ordered = () => (sorted ? [...rows].sort(compare) : rows);
+  const late = (row) => ({ predicted: 1, cheap: 2 })[row.kind] ?? 0;
+  const ordered = () => [...rows].sort((a, b) => late(a) - late(b) || (sorted ? compare(a, b) : 0));
 
   function fill() {
     const line = (row) => {
@@ -116,7 +118,8 @@ function showShares() {
 }
 
 function showSources() {
-  if (!record.sources.length) return say("sources-text", "This problem has no cheap source.");
+  if (!record.sources.length)
+    return record.answers.sources.length || say("sources-text", "This problem has no cheap source.");
   const verdict = (source) =>
     !source.in_use ? "Given up" : source.correlation == null ? "In use, but too early to judge" : "In use";
   const once = record.coupled ? " One run gives every output, so a fidelity's cost is paid once for all its rows." : "";

@@ -60,6 +60,7 @@ function effectChart(curve, at, anchor, scale) {
   }
   const limits = [output.lower, output.upper].filter((limit) => limit != null);
   const shapes = limits.map((limit) => ({ ...rule("y", limit, "limit", KINDS.infeasible.color), layer: "above" }));
+  if (output.target != null) shapes.push({ ...rule("y", output.target, "target", "#009e73"), layer: "above" });
   const layout = {
     height: 150,
     margin: { t: 4, r: 8, b: 24, l: 40 },

@@ -28,7 +28,7 @@ function ticksOver(low, high, log, whole) {
 
 // An axis spans the designs that are shown, and the quantity's bounds or limits.
 function parallelAxis(each, lines, x) {
-  const [low, high] = extent([...lines.map(each.value), each.lower, each.upper]) ?? [0, 0];
+  const [low, high] = extent([...lines.map(each.value), each.lower, each.upper, each.target]) ?? [0, 0];
   const log = each.log && low > 0;
   const [scaled, unscaled] = log ? [Math.log10, (given) => 10 ** given] : [Number, Number];
   const [span, length] = [scaled(high) - scaled(low), PARALLEL.foot - PARALLEL.top];
@@ -64,9 +64,9 @@ function drawnAxis({ each, x, height, ticks, missing }, at, letters) {
     : each.labels
       ? ticks.filter((tick) => !limit.has(tick)).map((tick) => band(height(tick) + 6, height(tick) - 6))
       : [band(end(limit[0], foot + 4), end(limit[1], top - 4))];
-  const bounds = each.labels ? [] : [each.lower, each.upper].filter((bound) => bound != null);
+  const bounds = each.labels ? [] : [each.lower, each.upper, each.target].filter((bound) => bound != null);
   const title = text(
-    shortened(each.name, letters) + ({ minimise: " ↓", maximise: " ↑" }[each.goal] ?? ""),
+    shortened(each.name, letters) + (each.goal ? ({ minimise: " ↓", maximise: " ↑" }[each.goal] ?? " ◎") : ""),
     20,
     inputs.includes(each) ? "title" : "title output",
   );
@@ -122,11 +122,11 @@ function showParallel() {
   );
 }
 
-// A drag along an axis sets its limit, and a click on it clears that.
+// A drag along an axis sets its limit, and a click on it clears that. A finger scrolls the page instead.
 byId("parallel").addEventListener("pointerdown", (down) => {
   const chart = down.currentTarget;
   const dragged = parallelAxes[down.target.dataset.axis];
-  if (!dragged) return;
+  if (!dragged || down.pointerType === "touch") return;
   const { each, x, height, valueAt } = dragged;
   const level = (event) => event.clientY - chart.getBoundingClientRect().top;
   const ends = (event) => [level(down), level(event)].sort((a, b) => b - a);

@@ -52,9 +52,26 @@ function thinned(items, most) {
   return Array.from({ length: most }, (_, index) => items[Math.round((index * (items.length - 1)) / (most - 1))]);
 }
 
+// The texts that are seen side by side: the names of the quantities, and the values of each choice.
+const peers = [[...outputs, ...inputs].map(({ name }) => name), ...inputs.map(({ labels }) => labels ?? [])];
+
+// A text cut at its end. If another name would then look the same, the place where they differ is kept instead.
 function shortened(text, longest) {
-  const letters = [...text];
-  return letters.length > longest ? `${letters.slice(0, longest - 1).join("")}…` : text;
+  const cut = (letters, most) => (letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : letters.join(""));
+  const others = new Set(peers.filter((group) => group.includes(text)).flat());
+  const alike = [...others].filter((name) => cut([...name], longest) === cut([...text], longest));
+  if (alike.length < 2) return cut([...text], longest);
+  const head = Math.floor(longest / 3);
+  const shared = [...text].findIndex((letter, at) => alike.some((name) => [...name][at] !== letter));
+  const apart = alike.map((name) => {
+    const [letters, room] = [[...name], longest - head - 1];
+    const from = Math.min(shared < 0 ? Infinity : shared, letters.length - room);
+    return letters.length > longest
+      ? `${letters.slice(0, head).join("")}…${letters.slice(from, from + room).join("")}`
+      : name;
+  });
+  const at = alike.indexOf(text);
+  return new Set(apart).size === alike.length ? apart[at] : `${cut([...text], longest - 2)}${at + 1}`;
 }
 
 function number(value, digits = 5) {
@@ -84,8 +101,8 @@ outputs.forEach((output, at) => {
   quantity(output, (design) => design.y[at], leaders);
   output.log = spansDecades(extent(leaders.map(output.value)));
 });
-const yields = leaders.some((design) => "yield" in design)
-  ? [quantity({ name: "Yield (%)" }, (design) => design.yield, [])]
+const yields = record.patterns
+  ? [quantity({ name: "Yield (%)" }, (design) => shownYield(yieldOf(design)?.expected), [])]
   : [];
 const quantities = [...outputs, ...yields, ...inputs];
 
@@ -107,7 +124,9 @@ function allowed({ lower, upper, labels }) {
 const view = {
   kinds: new Set(Object.keys(KINDS).filter((kind) => !leaders.length || !["cheap", "suspect"].includes(kind))),
   limits: new Map(),
-  chosen: designs[record.picked],
+  best: null, // the position of the objective to pick by, or none for a balance
+  clicked: null,
+  chosen: null, // the clicked design while it is shown and within the limits, and otherwise the picked one
   printing: false,
 };
 

@@ -2,6 +2,7 @@
 
 // Draws all that follows the kinds and the limits.
 function showDesigns() {
+  showChosen();
   showRows();
   showFront();
   showOverview();
@@ -41,7 +42,7 @@ function limitFields(each) {
           step: "any",
           placeholder: side,
           ariaLabel: `${each.name} ${side}`,
-          onchange: read,
+          oninput: read, // a change would come with the next click, and take away what was clicked
         }),
       );
   function read() {
@@ -67,7 +68,13 @@ const showLimits = () => quantities.forEach((each) => each.showLimit(view.limits
 
 function showLimitFields() {
   byId("limits").append(...quantities.map(limitFields));
-  byId("rules").append(...paragraphs(record.rules.map((text) => `Every design must keep ${text}.`)));
+  byId("rules").append(...paragraphs(record.rules.map(({ text }) => `Every design must keep ${text}.`)));
+  const goals = ["a balanced design", ...objectives.map(({ name }) => `the best ${name}`)];
+  const pickBy = (at) => {
+    Object.assign(view, { best: at ? at - 1 : null, clicked: null });
+    showDesigns();
+  };
+  if (objectives.length > 1) byId("picking").prepend(menu("Pick", goals, 0, pickBy));
   byId("clear").onclick = () => {
     view.limits.clear();
     showLimits();

@@ -42,26 +42,33 @@ function card(design, title = KINDS[design.kind].name) {
       "table",
       {},
       element("tbody", {}, ...inputs.map((input) => row(input, boundWords(input, input.value(design))))),
-      element("tbody", {}, ...outputs.map(outputRow), ...("yield" in design ? yields.map((each) => row(each)) : [])),
+      element("tbody", {}, ...outputs.map(outputRow), ...(yieldOf(design) ? yields.map((each) => row(each)) : [])),
     ),
   );
 }
 
 function showChosen() {
-  const design = view.chosen;
-  if (!design) return say("chosen", "Click a design to keep it here.");
-  const balanced = `${objectives.length > 1 ? "A balanced design" : "The best design"} (${design.kind})`;
-  const made = card(design, design.index === record.picked ? balanced : undefined);
+  const [{ clicked, best }, pick] = [view, picked()];
+  const design = (view.chosen = clicked && view.kinds.has(clicked.kind) && passes(clicked) ? clicked : pick);
+  const none = "No design on this page is within the limits. The command mfosemo pick searches further.";
+  if (!design) return say("chosen", view.limits.size ? none : "Click a design to keep it here.");
+  const title =
+    objectives.length === 1
+      ? "The best design"
+      : best == null
+        ? "A balanced design"
+        : `The best ${objectives[best].name}`;
+  const origin = design.kind === "predicted" ? "predicted" : "measured";
+  const made = card(design, design === pick ? `${title} (${origin})` : undefined);
   const answer = (question, lines) => lines && made.append(element("h4", {}, question), ...paragraphs(lines, "answer"));
-  answer("Will it still hold when it is made?", design.made);
-  const elsewhere = leaders.includes(design) && ["Give its inputs to the command mfosemo predict to find out."];
-  answer("What holds it back?", design.held ?? elsewhere);
+  answer("Will it still hold when it is made?", whenMade(design));
+  answer("What holds it back?", ["measured", "dominated", "predicted"].includes(design.kind) && heldBack(design));
   byId("chosen").replaceChildren(made);
 }
 
 // On a narrow page the card follows what was clicked, which is `by` the "chart" or the "table".
 function choose(design, by) {
-  view.chosen = design;
+  view.clicked = design;
   byId("chosen").dataset.by = by;
   showChosen();
   markRow(by !== "table");

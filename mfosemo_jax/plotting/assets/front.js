@@ -25,6 +25,13 @@ function scaleOf({ value, log = false }, everything) {
   return scaleOver(extent(values(ofKind("measured", "predicted", ...view.kinds)).filter(near)), 1 / 20, log);
 }
 
+// An objective's reference, which with a target lies on either side of that.
+function goalRules(side, { target, reference }) {
+  if (target == null) return [rule(side, reference, "reference")];
+  const ends = [target - reference, target + reference].map((end) => rule(side, end, "reference"));
+  return [rule(side, target, "target", "#009e73"), ...ends];
+}
+
 function showFront() {
   const [across, up] = [objectives.length > 1 ? objectives[plane.across] : ORDER, objectives[plane.up]];
   const shown = ofKind(...view.kinds);
@@ -52,8 +59,8 @@ function showFront() {
     }),
     decoration(view.chosen ? [view.chosen] : [], { marker: ring }),
   ];
-  const shapes = [rule("y", up.reference, "reference")];
-  if (across !== ORDER) shapes.push(rule("x", across.reference, "reference"));
+  const shapes = goalRules("y", up);
+  if (across !== ORDER) shapes.push(...goalRules("x", across));
   else if (view.kinds.has("predicted"))
     shapes.push(
       ...ofKind("predicted")
