@@ -80,7 +80,7 @@ def read_table(
     if isinstance(fidelity, str | int | float | Mapping):
         fidelity = [fidelity if len(output.costs) > 1 else 0 for output in problem.outputs]
     stated = None if fidelity is None else levels.check_fidelity(problem, fidelity)
-    rows = [row._replace(fidelity=row.fidelity or stated) for row in _onto_linear_rules(problem, rows)]
+    rows = [row._replace(fidelity=row.fidelity or stated) for row in _onto_linear_rules(problem, _padded(rows))]
     return Table(source, found, rows)
 
 
@@ -104,7 +104,7 @@ def warn_of_far_inputs(problem: Problem, table: Table) -> None:
     """Warn of an input whose values lie as far outside its bounds as millimetres do when metres are expected."""
     for at, (name, axis) in enumerate(layout_of(problem.space).axes.items()):
         numbers = np.array([row.x[at, 0] for row in table.rows if not math.isnan(row.x[at, 0])])
-        bound = np.clip(numbers, axis.first, axis.last)
+        bound = np.clip(numbers, axis.first - 4 * axis.scatter, axis.last + 4 * axis.scatter)
         by_factor = (numbers * bound > 0) & ((abs(numbers) > 2 * abs(bound)) | (2 * abs(numbers) < abs(bound)))
         if 2 * len(far := numbers[by_factor | (abs(numbers - bound) > axis.last - axis.first)]) > len(numbers):
             warnings.warn(
@@ -232,9 +232,24 @@ class _Reader:
         return levels.level_number(output, given)
 
 
+def _padded(rows: list[Row]) -> list[Row]:
+    """Give inputs back the zeros that were dropped at their ends: 0.5 among 0.17 and 0.33 is 0.50.
+
+    A column may have a fixed number of decimals or of digits, so a number is taken to have the fewer of the two.
+    """
+    if not rows:
+        return rows
+    x, rounding = np.transpose([row.x for row in rows], (2, 0, 1))
+    written = np.ma.masked_where(~(rounding > 0) | (x == 0), rounding)
+    size = 10 ** np.floor(np.ma.log10(abs(x)))
+    usual = np.ma.maximum(np.ma.median(written, axis=0), size * np.ma.median(written / size, axis=0))
+    rounding = np.minimum(rounding, usual.filled(np.inf))
+    return [row._replace(x=own) for row, own in zip(rows, np.stack([x, rounding], axis=-1), strict=True)]
+
+
 def _onto_linear_rules(problem: Problem, rows: list[Row]) -> Iterator[Row]:
     """Move each design that misses a linear rule only by its rounding onto the rule, by as little as will do."""
-    if not problem.linear or not rows:
+    if not problem.linear:
         yield from rows
         return
     from scipy.optimize import LinearConstraint, minimize
@@ -243,9 +258,8 @@ def _onto_linear_rules(problem: Problem, rows: list[Row]) -> Iterator[Row]:
     weights = np.array([[rule.coefficients.get(name, 0.0) for name in layout.axes] for rule in problem.linear])
     lower = np.array([-np.inf if rule.lower is None else rule.lower for rule in problem.linear])
     upper = np.array([np.inf if rule.upper is None else rule.upper for rule in problem.linear])
-    usual = np.median(np.nan_to_num([row.x[:, 1] for row in rows]), axis=0)  # 0.5 among 0.17 and 0.33 is 0.50
     for row in rows:
-        x, room = np.nan_to_num(row.x[:, 0]), np.minimum(row.x[:, 1], usual) * weights.any(axis=0)
+        x, room = np.nan_to_num(row.x[:, 0]), row.x[:, 1] * weights.any(axis=0)
         miss = np.maximum(lower - weights @ x, weights @ x - upper)
         if np.isnan(row.x[weights.any(axis=0), 0]).any() or (miss <= 1e-12 * (abs(weights) @ abs(x))).all():
             yield row
