@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax import _meshes
 from mfosemo_jax._space.region.geometry import Geometry
 from mfosemo_jax._space.region.system import System, product
 
@@ -151,6 +150,8 @@ def _scaled(shares: Any, weights: Any, target: Any, movable: Any, first: Any, pa
 
 def _loop(xp: ModuleType, going: Callable[..., Any], body: Callable[..., Any], carry: tuple[Any, ...]) -> Any:
     if xp is not np:
+        from mfosemo_jax import _meshes  # which loads JAX, as describing a problem must not
+
         return _meshes.while_loop(lambda carry: going(*carry), lambda carry: body(*carry), carry)
     while going(*carry):
         carry = body(*carry)
