@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
 from mfosemo_jax import _meshes
-from mfosemo_jax._space import AnySpace, Linear, layout_of, nominal
+from mfosemo_jax._space import Linear, layout_of
 from mfosemo_jax._space.encoding import Encoding, Held, encoding_of
+from mfosemo_jax._space.spaces import AnySpace, nominal
 from mfosemo_jax.pareto import _archive, _solvers
 from mfosemo_jax.pareto._archive import Archive, Region
 from mfosemo_jax.pareto._solvers import Solution, Solver, Task

@@ -2,15 +2,14 @@
 
 import dataclasses
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from mfosemo_jax._problem import schema
 from mfosemo_jax._problem.outputs import Output
 from mfosemo_jax._problem.problem import Problem
 from mfosemo_jax._space import Choice, Space, layout_of
 from mfosemo_jax._space.axis import Number
-from mfosemo_jax._space.choice import remembering
-from mfosemo_jax._space.text import is_numbered, printable
+from mfosemo_jax._space.text import printable
 
 Description = Mapping[str, Any]
 
@@ -20,8 +19,7 @@ _IDENTITY = ("name", "feasible", "normalize_costs")
 _EXTENT = ("lower", "upper", "step", "values", "when")
 
 
-@dataclasses.dataclass(frozen=True)
-class Revision:
+class Revision(NamedTuple):
     """A problem that can hold the trials of a stored one. Inputs, outputs and levels are matched by name.
 
     Attributes:
@@ -30,6 +28,8 @@ class Revision:
         moves_bounds: The search may go elsewhere than before.
         was: The value that each new input had in the old trials.
         old_levels: For each output that stays, the old index of each level, or `None` for a new one.
+        old_inputs: The names of the stored inputs, in order.
+        new_indices: For each stored choice, the new index of each of its values.
     """
 
     problem: Problem
@@ -37,13 +37,13 @@ class Revision:
     moves_bounds: bool
     was: Mapping[str, Any]
     old_levels: Mapping[str, list[int | None]]
-    _old_names: tuple[str, ...]
-    _new_indices: Mapping[str, list[int]]
+    old_inputs: tuple[str, ...]
+    new_indices: Mapping[str, list[int]]
 
     def convert(self, numbers: Sequence[Number]) -> list[Number]:
         """A stored design's numbers, as the new problem stores them."""
-        axes, named = layout_of(self.problem.space).axes, dict(zip(self._old_names, numbers, strict=True))
-        named |= {name: indices[int(named[name])] for name, indices in self._new_indices.items() if indices}
+        axes, named = layout_of(self.problem.space).axes, dict(zip(self.old_inputs, numbers, strict=True))
+        named |= {name: indices[int(named[name])] for name, indices in self.new_indices.items() if indices}
         named |= {name: axes[name].number(name, value) for name, value in self.was.items()}
         return [named.get(name, axis.first) for name, axis in axes.items()]
 
@@ -79,7 +79,7 @@ def revise(stored: Description, problem: Problem, was: Mapping[str, Any] | None 
         before, after = _all_values(fields), _all_values(new[name])
         offered = fields.get("values", [])
         appended = after[: len(before)] == before and new[name].get("values", [])[: len(offered)] == offered
-        if any(map(is_numbered, before + after)) and not appended:
+        if any(map(schema.is_numbered, before + after)) and not appended:
             raise ValueError(f"values of {name!r} share a name, so they can only be added to at the end")
         indices[name] = [after.index(value) for value in before]
         changes += _changes(f"{name}: ", fields, new[name], ["dropped"])
@@ -115,11 +115,12 @@ def _all_values(fields: Description) -> list[Any]:
 def _remember(problem: Problem, known: Mapping[str, list[Any]]) -> Problem:
     if not any(known.values()) or not isinstance(problem.space, Space):
         return problem
-    inputs, axes = dict(problem.space.parameters), layout_of(problem.space).axes
+    inputs = dict(problem.space.parameters)
     for name, parameter in inputs.items():
         if isinstance(parameter, Choice):
-            offered = axes[name].describe()["values"]
-            inputs[name] = remembering(parameter, [value for value in known.get(name, ()) if value not in offered])
+            offered = schema.describe_values(parameter.values)
+            dropped = [value for value in known.get(name, ()) if value not in offered]
+            inputs[name] = parameter._remembering(map(schema.rebuild_value, dropped))
     space = Space(**inputs)
     return problem if space == problem.space else dataclasses.replace(problem, space=space)
 

@@ -9,18 +9,19 @@ import functools
 import math
 from collections.abc import Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._space import AnySpace, Linear, layout_of
-from mfosemo_jax._space.axis import RESOLUTION, Precision, jax_numpy
+from mfosemo_jax._space.axis import RESOLUTION, Precision
+from mfosemo_jax._space.linear import Linear
 from mfosemo_jax._space.region import SolidRegion, regions_of
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
+from mfosemo_jax._space.spaces import AnySpace, layout_of
 
 # Larger discrete spaces are searched as if endless: no run can exhaust them.
 _LARGEST_FINITE = 2**22
@@ -47,7 +48,7 @@ class Encoding:
     is_table = False
 
     def __init__(self, space: AnySpace, linear: tuple[Linear, ...] = ()) -> None:
-        self.space, self._layout = space, layout_of(space)
+        self._layout = layout_of(space)
         self._regions = regions_of(space, linear) if linear else ()
         self._solids = [region for region in self._regions if isinstance(region, SolidRegion)]
         self._axes = list(self._layout.axes.values())
@@ -121,7 +122,7 @@ class Encoding:
         """Check the numbers, by name, that some inputs are to be held at."""
         if not isinstance(numbers, Mapping):
             raise TypeError(f"fixed must be a dict of values by the inputs' names, not {numbers!r:.80}.")
-        xp: Any = jax_numpy() if _checks.is_traced(list(numbers.values())) else np
+        xp: Any = jnp if _checks.is_traced(list(numbers.values())) else np
         point = list(self._first)
         for name, number in numbers.items():
             axis = self._axes[at := self._column[_checks.option("input to fix", name, self._column)]]
@@ -132,18 +133,16 @@ class Encoding:
         mask = np.array([name in numbers for name in self._column])
         return Held(mask, xp.asarray(point, dtype), self.tolerance(dtype).astype(dtype))
 
-    def snap(self, unit: Any, xp: ModuleType | None = None, held: Held | None = None) -> Any:
+    def snap(self, unit: Any, xp: ModuleType = jnp, held: Held | None = None) -> Any:
         """Move points to designs of the space, if possible without moving what is `held`. A design stays put."""
-        xp = xp or jax_numpy()
         unit, free = (unit, None) if held is None else (xp.where(held.mask[None], held.point[None], unit), ~held.mask)
         snapped = self._rounded(unit, xp)
         for region in self._solids:
             snapped = region.snap(xp.clip(unit, 0, 1), snapped, xp, free)
         return self._canonical(snapped, xp)
 
-    def contains(self, points: Any, xp: ModuleType | None = None) -> Any:
+    def contains(self, points: Any, xp: ModuleType = jnp) -> Any:
         """Which points are within the bounds, the grids and the linear constraints. Observed ones may not be."""
-        xp = xp or jax_numpy()
         rounding = Encoding.tolerance(self, np.float32)
         slack = np.where((self._count > 0) | (points.dtype != np.float64), rounding, 1e-12).astype(points.dtype)
         inside = xp.all(xp.abs(points - self._rounded(points, xp)) <= slack[None], axis=1)
@@ -152,31 +151,27 @@ class Encoding:
             inside &= region.contains(xp.clip(points, 0, 1), xp) | ~applies
         return inside
 
-    def listed(self, index: "Int[Array, ' c']", dtype: Precision) -> "Float[Array, 'c d']":
+    def listed(self, index: Int[Array, " c"], dtype: Precision) -> Float[Array, "c d"]:
         """The points of a finite space by number."""
         if self._list is not None:
-            return jax_numpy().asarray(self._list, dtype)[index]
+            return jnp.asarray(self._list, dtype)[index]
         stride = np.cumprod([1, *self._count[:-1]])
         return ((index[:, None] // stride[None] % self._count[None]).astype(dtype) + 0.5) / self._count[None]
 
-    def nearest_designs(self, unit: "Float[Array, 'c d']") -> "Float[Array, 'c d']":
+    def nearest_designs(self, unit: Float[Array, "c d"]) -> Float[Array, "c d"]:
         """The nearest points that are designs. Unlike `snap`, this searches a table."""
         return self.snap(unit)
 
-    def nearest_row(self, unit: Any, xp: ModuleType | None = None) -> Any:
-        """The number of the candidate closest to each point."""
-        raise TypeError("Only Candidates have rows.")
-
-    def locate(self, designs: Any, dtype: Precision) -> "Float[Array, 'm d']":
+    def locate(self, designs: Any, dtype: Precision) -> Float[Array, "m d"]:
         """`encode`, but a design that equals a candidate gets that candidate's exact point, whatever the rounding."""
         return self.encode(designs, dtype)
 
-    def features(self, unit: "Float[Array, 'c d']") -> "Float[Array, 'c f']":
+    def features(self, unit: Float[Array, "c d"]) -> Float[Array, "c f"]:
         """The model's inputs. A choice is one-hot, scaled so that any two of its values are 1 apart.
 
         An inactive input's features are 0, which is equally far from its two bounds or from all its values.
         """
-        jnp, centred, position = jax_numpy(), unit - 0.5, unit
+        centred, position = unit - 0.5, unit
         if self._layout.conditions:
             active = self._active(unit, jnp)
             centred, position = jnp.where(active, centred, 0), jnp.where(active, unit, -1)
@@ -195,20 +190,43 @@ class Encoding:
             unit = self._canonical(region.polish(unit, free), np)
         return unit
 
-    def decode(self, unit: Any, xp: ModuleType | None = None, rows: Any = None) -> Any:
+    def decode(self, unit: Any, xp: ModuleType = jnp, rows: Any = None) -> Any:
         """The designs at a batch of points. `rows` saves the search where their candidate numbers are known."""
         if xp is np and unit.dtype == np.float64:
             unit = self.polished(unit)
-        return self._layout.decode(unit, xp or jax_numpy())
+        return self._layout.decode(unit, xp)
 
-    def encode(self, design: Any, dtype: Precision, xp: ModuleType | None = None) -> Any:
+    def encode(self, design: Any, dtype: Precision, xp: ModuleType = jnp) -> Any:
         """The points of a batch of designs, whatever their inactive inputs hold. They may lie outside the cube."""
-        xp = xp or jax_numpy()
         return self._canonical(self._layout.encode(design, dtype, xp), xp)
 
     def as_design(self, name: str, design: Any, dtype: Precision, batched: bool) -> Any:
         """Check a user's design, or batch of designs, and return it as a batch of arrays."""
-        return self._layout.as_batch(name, design, dtype, batched)
+        if self._layout.named:
+            return self._as_columns(name, design, dtype, batched)
+        shape = f"({'n, ' if batched else ''}{self.dimension})"
+        if isinstance(design, Mapping):
+            raise TypeError(f"{name} must be an array of shape {shape}, not a dict.")
+        array = jnp.asarray(design, dtype)
+        if array.ndim != 1 + batched or array.shape[-1] != self.dimension:
+            raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
+        return array if batched else array[None]
+
+    def _as_columns(self, name: str, design: Any, dtype: Precision, batched: bool) -> dict[str, Array]:
+        if not isinstance(design, Mapping) or set(design) != set(self._column):
+            found = list(design) if isinstance(design, Mapping) else type(design).__name__
+            raise ValueError(f"{name} must be a dict with the keys {list(self._column)}, not {found}.")
+        columns = {}
+        for key, axis in self._layout.axes.items():
+            if not _checks.is_traced(given := design[key]):
+                axis.check_column(f"{name}[{key!r}]", given)
+            columns[key] = (
+                jnp.asarray(given, dtype) if axis.dtype is np.float64 else jnp.asarray(given).astype(np.int32)
+            )
+        shapes = {column.shape for column in columns.values()}
+        if len(shapes) != 1 or len(next(iter(shapes))) != batched:
+            raise ValueError(f"Each entry of {name} must have shape ({'n,' * batched}), not {sorted(shapes)}.")
+        return {key: column if batched else column[None] for key, column in columns.items()}
 
 
 class TableEncoding(Encoding):
@@ -230,11 +248,11 @@ class TableEncoding(Encoding):
         gaps = [np.diff(np.unique(column)).min(initial=1.0) for column in self._list.T]
         return np.minimum(RESOLUTION, np.array(gaps) / 2)
 
-    def nearest_designs(self, unit: "Float[Array, 'c d']") -> "Float[Array, 'c d']":
-        return self.listed(self.nearest_row(unit), unit.dtype)
+    def nearest_designs(self, unit: Float[Array, "c d"]) -> Float[Array, "c d"]:
+        return self.listed(self._nearest_row(unit), unit.dtype)
 
-    def nearest_row(self, unit: Any, xp: ModuleType | None = None) -> Any:
-        xp = xp or jax_numpy()
+    def _nearest_row(self, unit: Any, xp: ModuleType = jnp) -> Any:
+        """The number of the candidate closest to each point."""
         table = xp.asarray(self._list, unit.dtype)
 
         def closest(point: Any) -> Any:
@@ -242,19 +260,16 @@ class TableEncoding(Encoding):
 
         if xp is np:
             return np.array([closest(point) for point in unit], int)
-        import jax
-
         return jax.lax.map(closest, unit)
 
-    def locate(self, designs: Any, dtype: Precision) -> "Float[Array, 'm d']":
-        jnp, unit = jax_numpy(), self.encode(designs, dtype)
-        row = self.nearest_row(unit)
+    def locate(self, designs: Any, dtype: Precision) -> Float[Array, "m d"]:
+        unit = self.encode(designs, dtype)
+        row = self._nearest_row(unit)
         equal = jnp.all(self.decode(unit, rows=row) == designs, axis=1, keepdims=True)
         return jnp.where(equal, self.listed(row, dtype), unit)
 
-    def decode(self, unit: Any, xp: ModuleType | None = None, rows: Any = None) -> Any:
-        xp = xp or jax_numpy()
-        return xp.asarray(self._rows, unit.dtype)[self.nearest_row(unit, xp) if rows is None else rows]
+    def decode(self, unit: Any, xp: ModuleType = jnp, rows: Any = None) -> Any:
+        return xp.asarray(self._rows, unit.dtype)[self._nearest_row(unit, xp) if rows is None else rows]
 
 
 @functools.lru_cache(maxsize=8)

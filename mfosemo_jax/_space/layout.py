@@ -1,33 +1,29 @@
-"""What every kind of space can do, and how those whose designs are arrays do it.
+"""The forms that a space's designs take, and which of their inputs matter.
 
 A *design* is one `x` and a *batch* is several: a matrix, or a dict of columns. Either holds values or numbers, as
 `Axis` defines them.
 """
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import graphlib
+import math
+from collections.abc import Collection, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax import _checks, _limits
-from mfosemo_jax._space.axis import Axis, Number, Precision, inward, jax_numpy
-from mfosemo_jax._space.conditions import Conditions
+from mfosemo_jax import _limits
+from mfosemo_jax._space.axis import Axis, Number, Precision, inward
+from mfosemo_jax._space.inputs import Input, When
 
-
-def input_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    """Check the names of a space's inputs, or make them up."""
-    _limits.check("inputs", count, _limits.INPUTS)
-    if names is None:
-        return tuple(f"x{index}" for index in range(count))
-    if isinstance(names, str) or len(names) != count:
-        raise ValueError(f"names must list one name for each of the {count} inputs, not {names!r}.")
-    return _checks.names("Input names", names)
+# For each conditional input, after those that it depends on: the numbers that each of its parents must have.
+Conditions = dict[str, dict[str, list[Number]]]
 
 
 class Layout:
-    """The behaviour of one space.
+    """The behaviour of one space. This one is that of a space whose designs are arrays.
 
     Attributes:
         axes: Each input's behaviour, by name and in order.
@@ -37,10 +33,9 @@ class Layout:
     """
 
     named = False
-    table: NDArray[np.float64] | None = None
 
-    def __init__(self, axes: dict[str, Axis]) -> None:
-        self.axes = axes
+    def __init__(self, axes: dict[str, Axis], table: NDArray[np.float64] | None = None) -> None:
+        self.axes, self.table = axes, table
         self.conditions: Conditions = {}
 
     def gather(self, attribute: str) -> NDArray[Any]:
@@ -110,16 +105,105 @@ class Layout:
         """The inverse of `decode`."""
         return (xs - xp.asarray(self.gather("start"), dtype)[None]) / xp.asarray(self.gather("width"), dtype)[None]
 
-    def as_batch(self, name: str, given: Any, dtype: Precision, batched: bool) -> Any:
-        """Check the design or the batch that a user gave to a pure function, and return a batch of JAX arrays."""
-        shape = f"({'n, ' if batched else ''}{len(self.axes)})"
-        if isinstance(given, Mapping):
-            raise TypeError(f"{name} must be an array of shape {shape}, not a dict.")
-        array = jax_numpy().asarray(given, dtype)
-        if array.ndim != 1 + batched or array.shape[-1] != len(self.axes):
-            raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
-        return array if batched else array[None]
 
-    def describe(self) -> dict[str, Any]:
-        """The space as plain JSON."""
-        raise NotImplementedError
+class NamedLayout(Layout):
+    """Designs are dicts, and each input converts its own entry."""
+
+    named = True
+
+    def __init__(self, parameters: Mapping[str, Input]) -> None:
+        super().__init__({name: parameter._axis() for name, parameter in parameters.items()})
+        whens = {name: parameter.when for name, parameter in parameters.items()}
+        self.conditions = _resolved(whens, self.axes)
+
+    def flatten(self, x: Any) -> list[Number]:
+        return [axis.number(name, x[name]) for name, axis in self.axes.items()]
+
+    def unflatten(self, numbers: Sequence[Any]) -> Any:
+        return {name: axis.value(number) for (name, axis), number in zip(self.axes.items(), numbers, strict=True)}
+
+    def checked(self, x: Mapping[str, Any]) -> list[Number]:
+        given = {name: value for name, value in x.items() if not self._is_blank(name, value)}
+        return super().checked(given)
+
+    def _is_blank(self, name: str, value: Any) -> bool:
+        """Whether None or NaN stands for a conditional input that has no value. None may be a choice's value."""
+        if name not in self.conditions:
+            return False
+        if value is None:
+            axis = self.axes[name]
+            return axis.labels is None or all(axis.value(index) is not None for index in range(len(axis.labels)))
+        return isinstance(value, float | np.floating) and math.isnan(value)
+
+    def stack(self, designs: Sequence[Any]) -> Any:
+        return {name: [x[name] for x in designs] for name in self.axes}
+
+    def columns(self, xs: Any) -> dict[str, NDArray[Any]]:
+        return {name: np.fromiter(xs[name], axis.dtype) for name, axis in self.axes.items()}
+
+    def with_numbers(self, xs: Any) -> Any:
+        if not hasattr(xs, "keys") or not set(self.axes) <= set(xs.keys()):
+            raise ValueError(f"xs must be a dict with a list of values for each of {list(self.axes)}.")
+        if any(self._is_blank(name, value) for name in self.conditions for value in xs[name]):
+            rows = (dict(zip(self.axes, row, strict=True)) for row in zip(*(xs[key] for key in self.axes), strict=True))
+            xs = self.stack([self.unflatten(self.checked(x)) for x in rows])
+        return {name: axis.numbers(name, xs[name]) for name, axis in self.axes.items()}
+
+    def with_values(self, xs: Any) -> Any:
+        return {name: axis.values(xs[name]) for name, axis in self.axes.items()}
+
+    def decode(self, unit: Any, xp: ModuleType) -> Any:
+        xs = {name: axis.decode(unit[:, index], xp) for index, (name, axis) in enumerate(self.axes.items())}
+        for index, (name, axis) in enumerate(self.axes.items()):
+            if name in self.conditions and axis.log:  # where it is inactive, exp(log(lower)) would miss lower
+                xs[name] = xp.where(unit[:, index] > 0, xs[name], inward(axis.first, axis.last, unit.dtype)[0])
+        return xs
+
+    def encode(self, xs: Any, dtype: Precision, xp: ModuleType) -> Any:
+        return xp.stack([axis.encode(xs[name], dtype, xp) for name, axis in self.axes.items()], axis=1)
+
+
+def _resolved(whens: Mapping[str, When], axes: Mapping[str, Axis]) -> Conditions:
+    """Check each input's condition against the space."""
+    found = {
+        name: {parent: _allowed(name, parent, given, axes) for parent, given in when.items()}
+        for name, when in whens.items()
+        if when
+    }
+    try:
+        return {name: found[name] for name in graphlib.TopologicalSorter(found).static_order() if name in found}
+    except graphlib.CycleError as error:
+        circle = " and ".join(map(repr, error.args[1][1:]))
+        raise ValueError(f"The conditions of {circle} go round in a circle: no input may depend on itself.") from None
+
+
+def _allowed(name: str, parent: str, given: Any, axes: Mapping[str, Axis]) -> list[Number]:
+    what = f"when of {name!r}"
+    if parent not in axes:
+        raise ValueError(f"{what} names {parent!r}, which is not one of the inputs {list(axes)}.")
+    axis = axes[parent]
+    if not axis.count:
+        raise ValueError(f"{what} names {parent!r}, which is continuous. Use a Choice, an Integer or a step.")
+    if axis.scatter:
+        raise ValueError(
+            f"{what} names {parent!r}, which has a tolerance, so a part would never have exactly that value."
+        )
+
+    def number(value: Any) -> Number | None:
+        with contextlib.suppress(TypeError, ValueError):
+            if axis.offers(found := axis.number(parent, value)):
+                return found
+        return None
+
+    # A tuple may itself be one of a choice's values.
+    several = number(given) is None and isinstance(given, Collection) and not isinstance(given, str)
+    values = given if several else [given]
+    if not len(values):
+        raise ValueError(f"{what} lists no value of {parent!r}, so the input would never matter.")
+    _limits.check(f"values in {what}", len(values), _limits.CHOICES)
+    numbers = set()
+    for value in values:
+        if (found := number(value)) is None:
+            raise ValueError(f"{what} needs {parent!r} to be {value!r}, which is not one of its values.")
+        numbers.add(found)
+    return sorted(numbers)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import mfosemo_jax as mf
-from mfosemo_jax._space import nominal
+from mfosemo_jax._space.spaces import nominal
 
 SHARES = ("a", "b", "c")
 PROBLEM = mf.Problem(
