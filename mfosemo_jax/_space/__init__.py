@@ -5,8 +5,7 @@ of its designs, and an `Encoding` for the unit cube.
 """
 
 from mfosemo_jax._space.axis import Axis
-from mfosemo_jax._space.inputs import Choice, Integer, Ordinal, Real
 from mfosemo_jax._space.linear import Linear
-from mfosemo_jax._space.spaces import Box, Candidates, Space, layout_of
+from mfosemo_jax._space.spaces import Box, Candidates, Choice, Integer, Ordinal, Real, Space, layout_of
 
 __all__ = ["Axis", "Box", "Candidates", "Choice", "Integer", "Linear", "Ordinal", "Real", "Space", "layout_of"]

@@ -220,9 +220,8 @@ class Encoding:
         for key, axis in self._layout.axes.items():
             if not _checks.is_traced(given := design[key]):
                 axis.check_column(f"{name}[{key!r}]", given)
-            columns[key] = (
-                jnp.asarray(given, dtype) if axis.dtype is np.float64 else jnp.asarray(given).astype(np.int32)
-            )
+            real = axis.dtype is np.float64
+            columns[key] = jnp.asarray(given, dtype) if real else jnp.asarray(given).astype(np.int32)
         shapes = {column.shape for column in columns.values()}
         if len(shapes) != 1 or len(next(iter(shapes))) != batched:
             raise ValueError(f"Each entry of {name} must have shape ({'n,' * batched}), not {sorted(shapes)}.")

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _limits
 from mfosemo_jax._space.axis import Axis, Number, Precision, inward
-from mfosemo_jax._space.inputs import Input, When
 
+When = Mapping[str, Any] | None
 # For each conditional input, after those that it depends on: the numbers that each of its parents must have.
 Conditions = dict[str, dict[str, list[Number]]]
 
@@ -111,10 +111,9 @@ class NamedLayout(Layout):
 
     named = True
 
-    def __init__(self, parameters: Mapping[str, Input]) -> None:
-        super().__init__({name: parameter._axis() for name, parameter in parameters.items()})
-        whens = {name: parameter.when for name, parameter in parameters.items()}
-        self.conditions = _resolved(whens, self.axes)
+    def __init__(self, axes: dict[str, Axis], whens: Mapping[str, When]) -> None:
+        super().__init__(axes)
+        self.conditions = _resolved(whens, axes)
 
     def flatten(self, x: Any) -> list[Number]:
         return [axis.number(name, x[name]) for name, axis in self.axes.items()]

@@ -1,6 +1,5 @@
 """Names for users' Python objects, and text that is safe on a terminal."""
 
-import dataclasses
 import re
 import unicodedata
 from typing import Any
@@ -20,10 +19,3 @@ def printable(text: str) -> str:
 def fold(text: str) -> str:
     """Text without its letter case, spaces and underscores."""
     return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", text).casefold())
-
-
-def record_repr(record: Any, **unremarkable: Any) -> str:
-    """A dataclass's usual `repr`, printable, and without the fields that are `None` or have these values."""
-    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record) if field.repr}
-    shown = ", ".join(f"{name}={value!r}" for name, value in fields.items() if value != unremarkable.get(name))
-    return printable(f"{type(record).__name__}({shown})")

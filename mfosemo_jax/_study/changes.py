@@ -12,9 +12,9 @@ from mfosemo_jax import _checks
 from mfosemo_jax._external import recipe as recipes
 from mfosemo_jax._external.problem_file import ProblemFile
 from mfosemo_jax._external.recipe import Recipe
-from mfosemo_jax._problem import SKIP, Problem, levels, revision, schema
+from mfosemo_jax._problem import SKIP, Problem, levels, schema
 from mfosemo_jax._problem.resuming import resumable
-from mfosemo_jax._problem.revision import Revision
+from mfosemo_jax._problem.schema import Revision
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._study import leases
 from mfosemo_jax._study.layout import Tables, now
@@ -72,12 +72,12 @@ def plan(tables: Tables, given: ProblemFile, answers: Answers) -> Plan | None:
     was = {**(simulator.was if simulator else {}), **(answers.was or {})}
     for name in was:
         _checks.option("input in was:", name, given.problem.space.names)
-    same = stored == schema.describe(revision.with_dropped(stored, given.problem))
+    same = stored == schema.describe(schema.with_dropped(stored, given.problem))
     if same and (simulator is None or known == recipes.describe(simulator, known)):
         return None
     old = schema.rebuild(stored)
     try:
-        revised = revision.revise(stored, given.problem, was)
+        revised = schema.revise(stored, given.problem, was)
         moved = [converted(old, revised, trial) for trial in tables.trials(old)]
     except ValueError as error:
         raise ValueError(
@@ -145,7 +145,7 @@ def carry_out(log: TrialLog, given: ProblemFile, answers: Answers, expected: Pla
             if todo := plan(tables, given, answers):  # another process may have done it, or added trials
                 change = _apply(store, tables, todo, answers) if todo.differences else None
                 tables.update(problem=schema.describe(todo.revision.problem), recipe=todo.recipe)
-            problem = revision.with_dropped(tables.setting("problem"), given.problem)
+            problem = schema.with_dropped(tables.setting("problem"), given.problem)
             log = TrialLog(store, problem, tables.problem_stamp(), tables.setting("recipe"))
     except OSError:
         if expected.differences:

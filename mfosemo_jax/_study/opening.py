@@ -5,7 +5,7 @@ from typing import Any
 
 from mfosemo_jax._external import recipe
 from mfosemo_jax._external.problem_file import ProblemFile
-from mfosemo_jax._problem import revision, schema
+from mfosemo_jax._problem import schema
 from mfosemo_jax._study import changes, hints
 from mfosemo_jax._study import options as stored_options
 from mfosemo_jax._study.log import TrialLog
@@ -31,7 +31,7 @@ def open_log(
         )
     resumed = stored_options.for_resumed_study(store.path, header["options"], options)
     stored = header["problem"]
-    problem = schema.rebuild(stored) if given is None or plan else revision.with_dropped(stored, given.problem)
+    problem = schema.rebuild(stored) if given is None or plan else schema.with_dropped(stored, given.problem)
     log = TrialLog(store, problem, stamp, header.get("recipe"))
     with store.transaction() as tables:
         if not (overtaken := tables.problem_stamp() != stamp):

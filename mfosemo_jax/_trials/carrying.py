@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._problem import SKIP, Output, Problem, levels
-from mfosemo_jax._problem.revision import Revision
+from mfosemo_jax._problem.schema import Revision
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._problem import revision, schema
+from mfosemo_jax._problem import schema
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.encoding import encoding_of
 
@@ -67,10 +67,10 @@ OLD = problem_of(width=mf.Real(0, 1), metal=mf.Choice(["steel", "alu", "brass"])
 
 def test_a_revision_keeps_every_design_through_dropping_and_restoring_a_value():
     new = problem_of(width=mf.Real(0.5, 2), metal=mf.Choice(["zinc", "brass", "steel"]))
-    revised = revision.revise(schema.describe(OLD), new)
+    revised = schema.revise(schema.describe(OLD), new)
     assert revised.changes[:2] == ("width: lower was 0.0 and is now 0.5", "width: upper was 1.0 and is now 2.0")
     stored, numbers = schema.describe(revised.problem), [revised.convert([0.75, index]) for index in range(3)]
-    for reopened in (schema.rebuild(stored), revision.with_dropped(stored, new)):
+    for reopened in (schema.rebuild(stored), schema.with_dropped(stored, new)):
         assert schema.difference(stored, schema.describe(reopened)) is None
         layout, encoding = layout_of(reopened.space), encoding_of(reopened.space, reopened.linear)
         designs = [layout.unflatten(row) for row in numbers]
@@ -79,21 +79,21 @@ def test_a_revision_keeps_every_design_through_dropping_and_restoring_a_value():
         assert encoding.contains(points, np).tolist() == [True, False, True]
         assert layout.axes["metal"].count == 3
 
-    back = revision.revise(stored, OLD)
+    back = schema.revise(stored, OLD)
     assert [back.convert(row) for row in numbers] == [[0.75, 0], [0.75, 1], [0.75, 2]]
-    assert revision.revise(stored, new).changes == ()
+    assert schema.revise(stored, new).changes == ()
 
 
 def test_a_new_value_may_bring_inputs_of_its_own():
     inputs = {"coat": mf.Real(1, 2, when={"metal": "zinc"}), **OLD.space.parameters}
     inputs["metal"] = mf.Choice(["zinc", "steel", "alu", "brass"])
-    assert revision.revise(schema.describe(OLD), problem_of(**inputs)).convert([0.3, 1]) == [1.0, 0.3, 2]
+    assert schema.revise(schema.describe(OLD), problem_of(**inputs)).convert([0.3, 1]) == [1.0, 0.3, 2]
 
 
 def test_a_box_and_candidates_can_be_revised():
     def revised(old, new, **fields):
         goals = [mf.Objective("f")]
-        return revision.revise(schema.describe(mf.Problem(old, goals)), mf.Problem(new, goals, **fields))
+        return schema.revise(schema.describe(mf.Problem(old, goals)), mf.Problem(new, goals, **fields))
 
     box = revised(mf.Box([0, 0], [1, 1]), mf.Box([0, 0], [1, 3]), linear=[mf.Linear({"x0": 1, "x1": 2}, upper=1)])
     assert box.changes == ("x1: upper was 1.0 and is now 3.0", "the linear constraints are now x0 + 2 x1 <= 1")
@@ -114,12 +114,12 @@ OTHERS = {
 @pytest.mark.parametrize("cause", OTHERS)
 def test_another_problem_is_not_a_revision(cause):
     with pytest.raises(ValueError, match=cause):
-        revision.revise(schema.describe(OLD), OTHERS[cause])
+        schema.revise(schema.describe(OLD), OTHERS[cause])
 
 
 def test_values_that_are_known_by_position_cannot_be_dropped():
     rules = [lambda: 0, lambda: 1, lambda: 2]
     stored = schema.describe(problem_of(rule=mf.Choice(rules[:2])))
-    assert revision.revise(stored, problem_of(rule=mf.Choice(rules))).convert([1]) == [1]
+    assert schema.revise(stored, problem_of(rule=mf.Choice(rules))).convert([1]) == [1]
     with pytest.raises(ValueError, match="share a name"):
-        revision.revise(stored, problem_of(rule=mf.Choice(rules[1:2])))
+        schema.revise(stored, problem_of(rule=mf.Choice(rules[1:2])))

@@ -118,11 +118,10 @@ def test_no_control_character_reaches_a_terminal():
 
 def test_describing_a_problem_loads_no_jax():
     program = """
-import sys, numpy as np, mfosemo_jax as mf
-from mfosemo_jax._space import encoding
-from mfosemo_jax._problem import revision
+import sys, mfosemo_jax as mf
+from mfosemo_jax._problem import schema
 problem = mf.Problem(mf.Box([0, 0], [1, 1]), [mf.Objective("f")], linear=[mf.Linear({"x0": 1, "x1": 1}, 1, 1)])
-encoding.encoding_of(problem.space, problem.linear).decode(np.full((1, 2), 0.5), np)
+schema.revise(schema.describe(problem), problem)
 sys.exit("jax" in sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
