@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax._arrays import where
 from mfosemo_jax._problem import SKIP, Problem, levels
-from mfosemo_jax._problem.ranges import position
+from mfosemo_jax._problem.outputs import position
 
 Stated = Real[Any, "*batch outputs"]
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mfosemo_jax import _limits
 from mfosemo_jax._arrays import clip, where
 from mfosemo_jax._problem import SKIP
-from mfosemo_jax._problem.rough import outdone
+from mfosemo_jax._problem.levels import outdone
 
 
 class Scheme(struct.PyTreeNode):

@@ -17,7 +17,7 @@ from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.tell import Passed
 from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE, Snapshot
 from mfosemo_jax._problem import Problem, resuming
-from mfosemo_jax._problem.calling import check_signature, keywords
+from mfosemo_jax._problem.problem import check_signature, keywords
 from mfosemo_jax._status import Status
 
 

@@ -16,8 +16,8 @@ from mfosemo_jax._optimizer.ladders import Ladders, ladders_of
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.scheme import Scheme
 from mfosemo_jax._problem import Output, Problem, output_costs
-from mfosemo_jax._problem.grids import by_cost
 from mfosemo_jax._problem.levels import top_levels
+from mfosemo_jax._problem.outputs import by_cost
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax.models._data import ROUGHNESS
 from mfosemo_jax.policy import Design

@@ -17,7 +17,7 @@ from mfosemo_jax._optimizer.records import History, Query, missing
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import UNSTATED, Choice, Evaluations, Runs, State
 from mfosemo_jax._problem import SKIP
-from mfosemo_jax._problem.rough import outdone
+from mfosemo_jax._problem.levels import outdone
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._status import Status
 from mfosemo_jax.models._costs import correction

@@ -1,10 +1,8 @@
 """The problem that a user describes, its outputs and their fidelities, and its stored description."""
 
-from mfosemo_jax._problem.grids import FidelityGrid
 from mfosemo_jax._problem.levels import SKIP, check_fidelity
-from mfosemo_jax._problem.outputs import Constraint, Objective, Output
+from mfosemo_jax._problem.outputs import Constraint, FidelityGrid, FidelityRange, Objective, Output
 from mfosemo_jax._problem.problem import Problem, output_costs
-from mfosemo_jax._problem.ranges import FidelityRange
 
 __all__ = [
     "SKIP",

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from mfosemo_jax import _checks
 from mfosemo_jax._problem import Constraint, FidelityGrid, FidelityRange, Objective, Problem
-from mfosemo_jax._problem.grids import label
+from mfosemo_jax._problem.outputs import label
 from mfosemo_jax._space import Candidates, Choice, Integer, Linear, Ordinal, Real, Space
 
 RUN_KEYS = ("budget", "workers", "timeout", "grace", "max_failures", "seed", "study", "measure_time", "hints")

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax._problem.outputs import Output
@@ -19,6 +20,8 @@ Fidelity = ArrayLike | Sequence[float | str]
 
 SKIP = -1
 SKIP_WORD = "skip"
+# A little more, so that both precisions agree about a level that costs exactly a seventh.
+_AFFORDABLE = 1.0001 / 7
 
 
 class Outputs(Protocol):
@@ -171,3 +174,16 @@ def at_levels(problem: Outputs, indices: Any) -> tuple[Any, ...]:
 def skipped(problem: Outputs, fidelity: Any) -> NDArray[np.bool_]:
     """Which outputs a checked fidelity vector skips, in any of its forms."""
     return np.asarray(np.asarray(fidelity, dtype=object) == SKIP, bool) & problem.decoupled
+
+
+def outdone(costs: Float[Any, "outputs levels"], knobs: Any = None) -> Bool[Any, "outputs levels"]:
+    """The levels below one that costs at most a seventh of the top, in a table of NumPy's or of JAX's.
+
+    A model takes in only so many values, and a run can afford that many of the better level. Those of a rougher one
+    would save little, and lead the model astray. On a grid, below means no higher on any of the `knobs`.
+    """
+    levels = costs.shape[1]
+    if knobs is not None:
+        above = (knobs[:, None] >= knobs[:, :, None]).all(axis=3) & (knobs[:, None] != knobs[:, :, None]).any(axis=3)
+        return (above & (costs <= _AFFORDABLE * costs[:, -1:])[:, None]).any(axis=2)
+    return costs[:, [*range(1, levels), levels - 1]] <= _AFFORDABLE * costs[:, -1:]

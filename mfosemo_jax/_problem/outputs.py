@@ -1,18 +1,198 @@
-"""What a simulator returns: objectives and constraints, each with its fidelities."""
+"""What a simulator returns: objectives and constraints, whose fidelities are levels, a range or a grid."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._problem.grids import FidelityGrid, label
-from mfosemo_jax._problem.ranges import FidelityRange
 
 Noise = float | Sequence[float] | Literal["learn"] | None
 Warp = Literal["auto", "log", "none"]
+
+# Each rung costs about this many times the one below. Closer ones would be worth almost the same, and slow the search.
+_COST_STEP = 3.0
+_FEWEST_RUNGS, _MOST_RUNGS = 3, 6
+_LARGEST_INTEGER = 2**24  # what float32 holds exactly
+_LEAST_WIDTH = 1e-3  # as a share of the bounds' size, so that float32 tells the rungs apart
+
+
+def position(value: Any, lower: float, upper: float, log: bool, xp: Any = np) -> Any:
+    """Where values lie, from 0 at `lower` to 1 at `upper`."""
+    return xp.log(value / lower) / math.log(upper / lower) if log else (value - lower) / (upper - lower)
+
+
+@dataclasses.dataclass(frozen=True)
+class FidelityRange:
+    """A fidelity from `lower` to `upper`, which is the truth. Give it as the `costs` of an objective or a constraint.
+
+    Attributes:
+        costs: The costs at the two ends. Between them the cost is interpolated geometrically. Their ratio sets the
+            number of rungs, so they cannot be traced.
+        log: Interpolate on a log scale, so that the cost is a power of the fidelity.
+        integer: Only whole numbers are allowed.
+    """
+
+    lower: float
+    upper: float
+    costs: Sequence[float]
+    log: bool = False
+    integer: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("log", "integer"):
+            object.__setattr__(self, name, _checks.flag(name, getattr(self, name)))
+        for name in ("lower", "upper"):
+            bound = _checks.number(f"FidelityRange's {name} bound", getattr(self, name))
+            if self.integer and not (bound.is_integer() and abs(bound) <= _LARGEST_INTEGER):
+                raise ValueError(f"With integer=True, {name} must be a whole number of at most 2**24, not {bound}.")
+            object.__setattr__(self, name, int(bound) if self.integer else bound)
+        if self.lower >= self.upper:
+            raise ValueError(
+                f"FidelityRange needs lower below upper, which is the truth, not {self.lower} and {self.upper}. "
+                "If smaller is more exact, as for a cell's size or a tolerance, use its reciprocal."
+            )
+        size = max(abs(self.lower), abs(self.upper))
+        if not 1e-30 < size < 1e30 or (self.upper - self.lower < _LEAST_WIDTH * size and not self.integer):
+            raise ValueError(f"Shift or scale the range from {self.lower} to {self.upper}: float32 cannot resolve it.")
+        if self.log and self.lower <= 0:
+            raise ValueError(f"FidelityRange with log=True needs a positive lower bound, not {self.lower}.")
+        object.__setattr__(self, "costs", _checks.vector("FidelityRange's costs", self.costs))
+        if len(self.costs) != 2 or not 0 < self.costs[0] <= self.costs[1]:
+            raise ValueError(
+                f"FidelityRange's costs are those at its two ends, positive and the cheaper first, not {self.costs}."
+            )
+
+    @functools.cached_property
+    def rungs(self) -> tuple[float, ...]:
+        """The values that the search chooses among. Results that you tell it may lie anywhere in the range."""
+        steps = round((math.log(self.costs[1]) - math.log(self.costs[0])) / math.log(_COST_STEP))
+        count = min(max(steps + 1, _FEWEST_RUNGS), _MOST_RUNGS)
+        exact = (np.geomspace if self.log else np.linspace)(self.lower, self.upper, count).tolist()
+        inner = [
+            round(value) if self.integer else round(value, 1 - math.floor(math.log10(value - below)))
+            for below, value in itertools.pairwise(exact[:-1])
+        ]
+        return tuple(sorted({self.lower, *inner, self.upper}))
+
+    def _cost(self, value: Any) -> Any:
+        share = position(value, self.lower, self.upper, self.log)
+        return np.where(value == self.upper, self.costs[1], self.costs[0] ** (1 - share) * self.costs[1] ** share)
+
+    def _checked(self, value: Any) -> float | None:
+        """The value, if it is one of this range. A rung that went through float32 is that rung."""
+        if isinstance(value, str | bytes | bool) or np.ndim(value) != 0 or not hasattr(value, "__float__"):
+            return None
+        number = float(value)
+        number = next((rung for rung in self.rungs if number == float(np.float32(rung))), number)
+        if not self.lower <= number <= self.upper or (self.integer and number % 1):
+            return None
+        return int(number) if self.integer else float(number)
+
+    def _words(self) -> str:
+        return f"a {'whole ' * self.integer}number from {self.lower:.15g} to {self.upper:.15g}"
+
+
+def by_cost(costs: Sequence[float]) -> NDArray[np.float64]:
+    """Places from 0 at the first of some rising costs to 1 at the last, by their logarithms. Equal costs stay apart."""
+    depth = np.log(costs[-1] / np.array(costs)) + 0.01 * np.arange(len(costs))[::-1]
+    return 1 - depth / max(depth[0], 0.01)
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class FidelityGrid:
+    """Every combination of the values of some knobs, such as `FidelityGrid(cost, mesh=[16, 32], steps=[100, 1000])`.
+
+    Give it as the `costs` of an objective or a constraint. Each list ends with the truth's value, and `cost` takes the
+    knobs by name. `run` and `Study` show a fidelity as a dict of the knobs' values. Compiled code sees its index among
+    the `settings`, and `grid.values("mesh")[index]` is then a knob's value.
+
+    Attributes:
+        knobs: Each knob's name and values, in the order of the names. The values run from the cheapest up.
+        costs: The cost of each of the `settings`, which rises.
+    """
+
+    knobs: tuple[tuple[str, tuple[Any, ...]], ...]
+    costs: tuple[float, ...]
+    _rows: tuple[tuple[Any, ...], ...] = dataclasses.field(repr=False)
+
+    def __init__(self, cost: Callable[..., float], /, **knobs: Sequence[Any]) -> None:
+        if not callable(cost) or not knobs:
+            raise TypeError("FidelityGrid takes a cost function and knobs: FidelityGrid(cost, mesh=[16, 32], ...).")
+        given = {name: _knob_values(name, knobs[name]) for name in sorted(knobs)}
+        _limits.check("settings of a FidelityGrid", math.prod(map(len, given.values())), _limits.SETTINGS)
+        truth = {name: values[-1] for name, values in given.items()}
+
+        def cost_of(**changed: Any) -> float:
+            if (found := _checks.number(f"The cost of {label(truth | changed)}", cost(**truth | changed))) <= 0:
+                raise ValueError(f"The cost of {label(truth | changed)} must be positive, not {found}.")
+            return found
+
+        ordered = {
+            name: (*sorted(values[:-1], key=lambda value: cost_of(**{name: value})), values[-1])
+            for name, values in given.items()
+        }
+        costs = {row: cost_of(**dict(zip(ordered, row, strict=True))) for row in itertools.product(*ordered.values())}
+        for row, (at, values) in itertools.product(costs, enumerate(ordered.values())):
+            better = (*row[:at], values[min(values.index(row[at]) + 1, len(values) - 1)], *row[at + 1 :])
+            if costs[better] < costs[row]:
+                one, other = (label(dict(zip(ordered, each, strict=True))) for each in (better, row))
+                raise ValueError(f"{one} costs less than {other}. End each knob's list with the truth's value.")
+        rows = sorted(costs, key=costs.__getitem__)
+        vars(self).update(knobs=tuple(ordered.items()), costs=tuple(map(costs.get, rows)), _rows=tuple(rows))
+
+    @property
+    def settings(self) -> list[dict[str, Any]]:
+        """Each combination, from the cheapest to the truth."""
+        return [dict(zip(dict(self.knobs), row, strict=True)) for row in self._rows]
+
+    def values(self, knob: str) -> Any:
+        """A knob's value in each setting, as an array that compiled code can index."""
+        import jax.numpy as jnp
+
+        return jnp.array([setting[_checks.option("knob", knob, setting)] for setting in self.settings])
+
+    @functools.cached_property
+    def places(self) -> NDArray[np.float64]:
+        """Each setting's place along each knob, by what lowering that knob alone would cost: [settings, knobs]."""
+        costs, top, columns = dict(zip(self._rows, self.costs, strict=True)), self._rows[-1], []
+        for at, (_, values) in enumerate(self.knobs):
+            ladder = by_cost([costs[*top[:at], value, *top[at + 1 :]] for value in values])
+            columns.append([ladder[values.index(row[at])] for row in self._rows])
+        return np.transpose(columns)
+
+    def describe(self) -> dict[str, Any]:
+        """The grid as plain JSON."""
+        return {"knobs": dict(self.knobs), "settings": self._rows, "costs": self.costs}
+
+    @classmethod
+    def rebuild(cls, fields: Mapping[str, Any]) -> "FidelityGrid":
+        """The inverse of `describe`."""
+        costs = dict(zip(map(tuple, fields["settings"]), fields["costs"], strict=True))
+        return cls(lambda **own: costs[tuple(own[name] for name in sorted(own))], **fields["knobs"])
+
+
+def label(setting: Mapping[str, Any]) -> str:
+    """A setting's name."""
+    return ", ".join(f"{name}={value}" for name, value in setting.items())
+
+
+def _knob_values(name: str, given: Any) -> list[Any]:
+    values = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(values, list | tuple | range) or not values:
+        raise TypeError(f"The knob {name!r} must be a list of values that ends with the truth's, not {given!r:.80}.")
+    _limits.check(f"values of the knob {name!r}", len(values), _limits.SETTINGS)
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not all(isinstance(value, str | int | float) and value == value for value in values):
+        raise TypeError(f"The values of the knob {name!r} must be numbers or texts, not {values!r:.80}.")
+    if len(set(values)) < len(values):
+        raise ValueError(f"The values of the knob {name!r} must be distinct, not {values!r:.80}.")
+    return values
 
 
 def shown(number: float) -> str:

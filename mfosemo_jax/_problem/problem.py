@@ -1,7 +1,8 @@
-"""The problem that a user describes: a space, outputs with their costs, and a simulator."""
+"""The problem that a user describes, what an evaluation costs, and what `evaluate` is given."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from mfosemo_jax import _checks, _limits
@@ -118,7 +119,8 @@ class Problem:
         lines = [f"Problem {self.name!r}" if self.name else "Problem", f"  space: {self.space!r}"]
         lines += [f"  with {constraint}" for constraint in self.linear]
         lines += [
-            f"  {output._goal()}, costs {_prices(output)}{', resumable' * output.resumable}" for output in self.outputs
+            f"  {output._goal()}, costs {_costs_in_words(output)}{', resumable' * output.resumable}"
+            for output in self.outputs
         ]
         reference = ", ".join(map(shown, self.reference)) if self.reference else "inferred"
         lines.append(f"  reference: {reference}")
@@ -164,8 +166,30 @@ def _check_skippable(problem: Problem) -> None:
             raise ValueError(f"With decoupled=True, no level of {output.name!r} may be called {SKIP_WORD!r}.")
 
 
-def _prices(output: Output) -> str:
+def _costs_in_words(output: Output) -> str:
     if span := output.fidelity_range:
         return f"{span.costs[0]:g} at fidelity {span.lower:.10g} to {span.costs[1]:g} at {span.upper:.10g}"
     names = [f" ({name!r})" for name in output.levels] if output.levels else [""] * len(output.costs)
     return ", ".join(f"{shown(cost)}{name}" for cost, name in zip(output.costs, names, strict=True))
+
+
+def keywords(stochastic: bool, key: Any, args: Any, resumable: bool = False, earlier: Any = None) -> dict[str, Any]:
+    """`key` for a stochastic problem, `args` if there are any, and `earlier` for a resumable problem."""
+    given = [("key", key, stochastic), ("args", args, args is not None), ("earlier", earlier, resumable)]
+    return {name: value for name, value, wanted in given if wanted}
+
+
+def check_signature(evaluate: Callable[..., Any], given: Collection[str]) -> None:
+    """Refuse a function that does not take these keywords, or that needs one that it will not get."""
+    try:
+        signature = inspect.signature(evaluate, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled code may not tell
+        return
+    try:
+        signature.bind("x", "fidelity", **dict.fromkeys(given))
+    except TypeError as error:
+        raise TypeError(
+            f"evaluate(x, fidelity{''.join(f', {name}=...' for name in given)}) would fail: {error}. It gets key= if "
+            "the problem has stochastic=True, args= if step, run or sweep is given args=, and earlier= if an output "
+            "has resumable=True."
+        ) from None

@@ -15,7 +15,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mfosemo_jax._host.progress import show_spent
-from mfosemo_jax._problem.calling import keywords
+from mfosemo_jax._problem.problem import keywords
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.jobs import Outcome, explain

@@ -13,7 +13,7 @@ from typing import Any
 from mfosemo_jax import _checks
 from mfosemo_jax._external import ending
 from mfosemo_jax._external.simulator import Simulator
-from mfosemo_jax._problem.calling import keywords
+from mfosemo_jax._problem.problem import keywords
 from mfosemo_jax._run.guard import Guard
 from mfosemo_jax._run.jobs import Job, Outcome, check_portable
 from mfosemo_jax._run.processes import Processes

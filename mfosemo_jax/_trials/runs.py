@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._problem import Problem, levels, resuming
-from mfosemo_jax._problem.rough import outdone
+from mfosemo_jax._problem.levels import outdone
 from mfosemo_jax._reason import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial

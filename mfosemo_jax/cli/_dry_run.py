@@ -14,8 +14,8 @@ from mfosemo_jax._external.ending import GRACE
 from mfosemo_jax._external.folders import empty_folder, trials_folder
 from mfosemo_jax._external.simulator import Execution, Simulator
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._problem.calling import keywords
 from mfosemo_jax._problem.document import suggest
+from mfosemo_jax._problem.problem import keywords
 from mfosemo_jax._problem.resuming import resumable, split_passed
 from mfosemo_jax._run.jobs import explain, with_typed_key
 from mfosemo_jax._run.workers import Workers
