@@ -20,7 +20,7 @@ from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax.models import GP, BoxCox, Posterior
 from mfosemo_jax.models._surrogate import Surrogate
 from mfosemo_jax.models._warps import Warp
-from mfosemo_jax.pareto._volume import volume
+from mfosemo_jax.pareto._dominance import volume
 
 _INTERVAL = np.array([0, -1, 1]) * NormalDist().inv_cdf(0.95)
 

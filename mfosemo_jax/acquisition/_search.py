@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfosemo_jax import _checks, _meshes
 from mfosemo_jax._part import part
-from mfosemo_jax.pareto._evolution import algorithm_of
-from mfosemo_jax.pareto._strategies import Strategies, StrategySolver
+from mfosemo_jax.pareto._solvers import Strategies, StrategySolver, algorithm_of
 
 # From members of the unit cube to those members as designs, their fitness, which is minimised, and what to keep.
 Score = Callable[[Float[Array, "c genes"]], tuple[Float[Array, "c genes"], Float[Array, " c"], Any]]
@@ -34,7 +33,7 @@ class Search:
 
     def __call__(self, score: Score, start: Float[Array, "m genes"], mates: Array, key: PRNGKeyArray) -> Any:
         """What `score` keeps of each generation, stacked. The first has the `start`, and offspring of the `mates`."""
-        algorithm = algorithm_of("_elitist", "Elitist", self.population, start.shape[1], start.dtype)
+        algorithm = algorithm_of("Elitist", self.population, start.shape[1], start.dtype)
         params = algorithm.default_params
 
         def generation(state: Any, number: Array) -> tuple[Any, Any]:

@@ -4,30 +4,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mfosemo_jax.pareto._directions import ReferenceDirections
+    from mfosemo_jax.pareto._algorithms import Elitist, ReferenceDirections
     from mfosemo_jax.pareto._dominance import crowding, non_dominated, ranks
-    from mfosemo_jax.pareto._elitist import Elitist
     from mfosemo_jax.pareto._hypervolume import hypervolume
     from mfosemo_jax.pareto._nsga2 import NSGA2, Population, nsga2
-    from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver, Task
-    from mfosemo_jax.pareto._strategies import StrategySolver
+    from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver, StrategySolver, Task
 
 # Names load on first use: `hypervolume` needs no JAX, and only the algorithms pay for importing evosax.
 _HOMES = {
-    "DirectionSolver": "_solvers",
-    "Elitist": "_elitist",
-    "NSGA2": "_nsga2",
-    "NSGA2Solver": "_solvers",
-    "Population": "_nsga2",
-    "ReferenceDirections": "_directions",
-    "Solver": "_solvers",
-    "StrategySolver": "_strategies",
-    "Task": "_solvers",
-    "crowding": "_dominance",
-    "hypervolume": "_hypervolume",
-    "non_dominated": "_dominance",
-    "nsga2": "_nsga2",
-    "ranks": "_dominance",
+    "_algorithms": ("Elitist", "ReferenceDirections"),
+    "_dominance": ("crowding", "non_dominated", "ranks"),
+    "_hypervolume": ("hypervolume",),
+    "_nsga2": ("NSGA2", "Population", "nsga2"),
+    "_solvers": ("DirectionSolver", "NSGA2Solver", "Solver", "StrategySolver", "Task"),
 }
 
 __all__ = [
@@ -49,9 +38,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,10 @@
-"""Dominance, ranks and crowding, by comparing all pairs: for small sets that is several times faster than sorting."""
+"""Dominance, ranks, crowding and hypervolume in JAX.
+
+The first three compare all pairs: for small sets that is several times faster than sorting.
+"""
 
 import functools
+import math
 import operator
 
 import jax
@@ -8,10 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from mfosemo_jax import _meshes
-from mfosemo_jax._arrays import reduced, some, where
+from mfosemo_jax._arrays import in_blocks, reduced, some, where
+from mfosemo_jax.pareto._archive import directions
 
-# `non_dominated` compares no more pairs than this at once, which bounds its memory.
-_PAIRS_AT_ONCE = 2**24
+_RAYS = 2**14
+_BLOCK = 64  # of points, which bounds the memory of a hypervolume
 
 
 def _table(y: ArrayLike) -> Array:
@@ -26,10 +31,6 @@ def _per_row(name: str, values: ArrayLike, y: Array) -> Array:
     if column.shape != y.shape[:1]:
         raise ValueError(f"{name} must have one entry per row of y, shape {y.shape[:1]}, not {column.shape}.")
     return column
-
-
-def _counts(*masks: Array) -> tuple[Array, ...]:
-    return reduced(-1, sums=masks)
 
 
 def _precedes(values: Array) -> Array:
@@ -55,7 +56,7 @@ def peel(dominates: Bool[Array, "n n"], members: Bool[Array, " n"], enough: int)
         rank, remaining, _ = carry
         remaining = where(remaining @ weights > 0, remaining, 0)
         behind = (remaining > 0) | ~members
-        ranked, left = _counts(~behind, remaining > 0)
+        ranked, left = reduced(-1, sums=[~behind, remaining > 0])
         return rank + behind.astype(jnp.int32), remaining, (left > 0) & (ranked < enough)
 
     start = jnp.zeros(members.shape, jnp.int32), members.astype(jnp.float32), jnp.array(True)
@@ -64,7 +65,8 @@ def peel(dominates: Bool[Array, "n n"], members: Bool[Array, " n"], enough: int)
 
 def argsort(major: Int[Array, " n"], minor: Real[Array, " n"]) -> Int[Array, " n"]:
     """Return the indices that sort by `major`, then by `minor`, stably. Neither may hold NaN."""
-    start, level = _counts(major[None] < major[:, None], (major[None] == major[:, None]) & _precedes(minor))
+    ahead, fellow = major[None] < major[:, None], major[None] == major[:, None]
+    start, level = reduced(-1, sums=[ahead, fellow & _precedes(minor)])
     index = jnp.arange(len(major), dtype=jnp.int32)
     return jnp.zeros_like(index).at[start + level].set(index, unique_indices=True, mode="promise_in_bounds")
 
@@ -88,9 +90,7 @@ def _non_dominated(y: Array, valid: Array) -> Array:
         nowhere_worse, somewhere_better = compare(y, rows)
         return some(nowhere_worse & somewhere_better & valid[:, None], 0)
 
-    if len(y) ** 2 <= _PAIRS_AT_ONCE:
-        return valid & ~dominated(y)
-    return valid & ~jax.lax.map(lambda row: dominated(row[None])[0], y, batch_size=max(1, _PAIRS_AT_ONCE // len(y)))
+    return valid & ~in_blocks(dominated, y)
 
 
 def ranks(y: Real[ArrayLike, "n k"]) -> Int[Array, " n"]:
@@ -128,7 +128,8 @@ def _crowding(y: Array, ranks: Array) -> Array:
     finite = functools.reduce(operator.and_, map(jnp.isfinite, y.T))
     front, columns = where(finite, ranks, -1), where(finite[None], y.T, 0)
     fellow = front[None] == front[:, None]
-    start, size, *levels = _counts(front[None] < front[:, None], fellow, *(fellow & _precedes(c) for c in columns))
+    ahead = front[None] < front[:, None]
+    start, size, *levels = reduced(-1, sums=[ahead, fellow, *(fellow & _precedes(column) for column in columns)])
 
     def along(values: Array, level: Array) -> Array:
         # Sorted by front and then by value, each front is one run, and a row sits at start + level.
@@ -139,3 +140,45 @@ def _crowding(y: Array, ranks: Array) -> Array:
         return where((place == start) | (place == end), jnp.inf, gap)
 
     return where(finite, functools.reduce(operator.add, jax.vmap(along)(columns, jnp.stack(levels))), 0)
+
+
+def volume(gains: Float[Array, "n objectives"]) -> Float[Array, ""]:
+    """The volume of the union of the boxes from 0 to each row: exact in up to three objectives, and else by rays.
+
+    Rows that are not finite and positive add nothing.
+    """
+    gains = where(jnp.all((gains > 0) & (gains < jnp.inf), axis=1, keepdims=True), gains, 0)
+    count = gains.shape[1]
+    if count == 1 or not len(gains):
+        return jnp.max(gains, initial=0)
+    if count > 3:
+        return _by_rays(gains)
+    gains = gains[jnp.argsort(-gains[:, 0])]
+    widths = -jnp.diff(gains[:, 0], append=0)
+
+    def area(heights: Array) -> Array:
+        return jnp.sum(widths * jax.lax.cummax(heights))
+
+    if count == 2:
+        return area(gains[:, 1])
+    depths = -jnp.sort(-gains[:, 2])
+    slices = jax.lax.map(lambda depth: area(where(gains[:, 2] >= depth, gains[:, 1], 0)), depths, batch_size=_BLOCK)
+    return jnp.sum(slices * -jnp.diff(depths, append=0))
+
+
+def _by_rays(gains: Float[Array, "n objectives"]) -> Float[Array, ""]:
+    """Along a direction λ, a point's ray has the length min_j y_j / λ_j.
+
+    In K objectives, the volume is that of the unit ball's orthant times the mean of the longest ray to the power K.
+    """
+    count, scale = gains.shape[1], gains.max(axis=0)  # the directions are even, so the objectives need like units
+    scaled = jnp.pad(gains / where(scale > 0, scale, 1)[None], [(0, -len(gains) % _BLOCK), (0, 0)])
+    inverse = (1 / directions(count, _RAYS)).astype(gains.dtype)
+
+    def lengthen(longest: Array, block: Array) -> tuple[Array, None]:
+        lengths = functools.reduce(jnp.minimum, (block[:, j, None] * inverse[None, :, j] for j in range(count)))
+        return jnp.maximum(longest, lengths.max(axis=0)), None
+
+    longest = _meshes.scan(lengthen, jnp.zeros(_RAYS, gains.dtype), scaled.reshape(-1, _BLOCK, count))[0]
+    orthant = math.pi ** (count / 2) / math.gamma(count / 2 + 1) / 2**count
+    return orthant * jnp.mean(longest**count) * scale.prod()

@@ -25,7 +25,7 @@ def hypervolume(y: ArrayLike, reference: ArrayLike, maximize: bool | Sequence[bo
     if _checks.is_traced([y, reference]):
         import jax.numpy as jnp
 
-        from mfosemo_jax.pareto._volume import volume
+        from mfosemo_jax.pareto._dominance import volume
 
         return volume(_gains(jnp.asarray(y, float), jnp.asarray(reference, float), maximize))
     corner = np.array(_checks.vector("reference", reference))

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from evosax.algorithms.population_based import base
 from flax import struct
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from mfosemo_jax import _checks
 from mfosemo_jax._arrays import where
-from mfosemo_jax.pareto import _operators
-from mfosemo_jax.pareto._algorithm import BoundedAlgorithm, check_bounds
-from mfosemo_jax.pareto._evolution import evolve
+from mfosemo_jax.pareto._algorithms import BoundedAlgorithm, check_bounds
+from mfosemo_jax.pareto._dominance import argsort, compare, crowding, peel
+from mfosemo_jax.pareto._solvers import evolve
 
 
 class Population(NamedTuple):
@@ -76,39 +76,11 @@ class NSGA2(BoundedAlgorithm):
         self, key: PRNGKeyArray, population: PyTree, fitness: Array, params: Params, violation: Array | None = None
     ) -> State:
         """Start from an evaluated population. The arguments are as for `tell`."""
-        designs = self._checked(population, fitness, violation, (2,))
+        designs = self._checked(population, fitness, violation)
         if len(designs) < self.population_size:
             raise ValueError(f"population must have at least {self.population_size} members, not {len(designs)}.")
         state = self._empty(fitness.shape[1], jnp.result_type(fitness, float))
-        return self._with_best(self._tell(key, designs, fitness, state, params, violation))
-
-    @functools.partial(jax.jit, static_argnames="self")
-    def tell(
-        self,
-        key: PRNGKeyArray,
-        population: PyTree,
-        fitness: Array,
-        state: State,
-        params: Params,
-        violation: Array | None = None,
-    ) -> tuple[State, Any]:
-        """Keep the best of the old and the new members; return the state and the metrics.
-
-        `violation` has a number, or a row of numbers, per member, and is feasible where none is above 0. Feasible
-        members beat all others, among which the smaller sum of positive violations wins.
-        """
-        designs = self._checked(population, fitness, violation, (2,))
-        if fitness.shape[1] != state.fitness.shape[1]:
-            raise ValueError(
-                f"fitness must have {state.fitness.shape[1]} objectives as before, not {fitness.shape[1]}."
-            )
-        state = self._with_best(self._tell(key, designs, fitness, state, params, violation))
-        metrics = self.metrics_fn(key, designs, fitness, state, params)
-        return state.replace(generation_counter=state.generation_counter + 1), metrics
-
-    def get_best_solution(self, state: State) -> PyTree:
-        """Return the best member in each objective, stacked along a first axis."""
-        return jax.vmap(self._unravel_solution)(state.best_solution)
+        return self._tell(key, designs, fitness, state, params, violation)
 
     def empty(self, objectives: int, params: Params, start: PyTree | None = None) -> State:
         """A state before any evaluation. Its first `ask` returns `start`, where that is not NaN, or uniform designs."""
@@ -117,10 +89,10 @@ class NSGA2(BoundedAlgorithm):
     def _empty(self, objectives: int, dtype: jnp.dtype, start: Array | None = None) -> State:
         """Members that were never evaluated lose to any other."""
         population, largest = jnp.full((self.population_size, self.num_dims), jnp.inf, self._dtype), 1e30
+        if start is not None:
+            population = population.at[: len(start)].set(jnp.clip(start, -largest, largest))
         return State(
-            population=population
-            if start is None
-            else population.at[: len(start)].set(jnp.clip(start, -largest, largest)),
+            population=population,
             fitness=jnp.full((self.population_size, objectives), jnp.inf, dtype),
             violation=jnp.full(self.population_size, jnp.inf, dtype),
             valid=jnp.zeros(self.population_size, bool),
@@ -130,22 +102,17 @@ class NSGA2(BoundedAlgorithm):
             untold=jnp.bool_(True),
         )
 
-    def _with_best(self, state: State) -> State:
-        eligible = where((state.violation == state.violation[0])[:, None], state.fitness, jnp.inf)
-        best = jnp.argmin(eligible, axis=0)
-        return state.replace(best_solution=state.population[best], best_fitness=jnp.diagonal(state.fitness[best]))
-
     def _ask(self, key: PRNGKeyArray, state: State, params: Params) -> tuple[Array, State]:
         size, dtype = self.population_size, state.population.dtype
         # The random words stay flat: a short last axis is slow to compile and to run.
         bits = jax.random.bits(key, (size * (self.num_dims + 2),), jnp.uint32)
-        for_parents, for_pairs = _operators.uniform_pairs(bits[: 2 * size], dtype)
-        for_crossover, for_mutation = _operators.uniform_pairs(bits[2 * size :], dtype)
-        parents = state.population[_operators.tournament(for_parents, size)].reshape(2, size, -1)
+        for_parents, for_pairs = _uniform_pairs(bits[: 2 * size], dtype)
+        for_crossover, for_mutation = _uniform_pairs(bits[2 * size :], dtype)
+        parents = state.population[_tournament(for_parents, size)].reshape(2, size, -1)
         first, second = where(jnp.isfinite(parents), parents, 0)
-        share = _operators.crossover(for_crossover, params.crossover_eta).reshape(size, -1)
+        share = _crossover(for_crossover, params.crossover_eta).reshape(size, -1)
         share = where(for_pairs[:size, None] < params.crossover_rate, share, 0)
-        step = _operators.mutation(for_mutation, params.mutation_rate, params.mutation_eta).reshape(size, -1)
+        step = _mutation(for_mutation, params.mutation_rate, params.mutation_eta).reshape(size, -1)
         lower, upper = params.lower[None], params.upper[None]
         children = first + share * (second - first) + step * (upper - lower)
         # A child that leaves the box lands halfway between its parent and the wall. Clipping instead piles members up
@@ -160,23 +127,18 @@ class NSGA2(BoundedAlgorithm):
         return jnp.clip(children, lower, upper).astype(dtype), state
 
     def _tell(
-        self,
-        key: PRNGKeyArray,
-        population: Array,
-        fitness: Array,
-        state: State,
-        params: Params,
-        violation: Array | None = None,
+        self, key: PRNGKeyArray, population: Array, fitness: Array, state: State, params: Params, violation: Any
     ) -> State:
         # New members come first, so they win ties: a population can drift across a plateau.
         fitness = fitness.astype(state.fitness.dtype)
         x = jnp.concatenate([population.astype(state.population.dtype), state.population])
         y = jnp.concatenate([fitness, state.fitness])
-        total = jnp.concatenate([_operators.total_violation(fitness, violation), state.violation])
-        kept, valid = _operators.survivors(y, total, self.population_size)
-        return state.replace(
-            population=x[kept], fitness=y[kept], violation=total[kept], valid=valid, untold=jnp.bool_(False)
-        )
+        total = jnp.concatenate([_total_violation(fitness, violation), state.violation])
+        kept, valid = _survivors(y, total, self.population_size)
+        x, y, total, untold = x[kept], y[kept], total[kept], jnp.bool_(False)
+        best = jnp.argmin(where((total == total[0])[:, None], y, jnp.inf), axis=0)
+        state = state.replace(population=x, fitness=y, violation=total, valid=valid, untold=untold)
+        return state.replace(best_solution=x[best], best_fitness=jnp.diagonal(y[best]))
 
 
 def nsga2(
@@ -211,7 +173,12 @@ def nsga2(
     dtype = jnp.result_type(low, high, float)
     algorithm = NSGA2(population_size, jnp.zeros(low.shape, dtype))
     params = algorithm.default_params.replace(lower=low.astype(dtype), upper=high.astype(dtype))
-    start = None if initial is None else _starting_population(initial, population_size, params)
+    start = None if initial is None else jnp.asarray(initial, dtype)
+    if start is not None and (start.shape[1:] != low.shape or len(start) > population_size):
+        raise ValueError(
+            f"initial must have at most population_size = {population_size} rows of {low.size} variables, "
+            f"not shape {start.shape}."
+        )
 
     # Under `jit`, finding the shape and running the loop share one trace of the function.
     evaluate = jax.jit(jax.vmap(lambda x: jnp.atleast_1d(jnp.asarray(function(x)))))
@@ -228,12 +195,52 @@ def nsga2(
     return Population(state.population, state.fitness, state.valid)
 
 
-def _starting_population(initial: ArrayLike, size: int, params: Params) -> Array:
-    """Check that `initial` fits into a population."""
-    rows = jnp.asarray(initial, params.lower.dtype)
-    if rows.shape[1:] != params.lower.shape or len(rows) > size:
-        raise ValueError(
-            f"initial must have at most population_size = {size} rows of {params.lower.size} variables, "
-            f"not shape {rows.shape}."
-        )
-    return rows
+def _uniform_pairs(bits: UInt32[Array, "..."], dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Make two uniform draws from (0, 1) of every 32 random bits, which are costly."""
+    return ((bits >> 16).astype(dtype) + 0.5) / 2**16, ((bits & 0xFFFF).astype(dtype) + 0.5) / 2**16
+
+
+def _tournament(draw: Float[Array, " n"], size: int) -> UInt32[Array, " n"]:
+    """Return winners of binary tournaments in a population sorted best first: the smaller of two random indices."""
+    return (size * (1 - jnp.sqrt(draw))).astype(jnp.uint32)
+
+
+def _crossover(draw: Float[Array, " n"], eta: ArrayLike) -> Float[Array, " n"]:
+    """Return simulated binary crossover steps, as shares of the way from the first parent to the second.
+
+    Half the variables stay as they are; the rest land near the value of either parent.
+    """
+    quarter = jnp.floor(4 * draw)
+    draw = 4 * draw - quarter
+    spread = jnp.exp(jnp.log(where(draw < 0.5, 2 * draw, 0.5 / (1 - draw))) / (eta + 1))
+    offset = where(quarter == 0, spread, -spread)
+    return where(quarter < 2, (1 + offset) / 2, 0)
+
+
+def _mutation(draw: Float[Array, " n"], rate: ArrayLike, eta: ArrayLike) -> Float[Array, " n"]:
+    """Return polynomial mutation steps as shares of each variable's range: zero but for a share `rate` of them."""
+    signed = 2 * draw / rate - 1
+    step = jnp.sign(signed) * (1 - jnp.exp(jnp.log1p(-jnp.abs(signed)) / (eta + 1)))
+    return where(draw < rate, step, 0)
+
+
+def _total_violation(y: Float[Array, "n k"], violation: Float[ArrayLike, "n ..."] | None) -> Float[Array, " n"]:
+    """Return 0 for a feasible member, the sum of its positive violations otherwise, and infinity for a failure."""
+    total = jnp.zeros(len(y), y.dtype)
+    if violation is not None:
+        total = jnp.maximum(jnp.asarray(violation, y.dtype), 0).reshape(len(y), -1).sum(axis=1)
+    return where(jnp.isfinite(y).all(axis=1) & ~jnp.isnan(total), total, jnp.inf)
+
+
+def _survivors(y: Float[Array, "n k"], violation: Float[Array, " n"], count: int) -> tuple[Array, Array]:
+    """Return the indices of the best `count` members, best first, and whether each is feasible and non-dominated.
+
+    Feasible members go by rank and then crowding, ahead of the others, which go by violation: Deb's constraint
+    domination. A repeated row ranks behind its first copy, so that clones do not crowd out a front.
+    """
+    feasible = violation == 0
+    index = jnp.arange(len(y))
+    nowhere_worse, somewhere_better = compare(y, y)
+    rank = peel(nowhere_worse & (somewhere_better | (index[:, None] < index[None])), feasible, count)
+    order = argsort(rank, where(feasible, -crowding(y, rank), violation))[:count]
+    return order, (feasible & (rank == 0))[order]
