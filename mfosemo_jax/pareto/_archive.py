@@ -40,17 +40,15 @@ class Region(NamedTuple):
     nadir: Float[Array, " objectives"]
 
 
-def even_steps(dimension: int) -> NDArray[np.float64]:
-    """A step whose multiples, taken modulo 1, cover the unit cube evenly: the generalised golden ratio's powers."""
+def lattice(count: int, dimension: int, shift: Any) -> Any:
+    """Points [count, dimension] of the unit cube, of which any run of consecutive ones is evenly spread.
+
+    They are the multiples, modulo 1, of the generalised golden ratio's powers.
+    """
     root = 2.0
     for _ in range(64):
         root = (1 + root) ** (1 / (dimension + 1))
-    return root ** -np.arange(1.0, dimension + 1)
-
-
-def lattice(count: int, dimension: int, shift: Any) -> Any:
-    """Points [count, dimension] of the unit cube, of which any run of consecutive ones is evenly spread."""
-    points = np.outer(np.arange(count), even_steps(dimension)) % 1
+    points = np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1)) % 1
     if not isinstance(shift, jax.Array):
         return (points + shift) % 1
     return (moved := points.astype(shift.dtype) + shift[None]) - jnp.floor(moved)

@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from mfosemo_jax._extras import require
 from mfosemo_jax._problem import Objective, Problem
 from mfosemo_jax._space import Box
-from mfosemo_jax.problems._arguments import as_arrays
+from mfosemo_jax.problems._formulas import Formula
 
 _EXHAUST_SPEED = 0.35
 _BURN_RATE = 1.5 / _EXHAUST_SPEED
@@ -43,11 +42,10 @@ def _in_flight(t: Array, y: Float[Array, "6"], args: Any, **solver_state: Any) -
     return jnp.minimum(jnp.hypot(y[0], y[1]) - _GROUND, _MAX_TURNS - _turns(y))
 
 
-@jax.jit
-def _fly(x: Float[Array, "3"], level: Array) -> Float[Array, "3"]:
+def _fly(x: Float[Array, "3"], fidelity: Array) -> Float[Array, "3"]:
     diffrax, optimistix = require("diffrax", "rocket"), require("optimistix", "rocket")
     finest = 8 * float(jnp.finfo(x.dtype).eps)  # float32 cannot meet 1e-8
-    tolerance = jnp.maximum(jnp.asarray(_TOLERANCES, x.dtype)[level], finest)
+    tolerance = jnp.maximum(jnp.asarray(_TOLERANCES, x.dtype)[fidelity[0]], finest)
     precision = max(finest, 1e-9)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_motion),
@@ -70,11 +68,6 @@ def _fly(x: Float[Array, "3"], level: Array) -> Float[Array, "3"]:
     return jnp.where(solution.result == diffrax.RESULTS.max_steps_reached, jnp.nan, values)
 
 
-def _evaluate(x: ArrayLike, fidelity: ArrayLike) -> Float[Array, "3"]:
-    x, fidelity = as_arrays(x, fidelity, inputs=3, outputs=3)
-    return _fly(x, fidelity[0])
-
-
 @functools.cache
 def rocket() -> Problem:
     """Maximise the log of flight time, turns about the Earth and the flatness of the launch.
@@ -84,4 +77,4 @@ def rocket() -> Problem:
     require("diffrax", "rocket")
     objectives = [Objective(name, (0.05, 30), maximize=True) for name in ("log_time", "turns", "flatness")]
     space = Box([0] * 3, [1] * 3, names=["fuel", "angle", "height"])
-    return Problem(space, objectives, _evaluate, reference=(-2, 0, 0), coupled=True, name="rocket")
+    return Problem(space, objectives, Formula(_fly, 3, 3), reference=(-2, 0, 0), coupled=True, name="rocket")

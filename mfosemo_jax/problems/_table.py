@@ -16,7 +16,7 @@ from mfosemo_jax._problem.levels import level_number
 from mfosemo_jax._sheets import sheets
 from mfosemo_jax._space import Box, Candidates
 from mfosemo_jax.problems import _table_columns
-from mfosemo_jax.problems._arguments import check_shapes
+from mfosemo_jax.problems._formulas import check_shapes
 
 if TYPE_CHECKING:
     import pandas as pd
