@@ -13,7 +13,7 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 import mfosemo_jax as mf
-from mfosemo_jax._sweep import api, devices
+from mfosemo_jax._sweep import api
 
 MOST_KERNELS = 1000
 _KEY, _SEEDS = jax.random.key(0), 8
@@ -33,7 +33,7 @@ def _sweep(opt: mf.Optimizer, chips: list[Any]) -> Any:
     mesh, setup = Mesh(np.array(chips), ("seeds",)), opt._setup
     run = api._Run(np.uint32(0), opt.init(_KEY), np.int32(0), np.False_)
     common = _placed((setup.numbers(), None), NamedSharding(mesh, PartitionSpec()))
-    rounds = devices.program_for(setup.structure.bound(api._advance, opt._simulator(_KEY, None)), mesh)
+    rounds = api.program_for(setup.structure.bound(api._advance, opt._simulator(_KEY, None)), mesh)
     return rounds.lower(common, _placed(run, NamedSharding(mesh, PartitionSpec("seeds")), _SEEDS))
 
 

@@ -16,7 +16,7 @@ from sweep_problems import CALLS, PLANE, STUCK, designs, expected_designs, rando
 import mfosemo_jax as mf
 from mfosemo_jax import _limits
 from mfosemo_jax._optimizer.simulator import simulator_of
-from mfosemo_jax._sweep import devices as sweep_devices
+from mfosemo_jax._sweep import api as sweep_api
 
 BRANIN_CURRIN = mf.problems.branin_currin()
 
@@ -198,8 +198,8 @@ def test_results_are_a_lazy_sequence_that_keeps_the_options(capsys):
 
 
 def test_the_default_chunk_shrinks_as_a_seed_needs_more_memory():
-    devices, setup = sweep_devices.Devices(jax.devices()[:1], None), mf.optimizer(PLANE)._setup
-    widths = [devices.width(1000, sweep_devices.bytes_per_seed(setup, size, 4), None) for size in (64, 1024)]
+    devices, setup = sweep_api.Devices(jax.devices()[:1], None), mf.optimizer(PLANE)._setup
+    widths = [devices.width(1000, sweep_api.bytes_per_seed(setup, size, 4), None) for size in (64, 1024)]
     assert 1 == widths[1] < widths[0] <= 64
     assert devices.width(10, 1, chunk_size=8) == 5
 
