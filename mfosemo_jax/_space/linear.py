@@ -57,12 +57,15 @@ class Linear:
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise ValueError(f"Linear has reversed bounds: lower ({self.lower}) is above upper ({self.upper}).")
 
-    def __str__(self) -> str:
+    def _sum(self) -> str:
         terms = [
             f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.12g} '}{printable(name)}"
             for name, weight in self.coefficients.items()
         ]
-        total = " ".join(terms).removeprefix("+ ")
+        return " ".join(terms).removeprefix("+ ")
+
+    def __str__(self) -> str:
+        total = self._sum()
         if self.lower is None or self.upper is None:
             return f"{total} <= {self.upper:.12g}" if self.lower is None else f"{total} >= {self.lower:.12g}"
         if self.lower == self.upper:
