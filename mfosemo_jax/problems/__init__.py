@@ -19,10 +19,10 @@ from mfosemo_jax.problems._formulas import (
     branin_currin_useless,
     dtlz1,
     dtlz2,
+    rocket,
     shekel_park_park,
     zdt3,
 )
-from mfosemo_jax.problems._rocket import rocket
 from mfosemo_jax.problems._table import from_table
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Problems in closed form: Branin-Currin and its variants, Shekel-Park-Park, ZDT3, DTLZ1 and DTLZ2."""
+"""Problems that JAX computes: Branin-Currin and its variants, Shekel-Park-Park, ZDT3, DTLZ, and a rocket launch."""
 
 import dataclasses
 import functools
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from mfosemo_jax import _checks, _limits
+from mfosemo_jax._extras import require
 from mfosemo_jax._problem import Constraint, Objective, Problem
 from mfosemo_jax._space import Box
 
@@ -21,6 +22,13 @@ _PEAKS = ((4, 4), (1, 1), (8, 8), (6, 6), (3, 7), (2, 9), (5, 3), (8, 1), (6, 2)
 _WIDTHS = (0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5)
 _PEAKS_PER_FIDELITY = (5, 7, 10)
 _ERROR_SHARE = 0.1  # of an objective's range, at the lowest fidelity of ZDT and DTLZ
+# The rocket, in units that make the Earth's radius, GM and the launch mass 1
+_EXHAUST_SPEED = 0.35
+_BURN_RATE = 1.5 / _EXHAUST_SPEED
+_GROUND = 0.99
+_MAX_TIME = 1500.0
+_MAX_TURNS = 2.0
+_TOLERANCES = (1e-3, 1e-8)
 
 
 def check_shapes(x_shape: tuple[int, ...], fidelity_shape: tuple[int, ...], inputs: int, outputs: int) -> None:
@@ -227,3 +235,62 @@ def dtlz2(objectives: int = 3, inputs: int | None = None, fidelities: int = 2) -
     name = "dtlz2" if objectives == 3 else f"dtlz2-{objectives}"
     largest = 1 + (inputs - objectives + 1) / 4
     return _scalable(name, _dtlz2, inputs, (largest,) * objectives, fidelities, reference=1.1)
+
+
+def _motion(time: Array, state: Float[Array, "6"], launch: tuple[Array, Array]) -> Float[Array, "6"]:
+    """The rate of change of position, velocity, mass and the angle swept about the Earth."""
+    fuel, angle = launch
+    px, py, vx, vy, mass, _ = state
+    burn = _BURN_RATE * jax.nn.sigmoid(100 * (fuel / _BURN_RATE - time))
+    thrust = _EXHAUST_SPEED * burn / mass
+    squared_radius = px**2 + py**2
+    gravity = squared_radius**-1.5
+    ax, ay = thrust * jnp.cos(angle) - gravity * px, thrust * jnp.sin(angle) - gravity * py
+    return jnp.stack([vx, vy, ax, ay, -burn, (py * vx - px * vy) / squared_radius])
+
+
+def _turns(state: Float[Array, "6"]) -> Float[Array, ""]:
+    return jnp.abs(state[5]) / (2 * math.pi)
+
+
+def _in_flight(t: Array, y: Float[Array, "6"], args: Any, **solver_state: Any) -> Float[Array, ""]:
+    """Positive until the rocket lands or is in orbit. Coasting is periodic: after two turns it never lands."""
+    return jnp.minimum(jnp.hypot(y[0], y[1]) - _GROUND, _MAX_TURNS - _turns(y))
+
+
+def _fly(x: Float[Array, "3"], fidelity: Array) -> Float[Array, "3"]:
+    diffrax, optimistix = require("diffrax", "rocket"), require("optimistix", "rocket")
+    finest = 8 * float(jnp.finfo(x.dtype).eps)  # float32 cannot meet 1e-8
+    tolerance = jnp.maximum(jnp.asarray(_TOLERANCES, x.dtype)[fidelity[0]], finest)
+    precision = max(finest, 1e-9)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_motion),
+        diffrax.Dopri5(),
+        t0=jnp.zeros((), x.dtype),
+        t1=jnp.asarray(_MAX_TIME, x.dtype),
+        dt0=None,  # diffrax would check a given first step with a host callback
+        y0=jnp.zeros(6, x.dtype).at[1].set(1 + 0.02 * x[2]).at[4].set(1),
+        args=(0.95 + 0.03 * x[0], math.pi / 2 * x[1]),
+        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=1e-3 * tolerance),
+        event=diffrax.Event(_in_flight, optimistix.Bisection(precision, precision, flip=True)),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=4096,
+        throw=False,
+    )
+    turns = _turns(solution.ys[0])
+    orbits = turns > _MAX_TURNS - 1e-3
+    time = jnp.where(orbits, _MAX_TIME, solution.ts[0])
+    values = jnp.stack([jnp.log(time), jnp.where(orbits, _MAX_TURNS, turns), 1 - x[1]])
+    return jnp.where(solution.result == diffrax.RESULTS.max_steps_reached, jnp.nan, values)
+
+
+@functools.cache
+def rocket() -> Problem:
+    """Maximise the log of flight time, turns about the Earth and the flatness of the launch.
+
+    One ODE solve gives all three, and its tolerance is the fidelity. Needs the `rocket` extra.
+    """
+    require("diffrax", "rocket")
+    objectives = [Objective(name, (0.05, 30), maximize=True) for name in ("log_time", "turns", "flatness")]
+    space = Box([0] * 3, [1] * 3, names=["fuel", "angle", "height"])
+    return Problem(space, objectives, Formula(_fly, 3, 3), reference=(-2, 0, 0), coupled=True, name="rocket")
