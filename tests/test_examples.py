@@ -64,6 +64,13 @@ def test_sklearn_tuning(example):
     assert min(float(line.split()[4]) for line in measured) < 0.15  # guessing errs nine times in ten
 
 
+def test_sweep_settings(example, tmp_path):
+    output = example("sweep_settings.py", "--budget", 8, "--seeds", 2, "--plot", "sweep.png")
+    regrets = np.reshape(numbers(r"([\d.]+)%", output), (3, 4))
+    assert output.startswith("24 runs") and 0 < regrets.min() < regrets.max() <= 100
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_gp_alone(example):
     error, minimum, _, _, slope, _ = numbers(r"-?\d+\.\d+", example("gp_alone.py"))
     assert error < 0.5 and minimum == pytest.approx(3 * math.pi / 16, abs=0.01)
