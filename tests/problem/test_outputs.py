@@ -70,3 +70,16 @@ def test_a_description_keeps_the_new_fields_and_names_a_change_in_them():
     plain = dataclasses.replace(MIXED, objectives=[dataclasses.replace(DRAG, warp="auto")])
     change = schema.difference(schema.describe(plain), described)
     assert change == "objectives[0].warp is left out in the study and 'log' here"
+
+
+@pytest.mark.parametrize(
+    ("evaluate", "stochastic", "cause"),
+    [
+        (lambda x, fidelity: x, True, "unexpected keyword argument 'key'.*stochastic=True"),
+        (lambda x, fidelity, *, earlier: x, False, "missing a required .*'earlier'.*resumable=True"),
+        (lambda x: x, False, r"evaluate\(x, fidelity\) would fail: too many positional"),
+    ],
+)
+def test_an_evaluate_that_cannot_be_called_is_refused_before_any_trial(evaluate, stochastic, cause):
+    with pytest.raises(TypeError, match=cause):
+        mf.run(mf.Problem(mf.Box([0], [1]), [mf.Objective("f")], evaluate, stochastic=stochastic), 4)
