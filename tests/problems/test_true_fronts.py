@@ -29,5 +29,5 @@ def test_the_dtlz_fronts_cover_a_sphere_and_a_simplex():
 
 
 def test_a_problem_without_a_known_front_is_refused():
-    with pytest.raises(ValueError, match="known front"):
-        mf.problems.true_front("rocket")
+    with pytest.raises(ValueError, match="Unknown problem 'cantilever'"):
+        mf.problems.true_front("cantilever")
