@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Ordinal, Real, Space
     from mfosemo_jax._status import Status
     from mfosemo_jax._study.api import Study
-    from mfosemo_jax._sweep.api import SweepResult, sweep
+    from mfosemo_jax._sweep.api import sweep
+    from mfosemo_jax._sweep.result import SweepResult
     from mfosemo_jax._trials.trial import Trial
 
 __version__ = "0.1.0"

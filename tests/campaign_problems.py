@@ -79,7 +79,7 @@ def search_at_random(patch):
     from mfosemo_jax._problem.levels import at_levels
     from mfosemo_jax._space import layout_of
 
-    def propose(self, trials, warm_start, budget):
+    def propose(self, trials, warm_start, budget, fixed):
         layout, rng = layout_of(self.problem.space), np.random.default_rng(len(trials))
         x = layout.unflatten([axis.decode(rng.random(1), np).item() for axis in layout.axes.values()])
         fidelity = at_levels(self.problem, [len(trials) % len(output.costs) for output in self.problem.outputs])

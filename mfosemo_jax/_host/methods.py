@@ -61,7 +61,7 @@ def _migrated(described: Any) -> Any:
         return baseline | {"fields": baseline["fields"] | own}
     if name(fields["refit"]) == "Periodic":
         paper = describe(Method.paper())["fields"]
-        return described | {"fields": fields | {key: paper[key] for key in ("warp", "model", "thrifty")}}
+        return described | {"fields": fields | {key: paper[key] for key in ("warp", "model", "search", "thrifty")}}
     return described
 
 

@@ -17,7 +17,7 @@ from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Constraint
-from mfosemo_jax._problem.rough import outdone
+from mfosemo_jax._problem.levels import outdone
 from mfosemo_jax._trials.trial import Trial
 
 _FRONT_SIZE, _PROBABILITY = 1024, np.float32(0.95)

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from mfosemo_jax._external.outcome import Outcome
 from mfosemo_jax._host.progress import show_spent
-from mfosemo_jax._problem.calling import keywords
+from mfosemo_jax._problem.problem import keywords
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._results.result import Result
-from mfosemo_jax._run.jobs import Outcome, explain
+from mfosemo_jax._run.jobs import explain
 from mfosemo_jax._run.recorder import Recorder
 from mfosemo_jax._run.retries import Retries
 from mfosemo_jax._run.workers import Workers

@@ -13,9 +13,10 @@ from typing import Any
 import psutil
 
 from mfosemo_jax._external import ending
+from mfosemo_jax._external.outcome import Outcome
 from mfosemo_jax._run import gpu
 from mfosemo_jax._run.guard import Guard
-from mfosemo_jax._run.jobs import Job, Outcome, load, pack, timed_out
+from mfosemo_jax._run.jobs import Job, load, pack, timed_out
 
 _POLL_SECONDS = 0.25
 

@@ -13,7 +13,8 @@ import threading
 import uuid
 from typing import Any
 
-from mfosemo_jax._run.jobs import Job, Outcome, timed_out
+from mfosemo_jax._external.outcome import Outcome
+from mfosemo_jax._run.jobs import Job, timed_out
 
 logger = logging.getLogger("mfosemo_jax")
 

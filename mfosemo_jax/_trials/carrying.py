@@ -8,7 +8,7 @@ import numpy as np
 
 from mfosemo_jax import _units
 from mfosemo_jax._problem import SKIP, Output, Problem, levels
-from mfosemo_jax._problem.revision import Revision
+from mfosemo_jax._problem.schema import Revision
 from mfosemo_jax._trials import outcomes, values
 from mfosemo_jax._trials.trial import Trial
 

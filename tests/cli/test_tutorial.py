@@ -138,7 +138,7 @@ def test_predict_answers_for_one_design_or_says_what_is_wrong(mfosemo, finished)
     mistakes = {
         "'thickness' needs a value": words[:3],
         "'root' is given twice": [*words, "root=50"],
-        "Unknown input 'toe'": [*words, "toe=1"],
+        "'toe=1' must be an input's name=value": [*words, "toe=1"],
         "as name=value": ["80"],
         "'root' must be a number": ["root=tall"],
         "'root' must be finite": ["root=nan"],

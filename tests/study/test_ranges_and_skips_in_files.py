@@ -92,7 +92,7 @@ def test_only_a_wanted_value_can_fail_a_trial_and_amend_can_bring_a_skipped_one_
     with pytest.raises(ValueError, match="whole number from 16 to 4096"):
         study.tell(2, [1, 1, 1], fidelity=[5000, 0.7, 0])
     study.tell(2, [1, 1, 1])
-    with pytest.raises(ValueError, match="already told at the fidelity"):
+    with pytest.raises(ValueError, match="already told .*at the fidelity"):
         study.tell(2, [1, 1, 1], fidelity=[64, 0.7, 0])
 
 
@@ -119,7 +119,7 @@ def test_a_sheet_is_filled_in_only_where_it_asks(study, tmp_path):
 def test_a_column_of_values_in_a_range_is_not_taken_for_the_top(tmp_path):
     study = mf.Study(tmp_path / "s.db", mf.Problem(PROBLEM.space, PROBLEM.objectives[:1]))
     (table := tmp_path / "t.csv").write_text("a,drag,nx\n0.1,1,100\n0.2,2,100\n0.3,3,4096\n")
-    with pytest.raises(ValueError, match="'nx' is not understood, but looks like a fidelity"):
+    with pytest.raises(ValueError, match=r"does not say at which fidelity.*'nx'"):
         study.import_table(table)
     assert [trial.fidelity[0] for trial in study.import_table(table, columns={"nx": "fidelity"})] == [100, 100, 4096]
 
