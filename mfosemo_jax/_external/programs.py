@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mfosemo_jax import _checks
-from mfosemo_jax._external import calls, placeholders, recipe, rounding
+from mfosemo_jax._external import calls, placeholders, recipe
 from mfosemo_jax._external.calls import Call
 from mfosemo_jax._external.folders import OWN_FILES, trials_folder
 from mfosemo_jax._external.reading import Rule
@@ -44,7 +44,7 @@ def read_simulator(file: Path, problem: Problem, document: Mapping[str, Any]) ->
     notes = [
         *_unreached(simulator, outputs, programs),
         *_without_effect(document, outputs, programs, runs),
-        *rounding.check(problem, recipe.formats(simulator)),
+        *placeholders.check_formats(problem, recipe.formats(simulator)),
     ]
     for note in dict.fromkeys(notes):
         warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)

@@ -9,7 +9,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from mfosemo_jax._external import placeholders, rounding
+from mfosemo_jax._external import placeholders
 from mfosemo_jax._external.calls import says_anything
 from mfosemo_jax._external.reading import Rule
 from mfosemo_jax._external.simulator import Simulator
@@ -45,7 +45,7 @@ def formats(simulator: Simulator) -> dict[str, list[str]]:
     """The formats of each input that one of them rounds. An empty one writes every digit."""
     names = simulator.problem.space.names
     texts = {text for call in itertools.chain(*simulator.calls) for _, text in call.texts()}
-    used = {(name, rounding.digits_of(form)) for text in texts for name, form in placeholders.used(text, names)}
+    used = {(name, placeholders.digits_of(form)) for text in texts for name, form in placeholders.used(text, names)}
     found = {name: sorted(form for other, form in used if other == name) for name in names}
     return {name: forms for name, forms in found.items() if any(forms)}
 

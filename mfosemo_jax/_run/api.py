@@ -17,11 +17,10 @@ from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.problem import check_signature, keywords
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._results.result import Result
-from mfosemo_jax._run.loop import Loop
-from mfosemo_jax._run.recorder import Recorder
+from mfosemo_jax._run.loop import Loop, Recorder
 from mfosemo_jax._run.workers import Workers
 from mfosemo_jax._study import hints as stored_hints
-from mfosemo_jax._study import leases
+from mfosemo_jax._study import runners
 from mfosemo_jax._study.api import Study
 from mfosemo_jax._study.changes import Answers
 from mfosemo_jax._study.store import locate
@@ -120,13 +119,13 @@ def run(
         opened = _open(problem, budget, seed, study, data, answers, options)
         if stop is not None:
             opened._engine = opened._engine.with_policy(stop)
-        with leases.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
+        with runners.lease(opened._log.store) as runner, open_bar(budget, progress) as bar:
             with opened._log.transaction(write=True) as tables:
                 if timed is not None and timed != bool(tables.setting("measure_time")):
                     tables.update(measure_time=timed)
                 timed = bool(tables.setting("measure_time"))
                 if isinstance(problem.evaluate, Simulator):
-                    pool.serve(tables.mark(), bool(tables.path and leases.live_runners(tables.path) - {runner}))
+                    pool.serve(tables.mark(), bool(tables.path and runners.live_runners(tables.path) - {runner}))
             loop = Loop(opened, budget, pool, runner, Recorder(opened._log, runner), max_failures, bar, callback, timed)
             try:
                 status = loop.finish()

@@ -1,4 +1,4 @@
-"""The loop of a run: ask, evaluate, record."""
+"""The loop of a run: ask, evaluate, try again, record."""
 
 import contextlib
 import dataclasses
@@ -6,9 +6,13 @@ import functools
 import logging
 import math
 import queue
+import threading
+import time
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,13 +24,117 @@ from mfosemo_jax._problem.problem import keywords
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.jobs import explain
-from mfosemo_jax._run.recorder import Recorder
-from mfosemo_jax._run.retries import Retries
 from mfosemo_jax._run.workers import Workers
 from mfosemo_jax._status import Status
+from mfosemo_jax._study import runners
 from mfosemo_jax._study.api import Study
+from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._trials import outcomes, values, wording
 from mfosemo_jax._trials.trial import Trial
+
+FIRST_WAIT, LONGEST_WAIT = 1.0, 600.0
+
+
+class Retries:
+    """Each failed attempt at a trial doubles its wait.
+
+    Attributes:
+        waiting: Each trial by its id, with the time at which it is due.
+        attempts: How many attempts at each trial have failed since an evaluation last ended in another way.
+    """
+
+    def __init__(self) -> None:
+        self.waiting: dict[int, tuple[float, Trial]] = {}
+        self.attempts: Counter[int] = Counter()
+
+    @staticmethod
+    def wait(attempts: int) -> float:
+        """The seconds to wait after this many attempts."""
+        return min(FIRST_WAIT * 2.0 ** min(attempts - 1, 64), LONGEST_WAIT)
+
+    def add(self, trial: Trial) -> None:
+        """Count a failed attempt, and let the trial wait."""
+        self.attempts[trial.id] += 1
+        self.waiting[trial.id] = (time.monotonic() + self.wait(self.attempts[trial.id]), trial)
+
+    def succeeded(self) -> None:
+        """An evaluation got through, so the outage may be over, or a licence free. No trial waits long for that."""
+        self.attempts.clear()
+        soon = time.monotonic() + FIRST_WAIT
+        self.waiting = {trial_id: (min(due, soon), trial) for trial_id, (due, trial) in self.waiting.items()}
+
+    def due(self) -> Trial | None:
+        """Take a trial whose wait is over."""
+        over = [trial_id for trial_id, (due, _) in self.waiting.items() if due <= time.monotonic()]
+        return self.waiting.pop(min(over))[1] if over else None
+
+    def seconds_left(self) -> float:
+        """Until the next trial is due."""
+        return max(0.0, min((due for due, _ in self.waiting.values()), default=math.inf) - time.monotonic())
+
+
+_RETRY_SECONDS = (0.05, 0.25, 1.0)
+
+
+class Recorder:
+    """The results of one run that its study does not hold yet."""
+
+    def __init__(self, log: TrialLog, runner: str) -> None:
+        self._log, self._runner = log, runner
+        self._unsaved: dict[int, tuple[Trial, Path | None]] = {}
+        self._saved: set[int] = set()
+        self._lock = threading.Lock()
+
+    def keep(self, told: Trial) -> None:
+        """Put a result in a file of its own. Any thread may call this, and it waits for no lock on the study."""
+        study = self._log.store.path
+        with self._lock:
+            if told.id not in self._saved and told.id not in self._unsaved:
+                self._unsaved[told.id] = (
+                    told,
+                    None if study is None else runners.keep_result(study, self._runner, told),
+                )
+
+    def save(self, told: Trial, *, retry: bool = True) -> Trial:
+        """Write a result to the study, and return the trial that holds it."""
+        self.keep(told)
+        for pause in (*_RETRY_SECONDS, None) if retry else (None,):
+            try:
+                recorded = self._log.record(told)
+                break
+            except OSError as error:
+                if pause is None or isinstance(error, TimeoutError):
+                    raise
+                time.sleep(pause)
+        with self._lock:
+            self._saved.add(told.id)
+            _, path = self._unsaved.pop(told.id, (told, None))
+        if path is not None:
+            runners.discard_result(path)
+        return recorded
+
+    def unsaved(self) -> list[Trial]:
+        """The results that the study lacks."""
+        with self._lock:
+            return [told for told, _ in self._unsaved.values()]
+
+    def notes(self) -> list[str]:
+        """A line for each result that the study lacks: its values, and where they are."""
+        with self._lock:
+            unsaved = list(self._unsaved.values())
+        lines = []
+        for told, path in unsaved:
+            failure = f" ({wording.headline(told.message)})" if told.message else ""
+            lines.append(
+                f"Trial {told.id} gave {told.y.tolist()}{failure}, which is not in the study yet. "
+                + (
+                    f"It is kept in {path}, and the study takes it in when it is next opened."
+                    if path
+                    else "No other file could be written either: tell the study these values before you run again."
+                )
+            )
+        return lines
+
 
 logger = logging.getLogger("mfosemo_jax")
 

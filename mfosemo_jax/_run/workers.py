@@ -15,10 +15,8 @@ from mfosemo_jax._external import ending
 from mfosemo_jax._external.outcome import Outcome
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem.problem import keywords
-from mfosemo_jax._run.guard import Guard
-from mfosemo_jax._run.jobs import Job, check_portable
-from mfosemo_jax._run.processes import Processes
-from mfosemo_jax._run.timeouts import TimedCall
+from mfosemo_jax._run.jobs import Job, TimedCall, check_portable
+from mfosemo_jax._run.processes import Guard, Processes
 from mfosemo_jax._trials.trial import Trial
 
 

@@ -22,7 +22,6 @@ from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Status
 from mfosemo_jax._study import hints as stored_hints
 from mfosemo_jax._study import opening
-from mfosemo_jax._study import options as stored_options
 from mfosemo_jax._study.changes import Answers, recorded_changes
 from mfosemo_jax._study.store import Store, locate
 from mfosemo_jax._tables import export, importing, reading
@@ -98,7 +97,7 @@ class Study:
     @property
     def options(self) -> dict[str, Any]:
         """Every option of the optimiser, defaults included."""
-        return {**stored_options.with_defaults(self._header["options"]), **self._functions}
+        return {**opening.with_defaults(self._header["options"]), **self._functions}
 
     @property
     def trials(self) -> tuple[Trial, ...]:
@@ -292,7 +291,7 @@ class Study:
         if given and answers.hints is None:
             answers = dataclasses.replace(answers, hints=given.settings.get("hints"))
         self._header, self._log = opening.open_log(store, given, seed, options, answers)
-        self._functions = stored_options.functions(options)
+        self._functions = opening.functions(options)
 
     @functools.cached_property
     def _engine(self) -> "Engine":
@@ -301,7 +300,7 @@ class Study:
                 f"The problem of {self.path} has a feasible(x) predicate, which a file cannot hold. To ask or to "
                 "predict, give the problem too: Study(path, problem), or --problem on the command line."
             )
-        engine, hints = stored_options.new_engine(self.problem, self.seed, self.options), stored_hints.of(self._log)
+        engine, hints = opening.new_engine(self.problem, self.seed, self.options), stored_hints.of(self._log)
         return engine.with_hints(hints) if hints else engine
 
     def _tell(self, trial_id: int, y: Any, **more: Any) -> Trial:
@@ -323,7 +322,7 @@ class Study:
         return shown_fidelity(self.problem, check_fidelity(self.problem, fidelity))
 
     def _check_functions(self) -> None:
-        stored_options.check_functions(self.path, self.options)
+        opening.check_functions(self.path, self.options)
 
     def _ask(self, budget: float, runner: str | None = None, fixed: Any = None) -> tuple[Trial | None, Status]:
         self._check_functions()

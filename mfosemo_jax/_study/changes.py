@@ -16,7 +16,7 @@ from mfosemo_jax._problem import SKIP, Problem, levels, schema
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._problem.schema import Revision
 from mfosemo_jax._space.text import printable
-from mfosemo_jax._study import leases
+from mfosemo_jax._study import runners
 from mfosemo_jax._study.layout import Tables, now
 from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._study.store import Store, logger
@@ -174,7 +174,7 @@ def recorded_changes(log: TrialLog) -> tuple[Change, ...]:
 
 def check_idle(path: Path | None, why: str) -> None:
     """Refuse to change what a live run relies on. Call it in a write transaction."""
-    if path is not None and leases.live_runners(path):
+    if path is not None and runners.live_runners(path):
         raise ValueError(f"A run is using {path}, so {why}. Stop the run first.")
 
 

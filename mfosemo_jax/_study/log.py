@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._external import rounding
+from mfosemo_jax._external import placeholders
 from mfosemo_jax._external.recipe import Recipe
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._status import Status
-from mfosemo_jax._study import leases, spool
+from mfosemo_jax._study import runners
 from mfosemo_jax._study.layout import Tables, encode
 from mfosemo_jax._study.store import Store
 from mfosemo_jax._tables import importing
@@ -106,11 +106,12 @@ class TrialLog:
             return None
         self.recover()
         with self.transaction(write=True) as tables:
-            live = leases.live_runners(self.store.path) | {runner}
+            live = runners.live_runners(self.store.path) | {runner}
             orphans = {
                 trial_id
                 for trial_id, name in tables.runners().items()
-                if name not in live and not spool.find(self.store.path, name, trial_id)  # its run ended just now
+                if name not in live
+                and not runners.find_result(self.store.path, name, trial_id)  # its run ended just now
             }
             if not orphans:
                 return None
@@ -150,19 +151,19 @@ class TrialLog:
         if (study := self.store.path) is None:
             return
         with self.transaction() as tables:
-            if not any(spool.find(study, runner, trial_id) for trial_id, runner in tables.runners().items()):
+            if not any(runners.find_result(study, runner, trial_id) for trial_id, runner in tables.runners().items()):
                 return
         files, recovered = [], set()
         with self.transaction(write=True) as tables:
-            live = leases.live_runners(study)
+            live = runners.live_runners(study)
             for trial_id, runner in tables.runners().items():
-                for path in () if runner in live else spool.find(study, runner, trial_id):
+                for path in () if runner in live else runners.find_result(study, runner, trial_id):
                     files.append(path)
-                    if told := spool.read(path, self.problem, tables.trial(self.problem, trial_id)):
+                    if told := runners.read_result(path, self.problem, tables.trial(self.problem, trial_id)):
                         tables.save(self.problem, told)
                         recovered.add(trial_id)
         for path in files:
-            spool.discard(path)
+            runners.discard_result(path)
         if recovered:
             logger.warning("Took in the results of trials %s, which their run had not recorded.", sorted(recovered))
 
@@ -290,7 +291,7 @@ class TrialLog:
             tables.save(self.problem, dataclasses.replace(trial, id=tables.count()))
 
     def _as_simulated(self, x: Any) -> Any:
-        return rounding.as_simulated(self.problem, self.recipe["formats"], x) if self.recipe else x
+        return placeholders.as_simulated(self.problem, self.recipe["formats"], x) if self.recipe else x
 
     def _find(self, tables: Tables, trial_id: int) -> Trial:
         return tables.trial(self.problem, _checks.integer("The trial id", trial_id, -(2**63)))

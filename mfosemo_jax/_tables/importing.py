@@ -234,8 +234,8 @@ class _Matcher:
     def _versions(self, row: Row) -> NDArray[np.intp]:
         """Those versions of the trial that a row names whose inputs agree with all that it gives."""
         among = np.flatnonzero(self._ids == row.id)
-        rounding = np.maximum(row.x[:, 1], np.minimum(self._x_rounding[among], self._share(row, _WITH_VALUES)))
-        x = self._x[among]
+        stored = np.minimum(self._x_rounding[among], self._share(row, _WITH_VALUES)) * self._told[among, None]
+        x, rounding = self._x[among], np.maximum(row.x[:, 1], stored)
         return among[(np.isnan(x - row.x[:, 0]) | _agree(row.x[:, 0], rounding, x)).all(axis=1)]
 
     def _at_fidelity(self, row: Row, among: NDArray[np.intp]) -> NDArray[np.intp]:

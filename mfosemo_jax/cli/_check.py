@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._external import recipe, rounding
+from mfosemo_jax._external import placeholders, recipe
 from mfosemo_jax._external.ending import GRACE
 from mfosemo_jax._external.folders import empty_folder, trials_folder
 from mfosemo_jax._external.simulator import Execution, Simulator
@@ -46,7 +46,7 @@ def _design(problem: Problem, assignments: Sequence[str]) -> Any:
     given = values.check_inputs(problem, "inputs", _typed.inputs(problem, assignments))
     x = layout.unflatten(list((dict(zip(layout.axes, numbers, strict=True)) | given).values()))
     if isinstance(problem.evaluate, Simulator):
-        return rounding.as_simulated(problem, recipe.formats(problem.evaluate), x)
+        return placeholders.as_simulated(problem, recipe.formats(problem.evaluate), x)
     return x
 
 

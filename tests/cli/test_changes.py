@@ -12,7 +12,7 @@ import pytest
 from campaign_problems import fingerprint, search_at_random
 
 import mfosemo_jax as mf
-from mfosemo_jax._study import leases
+from mfosemo_jax._study import runners
 from mfosemo_jax.cli import main
 
 PROBLEM = """
@@ -263,7 +263,7 @@ def test_nothing_changes_under_a_live_run_or_in_a_dry_run(mfosemo, before):
     mfosemo("export", "p.toml", "all.csv")
     edit("p.toml", "upper = 500", "upper = 40")
     assert "dry run changes nothing" in mfosemo("import", "p.toml", "all.csv", "--dry-run", code=2)
-    with leases.lease(mf.Study("p.db")._log.store):
+    with runners.lease(mf.Study("p.db")._log.store):
         assert "A run is using" in mfosemo("export", "p.toml", code=2)
     assert mf.Study("p.db").changes == ()
 

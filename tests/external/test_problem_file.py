@@ -36,7 +36,7 @@ def load(tmp_path):
     return load
 
 
-class Failure(Exception):  # noqa: N818
+class Failure(Exception):
     def __str__(self):
         return self.args[0].error
 

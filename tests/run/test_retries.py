@@ -9,7 +9,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, fingerprint, search_at_random, with_evaluate
 
 import mfosemo_jax as mf
-from mfosemo_jax._run import retries
+from mfosemo_jax._run import loop
 
 pytestmark = pytest.mark.optimised
 
@@ -24,7 +24,7 @@ objectives.mass = {}
 
 @pytest.fixture(autouse=True)
 def short_waits(monkeypatch):
-    monkeypatch.setattr(retries, "FIRST_WAIT", 0.001)
+    monkeypatch.setattr(loop, "FIRST_WAIT", 0.001)
 
 
 def without_licence_on(calls):

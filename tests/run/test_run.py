@@ -11,7 +11,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, fingerprint, with_evaluate
 
 import mfosemo_jax as mf
-from mfosemo_jax._study import leases
+from mfosemo_jax._study import runners
 
 pytestmark = pytest.mark.optimised
 
@@ -203,7 +203,7 @@ def test_a_resumed_run_keeps_its_budget_and_needs_one_otherwise(result, tmp_path
 def test_a_run_goes_on_in_a_narrower_space_but_not_while_another_is_live(tmp_path):
     wide = mf.Study(tmp_path / "s.db", dataclasses.replace(BOWLS, space=mf.Box([0, 0], [2, 1])))
     outside = wide.observe([1.5, 0.5], [1, 1], [-1, -1], cost=2)
-    with leases.lease(wide._log.store) as runner:
+    with runners.lease(wide._log.store) as runner:
         with wide._log.transaction(write=True) as tables:
             tables.save(
                 wide.problem, dataclasses.replace(outside, id=1, status="pending", y=outside.y * np.nan), runner

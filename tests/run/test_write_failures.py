@@ -16,7 +16,7 @@ import pytest
 from campaign_problems import BOWLS, bowls, finish, start, with_evaluate
 
 import mfosemo_jax as mf
-from mfosemo_jax._study import leases
+from mfosemo_jax._study import runners
 
 pytestmark = pytest.mark.optimised
 
@@ -167,10 +167,10 @@ def test_a_lease_survives_a_copy_of_its_folder_and_is_not_kept_by_a_forked_child
     mf.Study(folder / "s.db", BOWLS)
     script = """
 import os, pathlib, shutil, sys
-from mfosemo_jax._study import leases
+from mfosemo_jax._study import runners
 from mfosemo_jax._study import store
 folder = pathlib.Path(sys.argv[1])
-with leases.lease(store.Store(folder / "s.db")) as runner:
+with runners.lease(store.Store(folder / "s.db")) as runner:
     shutil.copytree(folder, folder.with_name("copy"))
     if os.fork() == 0:
         print(runner, flush=True)
@@ -181,10 +181,10 @@ with leases.lease(store.Store(folder / "s.db")) as runner:
     process = start("-c", script, folder)
     try:
         runner = process.stdout.readline().strip()
-        assert leases.live_runners(folder / "s.db") == {runner}
+        assert runners.live_runners(folder / "s.db") == {runner}
         process.kill()
         process.wait()
-        assert leases.live_runners(folder / "s.db") == set()
+        assert runners.live_runners(folder / "s.db") == set()
     finally:
         process.kill()
         (tmp_path / "gate").write_text("go")

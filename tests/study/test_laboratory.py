@@ -66,9 +66,9 @@ def test_a_made_design_is_told_and_amended_on_the_command_line(study):
 
 
 def test_a_weighed_mass_that_ends_in_zeros_is_not_taken_for_the_plan_rounded(study):
-    study.import_table(pd.DataFrame({"salt": [2.34567, 4.088, 6.54321], "heat": 30, "haze": None, "status": "pending"}))
-    study.import_table(study.to_dataframe().assign(salt=[2.358, 4.1, 6.555], haze=1.0))
-    assert [trial.x["salt"] for trial in study.trials] == [2.358, 4.1, 6.555]
+    study.import_table(pd.DataFrame({"salt": [1.0, 4.088, 6.54321], "heat": 30, "haze": None, "status": "pending"}))
+    study.import_table(study.to_dataframe().assign(salt=[1.012, 4.1, 6.555], haze=1.0))
+    assert [trial.x["salt"] for trial in study.trials] == [1.012, 4.1, 6.555]
 
 
 def test_a_sheet_with_the_masses_as_weighed_settles_its_trials_once(study):

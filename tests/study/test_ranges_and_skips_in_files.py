@@ -92,7 +92,7 @@ def test_only_a_wanted_value_can_fail_a_trial_and_amend_can_bring_a_skipped_one_
     with pytest.raises(ValueError, match="whole number from 16 to 4096"):
         study.tell(2, [1, 1, 1], fidelity=[5000, 0.7, 0])
     study.tell(2, [1, 1, 1])
-    with pytest.raises(ValueError, match="already told .*at the fidelity"):
+    with pytest.raises(ValueError, match=r"already told .*at the fidelity"):
         study.tell(2, [1, 1, 1], fidelity=[64, 0.7, 0])
 
 
