@@ -54,7 +54,7 @@ def test_a_plate_is_run_killed_resumed_reported_and_picked(mfosemo, plate, monke
     study = mf.Study("plate.db", "plate.toml")
     assert [trial.x for trial in study.trials[:8]] == [trial.x for trial in before] and 170 < study.cost <= 200
     assert [trial.y.tolist() for trial in study.trials] == [plate(t.x, t.fidelity[0]) for t in study.trials]
-    folders = {folder.name for folder in Path("plate-trials").iterdir()}
+    folders = {folder.name for folder in Path("plate-trials").iterdir() if folder.is_dir()}
     assert folders == {*map(str, range(len(study.trials))), "6-earlier-1", "7-earlier-1"}
 
     assert "report.html" in mfosemo("report", "plate.toml")

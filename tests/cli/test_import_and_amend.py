@@ -49,7 +49,7 @@ def test_a_dry_run_creates_no_study_and_flags_explain_columns(mfosemo, tmp_path)
     (tmp_path / "t.csv").write_text("a,x1,near,far,mesh\n0.5,0.5,1,2,0\n")
     line = "import new.db t.csv --problem campaign_problems:BOWLS --column a=x0"
     assert "--column 'HEADER=fidelity'" in mfosemo(line, 2)
-    assert "near=1.0 (fidelity 1)" in mfosemo(f"{line} --column mesh= --dry-run")
+    assert "near=1.0 (fidelity 1)" in mfosemo(f"{line} --fidelity 1 --dry-run")
     assert "HEADER=NAME" in mfosemo(f"{line} --column mesh", 2)
     assert not (tmp_path / "new.db").exists()
     mfosemo(f"{line} --column mesh=fidelity")
