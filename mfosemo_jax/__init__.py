@@ -10,15 +10,16 @@ if TYPE_CHECKING:
     from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
     from mfosemo_jax._optimizer.method import Method
-    from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
+    from mfosemo_jax._optimizer.state import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._problem import SKIP, Constraint, FidelityGrid, FidelityRange, Objective, Problem
     from mfosemo_jax._results.picking import Pick
     from mfosemo_jax._results.result import Result
+    from mfosemo_jax._results.sweeps import SweepResult
     from mfosemo_jax._run.api import run
     from mfosemo_jax._space import Box, Candidates, Choice, Integer, Linear, Ordinal, Real, Space
     from mfosemo_jax._status import Status
     from mfosemo_jax._study.api import Study
-    from mfosemo_jax._sweep.api import SweepResult, sweep
+    from mfosemo_jax._sweep.api import sweep
     from mfosemo_jax._trials.trial import Trial
 
 __version__ = "0.1.0"

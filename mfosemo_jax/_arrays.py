@@ -4,8 +4,9 @@
 tenth of a step's lines.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 _Tree = TypeVar("_Tree")
 _BLOCK = 1024
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def where(condition: ArrayLike, this: ArrayLike, that: ArrayLike) -> Array:
@@ -128,3 +130,14 @@ def in_blocks(function: Callable[[Array], _Tree], rows: Array, axis: int = 0) ->
 
     padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1))
     return jax.tree.map(joined, jax.lax.map(function, padded.reshape(-1, _BLOCK, *rows.shape[1:])))
+
+
+def precise(function: _Function) -> _Function:
+    """Trace `function` with NumPy's broadcasting, and with exact products, which accelerators otherwise round."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return cast(_Function, wrapped)

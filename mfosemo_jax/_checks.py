@@ -1,10 +1,12 @@
-"""Checks of plain arguments, with messages that name the argument."""
+"""Checks of plain arguments, with messages that name the argument, and of optional dependencies."""
 
+import importlib
 import math
 import numbers
 import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -96,3 +98,13 @@ def names(what: str, values: Iterable[Any]) -> tuple[str, ...]:
     if repeated:
         raise ValueError(f"{what} must be distinct, but {repeated[0]!r} is used twice.")
     return found
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs the package {module!r}. In the checkout of mfosemo_jax, run: pip install '.[{extra}]'"
+        ) from error

@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 
-from mfosemo_jax._optimizer import recommend, update
+from mfosemo_jax._optimizer import predict, update
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import State
 
 # Up to this capacity a run takes too few steps to repay any optimisation, but for the programs that are one long loop.
 # The choice must not depend on anything that a study does not store, since it changes the rounding.
 _SMALL = 64
-_LOOPS = (update.update, recommend.estimate)
+_LOOPS = (update.update, predict.estimate)
 
 
 def device() -> Any:

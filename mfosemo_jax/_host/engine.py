@@ -21,18 +21,15 @@ from mfosemo_jax._host import conversion, hinting, states
 from mfosemo_jax._host.measured import Estimator, as_measured, measured_front
 from mfosemo_jax._host.model import TrialsModel
 from mfosemo_jax._host.states import Loaded
-from mfosemo_jax._optimizer import arguments, factories, predict, propose, resuming, start, tell, update
+from mfosemo_jax._optimizer import arguments, factories, predict, start, step, tell, update
 from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.records import Front, History
-from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Choice, WarmStart
-from mfosemo_jax._optimizer.step import simulator_key
-from mfosemo_jax._optimizer.tracing import traced
+from mfosemo_jax._optimizer.facts import continued
+from mfosemo_jax._optimizer.setup import Setup, traced
+from mfosemo_jax._optimizer.state import Choice, Front, History, WarmStart
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
-from mfosemo_jax._reason import Reason
 from mfosemo_jax._space.encoding import Held
-from mfosemo_jax._status import Status
+from mfosemo_jax._status import Reason, Status
 from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.capacity import capacity_for, check_room
 from mfosemo_jax._trials.hints import Hint
@@ -174,7 +171,7 @@ class Engine:
             hinted = len(self.setup.spec.hints.y) if self.setup.spec.hints and not state.warm.pooled.any() else 0
             steps = update.catching_up(method, np.maximum(update.unfitted(state), 1) + hinted)
             state, fitted = loaded.call(update.update, state, np.int32(steps), np.False_)
-        state, choice = loaded.call(propose.propose, state, fitted, key_for(self.seed, len(trials) + 1), held)
+        state, choice = loaded.call(step.propose, state, fitted, key_for(self.seed, len(trials) + 1), held)
         return choice, loaded.state.warm if choice.reason == Reason.DESIGN else state.warm
 
     def _has_told_costs(self, trials: Sequence[Trial]) -> bool:
@@ -186,7 +183,7 @@ class Engine:
 
     def simulator_key(self, trial_id: int) -> NDArray[np.uint32]:
         """The words of the key that a trial is evaluated with: the same as in a sweep, and again after a crash."""
-        return np.asarray(jax.random.key_data(simulator_key(key_for(self.seed, trial_id + 1))))
+        return np.asarray(jax.random.key_data(step.simulator_key(key_for(self.seed, trial_id + 1))))
 
     def propose(
         self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf, fixed: Any = None
@@ -202,7 +199,7 @@ class Engine:
             chosen, kept = self._choose(loaded, trials, held)
             status, fidelity = Status(int(chosen.status)), at_levels(self.problem, chosen.fidelity.tolist())
             spec = self.setup.spec
-            row = resuming.continued(spec, loaded.state, *chosen[:2]) if any(spec.resumable) else -1
+            row = continued(spec, loaded.state, *chosen[:2]) if any(spec.resumable) else -1
             earlier = trials[loaded.state.rows.id[row]] if row >= 0 else None
             cost = runs.price(self.problem, fidelity, earlier) if status < Status.FULL else 0.0
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):

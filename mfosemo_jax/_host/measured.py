@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax._host import conversion
-from mfosemo_jax._optimizer.records import Front
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Evaluations
+from mfosemo_jax._optimizer.state import Evaluations, Front
 from mfosemo_jax._space import layout_of
 
 Floats = NDArray[np.float64]

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from mfosemo_jax._host import conversion
 from mfosemo_jax._host.states import Loaded
-from mfosemo_jax._optimizer import arguments, predict, recommend, units
-from mfosemo_jax._optimizer.records import Front, Prediction
+from mfosemo_jax._optimizer import arguments, predict
 from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Evaluations, State
+from mfosemo_jax._optimizer.state import Evaluations, Front, Prediction, State
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Constraint
 from mfosemo_jax._trials.trial import Trial
@@ -56,7 +55,7 @@ class TrialsModel:
         if constraints is not None:
             problem = dataclasses.replace(self.setup.problem, constraints=constraints)
             loaded = loaded._replace(setup=Setup(problem, self.setup.method, self.setup.spec.hints))
-        found = loaded.call(recommend.estimate, _FRONT_SIZE, loaded.state, self.fitted, self.key, _PROBABILITY)
+        found = loaded.call(predict.estimate, _FRONT_SIZE, loaded.state, self.fitted, self.key, _PROBABILITY)
         designs, keep = conversion.designs(self.setup, found.points[found.valid], self.trials), found.valid
         front = found.to_user(self.setup.spec, self.loaded.scale, designs)
         return front._replace(**{name: getattr(front, name)[keep] for name in set(Front._fields) - {"x", "reference"}})
@@ -71,7 +70,7 @@ class TrialsModel:
         """The posterior's quantiles [probabilities, designs, outputs] at a batch of designs' numbers."""
         wanted = np.asarray(arguments.probabilities(probabilities), self.loaded.state.budget.dtype)
         found = self._in_batches(predict.quantiles, xs, fidelity, wanted)
-        tables = (units.to_user(self.setup.spec, self.loaded.scale, values)[:, :count] for values, count in found)
+        tables = (predict.to_user(self.setup.spec, self.loaded.scale, values)[:, :count] for values, count in found)
         return np.concatenate(list(tables), axis=1)
 
     def correlation(self) -> NDArray[np.float64]:
@@ -91,7 +90,7 @@ class TrialsModel:
 
     def leave_one_out(self) -> NDArray[np.float64]:
         """For each of `rows`, each value's prediction from the other values and its 90% interval: [3, n, outputs]."""
-        return units.to_user(self.setup.spec, self.loaded.scale, self._assessment.leave_one_out)
+        return predict.to_user(self.setup.spec, self.loaded.scale, self._assessment.leave_one_out)
 
     def earning(self) -> NDArray[np.bool_]:
         """The levels in use whose squared correlation with the top is twice their share of its cost, or nearly 1."""

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from mfosemo_jax._host import compiling
-from mfosemo_jax._optimizer import start, units
+from mfosemo_jax._optimizer import start
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, State, WarmStart
 from mfosemo_jax._trials.trial import WarmArrays
@@ -46,7 +46,7 @@ def load(
 ) -> Loaded:
     """The state of float64 `rows` in the user's units. `key` is the initial design's."""
     dtype, spec = jnp.result_type(float), setup.spec
-    state, (scaled, scale) = start.blank(spec, 0, dtype), units.stored(rows, dtype)
+    state, (scaled, scale) = start.blank(spec, 0, dtype), start.in_stored_units(rows, dtype)
     designing = spec.endless or start.lacking(spec, rows).any()
     fields: dict[str, Any] = {
         "rows": scaled.padded(capacity, np),

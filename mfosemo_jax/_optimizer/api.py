@@ -12,13 +12,10 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._optimizer import arguments, predict, propose, recommend, start, step, tell, update
+from mfosemo_jax._optimizer import arguments, predict, start, step, tell, update
 from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.records import Diagnostics, Front, History, Info, Prediction, Query
-from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.simulator import Simulator, simulator_of
-from mfosemo_jax._optimizer.state import State
-from mfosemo_jax._optimizer.tracing import traced
+from mfosemo_jax._optimizer.setup import Setup, Simulator, simulator_of, traced
+from mfosemo_jax._optimizer.state import Diagnostics, Front, History, Info, Prediction, Query, State
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._space.encoding import Held
@@ -26,7 +23,7 @@ from mfosemo_jax.models import Surrogate
 
 if TYPE_CHECKING:
     from mfosemo_jax._results.result import Result
-    from mfosemo_jax._sweep.result import SweepResult
+    from mfosemo_jax._results.sweeps import SweepResult
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -179,7 +176,7 @@ class Optimizer:
         was searched for it. That is 0 for a point of the design and for a repeat, which need no search.
         """
         designs, key, reason = self._designs(state, xs), arguments.key(key), arguments.reason(reason)
-        return self._setup.jitted(propose.score)(self._state(state), designs, key, reason)
+        return self._setup.jitted(step.score)(self._state(state), designs, key, reason)
 
     def hypervolume(self, state: State, y: Any = None, *, reference: Any = None) -> Float[Array, ""]:
         """The hypervolume of the feasible designs that are measured at the top fidelity, as by `pareto.hypervolume`.
@@ -194,7 +191,7 @@ class Optimizer:
 
     def result(self, state: State) -> "Result | SweepResult":
         """A state as a `Result`, for tables and plots, or a batch of states as a `SweepResult`. It cannot be traced."""
-        from mfosemo_jax._sweep.result import result_of
+        from mfosemo_jax._results.sweeps import result_of
 
         return result_of(self, state)
 
@@ -205,7 +202,7 @@ class Optimizer:
         """
         _limits.check("points on a front (size)", _checks.integer("size", size, 1), _limits.FRONT_SIZE)
         key, probability = arguments.key(key), arguments.probability(probability)
-        return self._setup.jitted(recommend.recommend, size)(*self._updated(state), key, probability)
+        return self._setup.jitted(predict.recommend, size)(*self._updated(state), key, probability)
 
     def correlation(self, state: State) -> Float[Array, "outputs fidelities"]:
         """The learned correlation of each fidelity with the top one; NaN where an output has fewer fidelities."""

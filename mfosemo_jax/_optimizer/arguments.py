@@ -10,15 +10,12 @@ from jaxtyping import Array
 
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._optimizer import tell
-from mfosemo_jax._optimizer.records import Query
-from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.setup import Setup, output_table, traced
 from mfosemo_jax._optimizer.spec import split
-from mfosemo_jax._optimizer.state import UNSTATED, State
+from mfosemo_jax._optimizer.state import UNSTATED, Query, State
 from mfosemo_jax._optimizer.tell import Values
-from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import check_fidelity, resuming
-from mfosemo_jax._reason import Reason
-from mfosemo_jax._status import Status
+from mfosemo_jax._status import Reason, Status
 from mfosemo_jax.models import GP
 
 
@@ -142,23 +139,10 @@ def levels(setup: Setup, given: Any, dtype: np.dtype) -> Any:
     return (jnp if traced(found) else np).where(setup.spec.ladders.skips(found), top, found)
 
 
-def table(name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    """Numbers that are known keep all their digits for now."""
-    try:
-        values = jnp.asarray(given, dtype) if traced(given) else np.asarray(given, np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be numbers, one for each objective and constraint: {error}") from None
-    if values.shape == shape[:-1] and shape[-1] == 1:
-        return values[..., None]
-    if values.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, a value per objective and constraint, not {values.shape}.")
-    return values
-
-
 def _values(y: Any, noise: Any, shape: tuple[int, ...], dtype: np.dtype) -> Values:
-    y = table("y", y, shape, dtype)
+    y = output_table("y", y, shape, dtype)
     rounded, remainder = (y, jnp.zeros_like(y)) if traced(y) else split(y, dtype)
-    noise = np.full(shape, np.nan) if noise is None else table("noise", noise, shape, dtype)
+    noise = np.full(shape, np.nan) if noise is None else output_table("noise", noise, shape, dtype)
     if not traced(noise) and np.any((noise < 0) | np.isinf(noise)):
         raise ValueError(f"noise holds standard errors, which are finite and not negative, or NaN for none: {noise}.")
     xp: Any = jnp if traced(noise) else np

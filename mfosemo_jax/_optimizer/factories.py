@@ -7,8 +7,7 @@ from mfosemo_jax import _checks, models, policy
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.api import Optimizer
 from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.tracing import is_built_in, traced
+from mfosemo_jax._optimizer.setup import Setup, is_built_in, traced
 from mfosemo_jax._problem import Problem
 from mfosemo_jax.acquisition import Acquisition
 

@@ -1,7 +1,8 @@
-"""What the rows say without a model: what is measured, and whether a query is new, remote or likely to fail."""
+"""What the rows say without a model: what is measured, and if a query is new, likely to fail, or continues another."""
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfosemo_jax._arrays import reduced, some, total, where
-from mfosemo_jax._optimizer.spec import Spec
-from mfosemo_jax._optimizer.state import State
-from mfosemo_jax._reason import Reason
-from mfosemo_jax.models._kernels import squared_distances
+from mfosemo_jax._optimizer.spec import Points, Spec
+from mfosemo_jax._optimizer.state import Evaluations, State
+from mfosemo_jax._status import Reason
+from mfosemo_jax.models._prior import squared_distances
 
-Points = Float[Array, "c d"]
 _SPACING = 4e-3  # without noise, no value is bought this near a known one in the unit cube
 _FAILURE_RADIUS = 0.07  # one failure speaks for designs this near in each input, and n failures √n times as far
 _MOST_FAILURES = 64  # whose neighbours are looked at
@@ -141,3 +141,25 @@ class Facts:
 
     def _squares(self, points: Points) -> Float[Array, "c n"]:
         return squared_distances(self.spec.domain.features(points), self.features)
+
+
+def continuable(spec: Spec, rows: Evaluations) -> Bool[Any, " n"]:
+    """The rows that have a checkpoint, and further to go."""
+    flags = np.array(spec.resumable)[None]
+    unfinished = (flags & (rows.fidelity < spec.scheme.top[None])).any(axis=1)
+    return rows.runs.open & unfinished & (rows.finite | ~flags).all(axis=1)
+
+
+def continued(spec: Spec, state: State, point: Float[Any, "*batch d"], level: Any) -> Int[Any, "*batch"]:
+    """The row that each query continues, or −1: the furthest of its design. The arrays may be NumPy's."""
+    rows, level = state.rows, level[..., None, :]
+    same = (abs(rows.point - point[..., None, :]) <= state.tolerance).all(axis=-1)
+    goes_on = ((level > rows.fidelity) | (level == spec.scheme.top) | ~np.array(spec.resumable)).all(axis=-1)
+    progress = (same & goes_on & continuable(spec, rows)).astype(np.int32) * (1 + rows.fidelity.sum(1, dtype=np.int32))
+    return (progress.argmax(axis=-1).astype(np.int32) + 1) * (progress.max(axis=-1) > 0).astype(np.int32) - 1
+
+
+def saving(spec: Spec, rows: Evaluations, row: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The declared cost that continuing a row saves, or 0 for −1."""
+    costs = spec.scheme.costs * np.array(spec.resumable, rows.cost.dtype)[:, None]
+    return where(row >= 0, spec.replace(scheme=spec.scheme.replace(costs=costs)).declared_cost(rows.stated[row]), 0)

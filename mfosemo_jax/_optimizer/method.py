@@ -9,6 +9,7 @@ from mfosemo_jax import acquisition as gains
 from mfosemo_jax import policy as policies
 from mfosemo_jax._part import part
 from mfosemo_jax.acquisition import Acquisition, ExpectedHypervolume, FixedPoints, Search
+from mfosemo_jax.acquisition._search import Searcher
 from mfosemo_jax.pareto._solvers import DirectionSolver, NSGA2Solver, Solver
 
 NAMED: dict[str, Acquisition] = {
@@ -71,7 +72,7 @@ class Method:
     design: policies.Design = dataclasses.field(default_factory=policies.Lattice)
     acquisition: Acquisition | None = dataclasses.field(default_factory=ExpectedHypervolume)
     policy: Sequence[policies.Policy] = (policies.Measure(),)
-    search: Search = dataclasses.field(default_factory=Search)
+    search: Searcher = dataclasses.field(default_factory=Search)
     solver: Solver = dataclasses.field(default_factory=DirectionSolver)
     samples: int = 8
     targets: int = 32

@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from numpy.typing import NDArray
 
 from mfosemo_jax import _meshes
 from mfosemo_jax._optimizer import update
 from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.spec import Spec
-from mfosemo_jax._optimizer.state import POOL, UNSTATED, Choice, Evaluations, Runs, State, WarmStart
+from mfosemo_jax._optimizer.spec import Spec, split, within_reach
+from mfosemo_jax._optimizer.state import POOL, UNSTATED, Choice, Correction, Evaluations, Runs, State, WarmStart
 from mfosemo_jax._problem import SKIP
-from mfosemo_jax._reason import Reason
 from mfosemo_jax._space.encoding import Held
-from mfosemo_jax._status import Status
-from mfosemo_jax.models._costs import Correction
+from mfosemo_jax._status import Reason, Status
 
 _DEAR, _MOST_SPENT = 0.3, 0.4  # as `Method.thrifty` says
 _SCREENED, _MOST_SCREENED = 4096, 2**20  # points at once and in all, among which a predicate must admit the design's
@@ -129,6 +128,18 @@ def blank(spec: Spec, capacity: int, dtype: DTypeLike) -> State:
         next_id=np.int32(0),
         refused=np.int32(0),
     )
+
+
+@np.errstate(over="ignore")
+def in_stored_units(rows: Evaluations, dtype: DTypeLike) -> tuple[Evaluations, NDArray[np.float64]]:
+    """The host's float64 evaluations in stored units, and the scale. A penalty, however common, does not set that."""
+    scale = np.ones(rows.y.shape[1])
+    for output, y in enumerate(np.abs(rows.y).T):
+        if len(sizes := np.unique(y[np.isfinite(y) & (y > 0)])):
+            scale[output] = 2.0 ** np.floor(np.log2(sizes[(len(sizes) - 1) // 2]))
+    y, remainder = split(np.where(np.isfinite(rows.y), np.nan_to_num(rows.y / scale[None]), rows.y), dtype)
+    noise = np.where(np.isnan(rows.noise), UNSTATED, rows.noise / scale[None])
+    return rows._replace(point=within_reach(rows.point, np), y=y, remainder=remainder, noise=noise), scale
 
 
 def first_warm_start(method: Method, spec: Spec) -> WarmStart:

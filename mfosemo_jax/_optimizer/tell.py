@@ -1,4 +1,4 @@
-"""Writing evaluations into the state: pending, told, observed and cancelled."""
+"""Writing evaluations into the state: pending, observed and cancelled ones, and what they really cost."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from mfosemo_jax import _meshes
-from mfosemo_jax._arrays import either, where
-from mfosemo_jax._optimizer import resuming
-from mfosemo_jax._optimizer.domain import within_reach
+from mfosemo_jax._arrays import either, precise, where
+from mfosemo_jax._optimizer.facts import continued, saving
 from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.records import History, Query, missing
-from mfosemo_jax._optimizer.spec import Spec
-from mfosemo_jax._optimizer.state import UNSTATED, Choice, Evaluations, Runs, State
+from mfosemo_jax._optimizer.spec import Spec, within_reach
+from mfosemo_jax._optimizer.state import UNSTATED, Choice, Correction, Evaluations, History, Query, Runs, State, missing
 from mfosemo_jax._problem import SKIP
 from mfosemo_jax._problem.rough import outdone
-from mfosemo_jax._reason import Reason
-from mfosemo_jax._status import Status
-from mfosemo_jax.models._costs import correction
+from mfosemo_jax._status import Reason, Status
+from mfosemo_jax.models._exact import whiten
+
+_SCATTER = 0.2  # of the logarithm of a told cost, against a prior deviation of 1 for each term of the correction
+_ITERATIONS = 8
 
 
 class Values(NamedTuple):
@@ -82,8 +82,8 @@ def append(spec: Spec, state: State, query: Query, choice: Choice, y: Array | No
     row = _row(spec, state.scale, query, choice.point, values, choice.reason, y is not None)
     slot = where(real, rows.count, len(rows.used))
     if rows.runs is not None:
-        at = where(real, resuming.continued(spec, state, *choice[:2]), -1)
-        row = row._replace(runs=Runs(where(at >= 0, rows.id[at], -1), resuming.saving(spec, rows, at), np.True_))
+        at = where(real, continued(spec, state, *choice[:2]), -1)
+        row = row._replace(runs=Runs(where(at >= 0, rows.id[at], -1), saving(spec, rows, at), np.True_))
         rows = _with_open(rows, rows.runs.open & (np.arange(len(rows.used), dtype=np.int32) != at))
     return state._replace(rows=_written(rows, slot, row), next_id=state.next_id + real.astype(jnp.int32))
 
@@ -204,3 +204,24 @@ def history(_: Method, spec: Spec, state: State) -> History:
     rows = state.rows
     y = where(rows.told[:, None] & (rows.fidelity != SKIP), state.scale[None] * rows.y, missing())
     return History(rows.x, rows.stated, y, where(rows.told, rows.cost, 0), rows.told)
+
+
+@precise
+def correction(
+    declared: Float[Array, "n outputs levels"], x: Float[Array, "n features"], cost: Array, mask: Bool[Array, " n"]
+) -> Correction:
+    """Fit the told costs, given the parts of their declared ones, by Gauss-Newton steps under normal priors."""
+    parts, told = declared.reshape(len(x), -1), jnp.log(where(mask, cost, 1))
+    cells, linear = parts.shape[1], jnp.concatenate([jnp.ones_like(x[:, :1]), x - 0.5], axis=1)
+    identity = jnp.eye(cells + linear.shape[1], dtype=x.dtype)
+
+    def improve(_: Array, weights: Array) -> Array:
+        each = parts * jnp.exp(weights[:cells])
+        total = where(mask, each.sum(axis=1), 1)
+        rows = where(mask[:, None], jnp.concatenate([each / total[:, None], linear], axis=1), 0)
+        target = told - jnp.log(total) - linear @ weights[cells:] + rows @ weights
+        whitener = whiten(rows.T @ rows + _SCATTER**2 * identity)
+        return (whitener @ (target @ rows)) @ whitener
+
+    weights = _meshes.fori_loop(_ITERATIONS, improve, 0 * identity[0])
+    return Correction(weights[:cells].reshape(declared.shape[1:]) + weights[cells], weights[cells + 1 :])

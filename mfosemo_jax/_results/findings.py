@@ -14,7 +14,7 @@ from mfosemo_jax._trials.trial import Trial
 if TYPE_CHECKING:
     from mfosemo_jax._host.engine import Engine
     from mfosemo_jax._host.model import TrialsModel
-    from mfosemo_jax._optimizer.records import Front
+    from mfosemo_jax._optimizer.state import Front
     from mfosemo_jax._results.assessment import Check, Source
 
 Floats = NDArray[np.float64]

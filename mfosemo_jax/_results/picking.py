@@ -17,7 +17,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials import values, wording
 
 if TYPE_CHECKING:
-    from mfosemo_jax._optimizer.records import Front
+    from mfosemo_jax._optimizer.state import Front
 
 _MOST_JUDGED = 128  # predicted designs of one front whose yields are worked out
 

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from mfosemo_jax._host.engine import Engine
     from mfosemo_jax._host.model import TrialsModel
     from mfosemo_jax._optimizer.api import Optimizer
-    from mfosemo_jax._optimizer.records import Front, History, Prediction
+    from mfosemo_jax._optimizer.state import Front, History, Prediction
 
 Table = Literal["trials", "front", "measured"]
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from mfosemo_jax import _extras
+from mfosemo_jax._checks import require
 from mfosemo_jax._sheets import cells
 
 
@@ -41,7 +41,7 @@ def rows(data: bytes, name: str) -> Iterator[tuple[int, list[Any]]]:
 
 def to_bytes(table: Iterable[Sequence[Any]]) -> bytes:
     """A workbook of one sheet, whose first row is a header. Numbers are exact, and text is never a formula."""
-    openpyxl = _extras.require("openpyxl", "xlsx")
+    openpyxl = require("openpyxl", "xlsx")
     book = openpyxl.Workbook()
     sheet = book.active
     for number, row in enumerate(table, 1):
@@ -66,7 +66,7 @@ def to_bytes(table: Iterable[Sequence[Any]]) -> bytes:
 
 @contextlib.contextmanager
 def _opened(data: bytes, *, values: bool) -> Iterator[Any]:
-    openpyxl = _extras.require("openpyxl", "xlsx")
+    openpyxl = require("openpyxl", "xlsx")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which are not read here

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._reason import Reason
+from mfosemo_jax._status import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Amendment, Trial, WarmArrays
 

@@ -20,14 +20,13 @@ from mfosemo_jax._host.engine import Engine, check_seed, key_for
 from mfosemo_jax._host.progress import open_bar, show_spent
 from mfosemo_jax._optimizer import arguments, start, step
 from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.setup import Setup, Structure
-from mfosemo_jax._optimizer.simulator import Simulator
+from mfosemo_jax._optimizer.setup import Setup, Simulator, Structure
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._results.sweeps import SweepResult, failures, spent, take
 from mfosemo_jax._status import Status
 from mfosemo_jax._sweep.devices import Devices, bytes_per_seed, program_for
-from mfosemo_jax._sweep.result import SweepResult, failures, spent, take
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.capacity import capacity_for
 

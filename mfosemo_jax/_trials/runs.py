@@ -8,7 +8,7 @@ import numpy as np
 
 from mfosemo_jax._problem import Problem, levels, resuming
 from mfosemo_jax._problem.rough import outdone
-from mfosemo_jax._reason import Reason
+from mfosemo_jax._status import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
 

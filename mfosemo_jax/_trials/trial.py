@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._reason import Reason
+from mfosemo_jax._status import Reason
 
 # What a query leaves for the next one to start from, by name. It only saves time, so there may be none.
 WarmArrays = dict[str, NDArray[Any]] | None

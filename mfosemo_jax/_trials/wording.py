@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from mfosemo_jax._problem import SKIP, Output, Problem
 from mfosemo_jax._problem.levels import fidelity_indices, fidelity_numbers, level_numbers
 from mfosemo_jax._problem.problem import bill
-from mfosemo_jax._reason import Reason
 from mfosemo_jax._space.text import printable
+from mfosemo_jax._status import Reason
 from mfosemo_jax._trials import values
 from mfosemo_jax._trials.trial import Trial
 

@@ -5,10 +5,8 @@ design. Gains must not be negative. The optimiser maximises the gain over the co
 """
 
 from mfosemo_jax.acquisition._belief import Acquisition, Belief, Context, SampledFronts
+from mfosemo_jax.acquisition._functions import ExpectedHypervolume, front, hvkg, mesmo, momf, ni, parego, tg, variance
 from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
-from mfosemo_jax.acquisition._improvement import ExpectedHypervolume, parego
-from mfosemo_jax.acquisition._information import front, ni, tg, variance
-from mfosemo_jax.acquisition._rivals import hvkg, mesmo, momf
 from mfosemo_jax.acquisition._search import FixedPoints, Search, StrategySearch
 
 __all__ = [

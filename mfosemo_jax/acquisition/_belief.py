@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mfosemo_jax._arrays import clip, take, where
-from mfosemo_jax.acquisition._normal import log_cdf
+from mfosemo_jax.acquisition._gains import log_cdf
 from mfosemo_jax.models import Data, Moments
-from mfosemo_jax.models._posterior import Forecast
-from mfosemo_jax.models._surrogate import Surrogate
+from mfosemo_jax.models._posterior import Forecast, Surrogate
 from mfosemo_jax.pareto._dominance import non_dominated
 
 

@@ -14,6 +14,8 @@ from mfosemo_jax.pareto._strategies import Strategies, StrategySolver
 
 # From members of the unit cube to those members as designs, their fitness, which is minimised, and what to keep.
 Score = Callable[[Float[Array, "c genes"]], tuple[Float[Array, "c genes"], Float[Array, " c"], Any]]
+# From a score, the members to start from, those to breed with, and a key, to what the score keeps of each batch.
+Searcher = Callable[[Score, Array, Array, PRNGKeyArray], Any]
 
 
 @part()

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax import _extras, plotting
+from mfosemo_jax import plotting
+from mfosemo_jax._checks import require
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space.text import printable
 from mfosemo_jax.cli import _wording
@@ -15,7 +16,7 @@ def save_plots(results: Any, directory: Path) -> None:
     for path in plotting.save_report(results, directory):
         print(f"Wrote {printable(str(path))}")
     try:
-        _extras.require("plotly", "report")
+        require("plotly", "report")
     except ImportError as missing:
         _wording.note(f"the interactive page was not written. {missing}")
         return

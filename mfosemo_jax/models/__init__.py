@@ -3,12 +3,9 @@
 from mfosemo_jax.models._covariances import Additive, Autoregressive, Covariance, Hyperprior
 from mfosemo_jax.models._data import Data
 from mfosemo_jax.models._gp import GP, SparseGP
-from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
-from mfosemo_jax.models._outliers import OutlierScreen
-from mfosemo_jax.models._posterior import Model, Moments, Posterior
-from mfosemo_jax.models._prior import Mixture
-from mfosemo_jax.models._surrogate import Surrogate
-from mfosemo_jax.models._warps import BoxCox
+from mfosemo_jax.models._posterior import Model, Moments, Posterior, Surrogate
+from mfosemo_jax.models._prior import Kernel, Matern, Mixture, SquaredExponential
+from mfosemo_jax.models._transforms import BoxCox, OutlierScreen
 
 __all__ = [
     "GP",

@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 from mfosemo_jax._arrays import clip, where
 from mfosemo_jax._part import part
 from mfosemo_jax.models._data import Data, check_shape
-from mfosemo_jax.models._kernels import Kernel, Matern, SquaredExponential
-from mfosemo_jax.models._prior import Mixture, Prior
+from mfosemo_jax.models._prior import Kernel, Matern, Mixture, Prior, SquaredExponential
 
 
 class Hyperprior(NamedTuple):
@@ -108,15 +107,14 @@ def _with_hints(errors: Float[Any, "levels steps"], data: Data) -> Array:
     return jax.scipy.linalg.block_diag(errors, jnp.eye(data.hints, dtype=errors.dtype)) if data.hints else errors
 
 
-def _sheet(data: Data, share: Float[Array, " knobs"]) -> Float[Array, "levels levels-1"]:
+def _sheet(knobs: Array, top: Array, share: Float[Array, " knobs"]) -> Float[Array, "levels levels-1"]:
     """Each setting's weights on the errors of a grid: one for each cell, which counts for the settings at or above it.
 
     The lowest cell is part of g. The squares of the top's weights add up to 1.
     """
-    knobs = data.knobs
     below = jnp.max(where(knobs[None] < knobs[:, None], knobs[None], -1), axis=1)
     cells = jnp.prod(where(below < 0, 1 - share, share * (knobs - below)), axis=1)[1:]
-    reached = jnp.all(knobs[:, None] >= knobs[1:], axis=2) & (np.arange(1, len(knobs), dtype=np.int32) <= data.top)
+    reached = jnp.all(knobs[:, None] >= knobs[1:], axis=2) & (np.arange(1, len(knobs), dtype=np.int32) <= top)
     return where(reached, jnp.sqrt(cells / (jnp.sum(where(reached[-1], cells, 0)) + 1e-30) + 1e-30), 0)
 
 
@@ -194,7 +192,7 @@ class Autoregressive(Covariance):
     def mixture(self, params: AutoregressiveParameters, data: Data) -> Mixture:
         t, rho, dtype = data.rungs, params.rho, data.y.dtype
         if data.knobs is not None:
-            t = jnp.sum((sheet := _sheet(data, params.knob_share)) ** 2, axis=1)
+            t = jnp.sum((sheet := _sheet(data.knobs, data.top, params.knob_share)) ** 2, axis=1)
         amplitude, noise = jnp.exp(params.log_amplitude), jnp.exp(2 * params.log_noise)
         shared = jnp.concatenate([1 + (rho[0] - 1) * (above := jnp.maximum(t, 0)), rho[1:]])
 

@@ -10,9 +10,8 @@ import optax
 from jaxtyping import Array, Float
 
 from mfosemo_jax import _checks, _limits, _meshes
-from mfosemo_jax._arrays import where, zeros_like_result
+from mfosemo_jax._arrays import precise, where, zeros_like_result
 from mfosemo_jax._part import part
-from mfosemo_jax._precision import precise
 from mfosemo_jax.models import _exact
 from mfosemo_jax.models._covariances import Autoregressive, Covariance, Hyperprior
 from mfosemo_jax.models._data import Data

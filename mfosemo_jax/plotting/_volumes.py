@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks, pareto
-from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE
+from mfosemo_jax._optimizer.setup import NOT_TRACEABLE
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import layout_of

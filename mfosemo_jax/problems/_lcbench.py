@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from mfosemo_jax import _checks
-from mfosemo_jax._extras import require
-from mfosemo_jax._precision import precise
+from mfosemo_jax._arrays import precise
+from mfosemo_jax._checks import require
 from mfosemo_jax._problem import FidelityRange, Objective, Problem
 from mfosemo_jax._space import Integer, Real, Space
 from mfosemo_jax._space.encoding import encoding_of

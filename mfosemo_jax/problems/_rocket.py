@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from mfosemo_jax._extras import require
+from mfosemo_jax._checks import require
 from mfosemo_jax._problem import Objective, Problem
 from mfosemo_jax._space import Box
 from mfosemo_jax.problems._arguments import as_arrays

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from mfosemo_jax.acquisition._gains import integrated_gain, truncated_gain
-from mfosemo_jax.acquisition._normal import log_cdf, log_cdf_and_hazard
+from mfosemo_jax.acquisition._gains import integrated_gain, log_cdf, log_cdf_and_hazard, truncated_gain
 
 
 def hazard(u):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mfosemo_jax import models
-from mfosemo_jax._precision import precise
-from mfosemo_jax.models._outliers import fillers
+from mfosemo_jax._arrays import precise
+from mfosemo_jax.models._transforms import fillers
 
 X = np.random.default_rng(0).random((30, 2))
 X[29] = X[7] + 0.002

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mfosemo_jax._optimizer.tell import correction
 from mfosemo_jax.models import BoxCox, Data
-from mfosemo_jax.models._costs import correction
-from mfosemo_jax.models._warps import Wishes
+from mfosemo_jax.models._transforms import Wishes
 
 RNG = np.random.default_rng(0)
 X, LEVEL = RNG.random((40, 2)), np.repeat([0, 1], [32, 8])

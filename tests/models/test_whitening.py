@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from mfosemo_jax.models._linalg import whiten
+from mfosemo_jax.models._exact import whiten
 
 
 def test_a_cluster_that_is_factorised_first_costs_no_accuracy():

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import pytest
 
-from mfosemo_jax._optimizer.recommend import _of_interest
+from mfosemo_jax._optimizer.predict import _of_interest
 from mfosemo_jax.pareto._archive import Archive, Region
 
 

@@ -15,7 +15,7 @@ from sweep_problems import CALLS, PLANE, STUCK, designs, expected_designs, rando
 
 import mfosemo_jax as mf
 from mfosemo_jax import _limits
-from mfosemo_jax._optimizer.simulator import simulator_of
+from mfosemo_jax._optimizer.setup import simulator_of
 from mfosemo_jax._sweep import devices as sweep_devices
 
 BRANIN_CURRIN = mf.problems.branin_currin()

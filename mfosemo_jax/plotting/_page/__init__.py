@@ -11,7 +11,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from mfosemo_jax import _extras
+from mfosemo_jax._checks import require
 from mfosemo_jax._results.result import Result
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._page.record import describe
@@ -24,7 +24,7 @@ def save_page(result: Result, path: str | os.PathLike[str]) -> Path:
 
     It needs the `report` extra. An older page is replaced only once the new one is whole.
     """
-    _extras.require("plotly", "report")
+    require("plotly", "report")
     target = Path(path).expanduser()
     if target.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"The page's name must end in .html, not be {target.name!r}.")
@@ -47,7 +47,7 @@ def render(record: Mapping[str, Any]) -> str:
         title=html.escape(record["title"]),
         style=(assets / "page.css").read_text("utf-8"),
         record=data.replace("<", r"\u003c"),  # so that no text can end the element
-        plotly=_extras.require("plotly.offline", "report").get_plotlyjs(),
+        plotly=require("plotly.offline", "report").get_plotlyjs(),
         script="\n".join(['"use strict";', *((assets / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)]),
     )
 

@@ -15,14 +15,12 @@ from mfosemo_jax._host.engine import Engine
 from mfosemo_jax._host.states import named_arrays
 from mfosemo_jax._optimizer import arguments
 from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.setup import Setup, traced
 from mfosemo_jax._optimizer.state import Evaluations, State
-from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
-from mfosemo_jax._reason import Reason
 from mfosemo_jax._results.result import Result
-from mfosemo_jax._status import Status
+from mfosemo_jax._status import Reason, Status
 from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.trial import Trial
 
