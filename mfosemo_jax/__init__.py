@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfosemo_jax import acquisition, models, pareto, plotting, policy, problems
+    from mfosemo_jax._api import Optimizer, optimizer, paper_optimizer
     from mfosemo_jax._external.errors import TransientError
     from mfosemo_jax._external.problem_file import load_problem
-    from mfosemo_jax._optimizer.api import Optimizer
-    from mfosemo_jax._optimizer.factories import optimizer, paper_optimizer
     from mfosemo_jax._optimizer.method import Method
     from mfosemo_jax._optimizer.state import Diagnostics, Front, History, Info, Prediction, Query
     from mfosemo_jax._problem import SKIP, Constraint, FidelityGrid, FidelityRange, Objective, Problem
@@ -34,10 +33,9 @@ _HOMES = {
     "_study.api": ("Study",),
     "_sweep.api": ("SweepResult", "sweep"),
     "_trials.trial": ("Trial",),
-    "_optimizer.api": ("Optimizer",),
-    "_optimizer.factories": ("optimizer", "paper_optimizer"),
+    "_api": ("Optimizer", "optimizer", "paper_optimizer"),
     "_optimizer.method": ("Method",),
-    "_optimizer.records": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
+    "_optimizer.state": ("Diagnostics", "Front", "History", "Info", "Prediction", "Query"),
     "_problem": ("SKIP", "Constraint", "FidelityGrid", "FidelityRange", "Objective", "Problem"),
     "_space": ("Box", "Candidates", "Choice", "Integer", "Linear", "Ordinal", "Real", "Space"),
     "_status": ("Status",),

@@ -78,7 +78,7 @@ def guessed(y, trial, helped=True):
 
 def known(problem, formula, xs=(), candidates=None, width=0.0, trials=None, suspects=()):
     """A result of these trials, or of measuring the rows of numbers `xs`."""
-    layout, engine = layout_of(problem.space), Engine(problem, 0)
+    layout, engine = layout_of(problem.space), Engine(mf.optimizer(problem), 0)
     if trials is None:
         ys, top = formula(layout.from_matrix(np.array(xs, float))), np.array(problem.top_fidelity)
         trials = [mf.Trial(at, layout.unflatten(x), top, 1.0, "complete", ys[at]) for at, x in enumerate(xs)]

@@ -16,7 +16,7 @@ def made_up(ys, fidelities=None, mean=None, names=None, maximize=False, referenc
         mf.Trial(at, np.array([at], float), level, problem.cost(level), "complete", np.array(y, float))
         for at, (y, level) in enumerate(zip(ys, levels, strict=True))
     ]
-    result = mf.Result(Engine(problem, 0), trials, None, mf.Status.OK)
+    result = mf.Result(Engine(mf.optimizer(problem), 0), trials, None, mf.Status.OK)
     result.suspects = ()
     mean = np.array(ys if mean is None else mean, float).reshape(-1, count)
     x, yes = np.arange(len(mean))[:, None] + 0.5, np.ones(len(mean), bool)

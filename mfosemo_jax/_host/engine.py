@@ -5,7 +5,6 @@ The state is rebuilt from the trials for every question, so an answer depends on
 
 import copy
 import dataclasses
-import inspect
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,8 +20,7 @@ from mfosemo_jax._host import conversion, hinting, states
 from mfosemo_jax._host.measured import Estimator, as_measured, measured_front
 from mfosemo_jax._host.model import TrialsModel
 from mfosemo_jax._host.states import Loaded
-from mfosemo_jax._optimizer import arguments, factories, predict, start, step, tell, update
-from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._optimizer import arguments, predict, start, step, tell, update
 from mfosemo_jax._optimizer.facts import continued
 from mfosemo_jax._optimizer.setup import Setup, traced
 from mfosemo_jax._optimizer.state import Choice, Front, History, WarmStart
@@ -66,45 +64,20 @@ def key_for(seed: Any, number: Any, xp: Any = np) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _optimizer(problem: Problem, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The optimiser that the options choose, and every option, defaults included."""
-    given = {name: value for name, value in options.items() if name != "method" or value is not None}
-    paper = given.pop("paper", False)
-    if not isinstance(paper, bool):
-        raise TypeError(f"paper must be True or False, not {paper!r}.")
-    if paper and "method" in given:
-        raise ValueError("method= sets every part, so it cannot be combined with paper=True. Use Method.paper().")
-    factory: Any = factories.paper_optimizer if paper else factories.optimizer
-    parameters = inspect.signature(factory).parameters
-    names = [name for name in parameters if name not in ("problem", "capacity")]
-    for name in given:
-        _checks.option("option with paper=True:" if paper else "option", name, [*names, "paper"])
-    defaults = {name: parameters[name].default for name in names if name != "method"}
-    return factory(problem, **given), given if "method" in given else {**defaults, **given, "paper": paper}
-
-
 class Engine:
-    """A problem, a seed and options. `paper=True` selects `paper_optimizer`."""
+    """An `Optimizer` and a seed. That class makes results, and so lies in a layer above this one."""
 
     hints: Sequence[tuple[Hint, int]] = ()  # each with the first of its levels
 
-    def __init__(self, problem: Problem, seed: int, **options: Any) -> None:
-        self.problem, self.seed = problem, check_seed(seed)
-        self.optimizer, self.options = _optimizer(problem, options)
-        self.setup = self.optimizer._setup
+    def __init__(self, optimizer: Any, seed: int) -> None:
+        self.optimizer, self.seed = optimizer, check_seed(seed)
+        self.problem: Problem = optimizer.problem
+        self.setup: Setup = optimizer._setup
         if traced((self.setup.method, self.setup.spec)):
             raise TypeError(
                 "run, sweep and Study work on the host, so their numbers cannot be traced. Loop over the values, which "
                 "compiles nothing anew, or use optimizer(...).step under jit and vmap."
             )
-
-    @classmethod
-    def of(cls, optimizer: Any) -> "Engine":
-        """The engine of a pure optimiser."""
-        engine = object.__new__(cls)
-        engine.problem, engine.seed, engine.optimizer, engine.setup = optimizer.problem, 0, optimizer, optimizer._setup
-        engine.options = {"method": optimizer.method}
-        return engine
 
     def with_seed(self, seed: int) -> "Engine":
         """The same optimiser, and so the same compiled code, for another seed."""
@@ -125,10 +98,8 @@ class Engine:
         return other
 
     def _with(self, method: Any, hints: Any = None) -> "Engine":
-        other, hints = copy.copy(self), hints or self.setup.spec.hints
-        other.optimizer = factories.build(self.problem, None, method)
-        if hints is not None:
-            other.optimizer = Optimizer(self.problem, other.optimizer.capacity, Setup(self.problem, method, hints))
+        other = copy.copy(self)
+        other.optimizer = self.optimizer._with(method, hints or self.setup.spec.hints)
         other.setup = other.optimizer._setup
         return other
 

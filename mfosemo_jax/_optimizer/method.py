@@ -1,7 +1,7 @@
-"""A way to optimise, as a record of parts."""
+"""A way to optimise, as a record of parts, and the options that stand for the usual ones."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mfosemo_jax import _checks, _limits, models
@@ -28,6 +28,10 @@ BASELINES: dict[str, Acquisition | None] = {
     "hvkg": gains.hvkg,
     "momf": gains.momf,
 }
+_OPTIONS = {"acquisition": "blend", "kernel": "matern52", "samples": 8, "confirm": 0.0, "aim": "measured"}
+_PAPER_OPTIONS = {"acquisition": "ni", "samples": 10}
+_KERNELS: dict[str, models.Kernel] = {"matern52": models.Matern(), "squared_exponential": models.SquaredExponential()}
+_AIMS: dict[str, policies.Policy] = {"measured": policies.Measure(), "predicted": policies.Escalate()}
 _FUNCTION: Any = Callable
 _KINDS: dict[str, tuple[Any, str]] = {
     "model": (models.Model, "have the method condition"),
@@ -126,3 +130,41 @@ class Method:
             samples=samples,
             thrifty=False,
         )
+
+
+def all_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options with their defaults, or `method` alone. `paper=True` selects those of `Method.paper`."""
+    given = dict(options)
+    method, paper = given.pop("method", None), _checks.flag("paper", given.pop("paper", False))
+    defaults, known = (_PAPER_OPTIONS, [*_PAPER_OPTIONS]) if paper else (_OPTIONS, [*_OPTIONS, "method"])
+    for name in given:
+        _checks.option("option with paper=True:" if paper else "option", name, [*known, "paper"])
+    if method is None:
+        return defaults | given | {"paper": paper}
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a Method, not {method!r:.80}.")
+    if paper:
+        raise ValueError("method= sets every part, so it cannot be combined with paper=True. Use Method.paper().")
+    for name in given:
+        field = {"kernel": "model", "confirm": "policy", "aim": "policy"}.get(name, name)
+        raise ValueError(
+            f"method= sets every part, so it cannot be combined with {name}=. "
+            f"Use dataclasses.replace(method, {field}=...) instead."
+        )
+    return {"method": method}
+
+
+def method_of(options: Mapping[str, Any]) -> Method:
+    """The method that some options stand for."""
+    if "method" in (options := all_options(options)):
+        return options["method"]
+    if options["paper"]:
+        return Method.paper(options["acquisition"], options["samples"])
+    kernel = _KERNELS[_checks.option("kernel", options["kernel"], _KERNELS)]
+    chain = [_AIMS[_checks.option("aim", options["aim"], _AIMS)]]
+    if _checks.is_traced(share := _checks.traceable("confirm", options["confirm"])) or 0 < share < 1:
+        chain.append(policies.Confirm(share))
+    elif share != 0:
+        raise ValueError(f"confirm is a share of the budget, at least 0 and below 1, not {options['confirm']}.")
+    model = models.SparseGP(models.Autoregressive(kernel))
+    return Method(model=model, acquisition=options["acquisition"], policy=chain, samples=options["samples"])

@@ -283,6 +283,9 @@ class Setup:
     def __hash__(self) -> int:
         return hash(self.structure)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Setup, (self.problem, self.method, self.spec.hints)
+
     def numbers(self, scale: NDArray[np.float64] | None = None) -> list[Any]:
         """The first argument of every program, in JAX's present precision, for values that are divided by `scale`."""
         dtype = jnp.result_type(float)

@@ -38,7 +38,6 @@ if TYPE_CHECKING:
 
     from mfosemo_jax._host.engine import Engine
     from mfosemo_jax._host.model import TrialsModel
-    from mfosemo_jax._optimizer.api import Optimizer
     from mfosemo_jax._optimizer.state import Front, History, Prediction
 
 Table = Literal["trials", "front", "measured"]
@@ -72,8 +71,8 @@ class Result:
         return self._engine.problem
 
     @property
-    def optimizer(self) -> "Optimizer":
-        """The pure optimiser that `state` belongs to."""
+    def optimizer(self) -> Any:
+        """The `Optimizer` that `state` belongs to."""
         return self._engine.optimizer
 
     @property

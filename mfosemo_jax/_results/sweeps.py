@@ -14,7 +14,6 @@ from mfosemo_jax._host import conversion
 from mfosemo_jax._host.engine import Engine
 from mfosemo_jax._host.states import named_arrays
 from mfosemo_jax._optimizer import arguments
-from mfosemo_jax._optimizer.api import Optimizer
 from mfosemo_jax._optimizer.setup import Setup, traced
 from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._problem import SKIP, Problem
@@ -100,7 +99,7 @@ def failures(rows: Evaluations) -> NDArray[np.int64]:
     return np.asarray(np.sum(rows.told & ~(np.isfinite(rows.y) | rows.skipped).all(axis=-1), axis=-1))
 
 
-def result_of(optimizer: Optimizer, state: State) -> Result | SweepResult:
+def result_of(optimizer: Any, state: State) -> Result | SweepResult:
     """The result of a state, or the results of a batch with any number of axes, in row-major order."""
     if traced((state, optimizer._setup.numbers())):
         raise TypeError("result works on the host. Return the state from jit, vmap or scan, and then call it.")
@@ -110,7 +109,7 @@ def result_of(optimizer: Optimizer, state: State) -> Result | SweepResult:
     scheme, last = optimizer._setup.spec.scheme, states.rows.used[:, -1]
     poor = states.budget * (1 + 1e-6) - states.rows.cost.sum(axis=1) < float(scheme.cheapest)
     statuses = np.where(poor, Status.BUDGET_SPENT, np.where(last, Status.FULL, Status.OK))
-    results = SweepResult(Engine.of(optimizer), range(len(last)), states, statuses)
+    results = SweepResult(Engine(optimizer, 0), range(len(last)), states, statuses)
     return results if batch else results[0]
 
 

@@ -25,9 +25,12 @@ def _describe(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def for_new_study(problem: Problem, seed: int, given: Mapping[str, Any]) -> dict[str, Any]:
     """Every option as JSON, defaults included."""
-    from mfosemo_jax._host.engine import Engine  # only now is JAX needed
+    from mfosemo_jax._api import optimizer_of  # only now is JAX needed
+    from mfosemo_jax._host.engine import Engine
+    from mfosemo_jax._optimizer.method import all_options
 
-    return _describe(Engine(problem, seed, **given).options)
+    Engine(optimizer_of(problem, given), seed)  # it refuses what could not run
+    return _describe(all_options(given))
 
 
 def for_resumed_study(path: Path | None, stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,6 +83,7 @@ def new_engine(problem: Problem, seed: int, options: Mapping[str, Any]) -> "Engi
 
     For results, the default's part stands in for one that is known by name only.
     """
+    from mfosemo_jax._api import optimizer_of
     from mfosemo_jax._host.engine import Engine
 
     known = {name: value for name, value in options.items() if not schema.is_function(value)}
@@ -88,4 +92,4 @@ def new_engine(problem: Problem, seed: int, options: Mapping[str, Any]) -> "Engi
         known["method"] = methods.rebuild(described)
         if gone:
             logger.warning("The study's method names %s, which this version lacks. Defaults stand in.", ", ".join(gone))
-    return Engine(problem, seed, **known)
+    return Engine(optimizer_of(problem, known), seed)

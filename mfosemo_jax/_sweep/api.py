@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
+from mfosemo_jax._api import optimizer_of
 from mfosemo_jax._host import compiling, methods
 from mfosemo_jax._host.engine import Engine, check_seed, key_for
 from mfosemo_jax._host.progress import open_bar, show_spent
@@ -78,7 +79,7 @@ def sweep(
         raise ValueError("sweep needs a problem with an evaluate function that is written in JAX.")
     budget, chosen = values.check_positive("budget", budget), _check_seeds(seeds)
     chunk_size = None if chunk_size is None else _checks.integer("chunk_size", chunk_size, 1)
-    engine = Engine(problem, chosen[0], **options)
+    engine = Engine(optimizer_of(problem, options), chosen[0])
     engine.check_budget([], budget)
     optimizer, setup = engine.optimizer, engine.optimizer._setup
     simulator, args = optimizer._simulator(key_for(0, 0), args), jax.tree.map(np.asarray, jax.device_put(args))

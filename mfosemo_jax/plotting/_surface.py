@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mfosemo_jax import _checks
-from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._api import Optimizer
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._status import Reason, Status
 from mfosemo_jax.plotting import _common

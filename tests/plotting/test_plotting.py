@@ -133,7 +133,9 @@ def test_levels_are_shown_by_their_names(result):
     objectives = [mf.Objective(objective.name, {"coarse": 1, "fine": 10}) for objective in BOWLS.objectives]
     names = np.array(["coarse", "fine"], object)
     trials = [dataclasses.replace(trial, fidelity=names[trial.fidelity]) for trial in result.trials]
-    named = mf.Result(Engine(dataclasses.replace(BOWLS, objectives=objectives), 0), trials, None, mf.Status.OK)
+    named = mf.Result(
+        Engine(mf.optimizer(dataclasses.replace(BOWLS, objectives=objectives)), 0), trials, None, mf.Status.OK
+    )
     assert [text.get_text() for text in plotting.spend(named, new_axes()).get_legend().get_texts()] == [
         "fine",
         "coarse",
@@ -165,7 +167,9 @@ def test_a_report_writes_every_picture_and_leaves_no_figure_open(result, tmp_pat
 
 
 def without_reference(result):
-    return mf.Result(Engine(dataclasses.replace(BOWLS, reference=None), 0), result.trials, None, mf.Status.OK)
+    return mf.Result(
+        Engine(mf.optimizer(dataclasses.replace(BOWLS, reference=None)), 0), result.trials, None, mf.Status.OK
+    )
 
 
 @pytest.mark.parametrize(

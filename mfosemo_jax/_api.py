@@ -1,6 +1,7 @@
-"""The optimiser that users hold: it checks their arguments and calls the compiled functions."""
+"""The optimiser that users hold, and the ways to make one. It checks arguments and calls the compiled functions."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -13,17 +14,21 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._optimizer import arguments, predict, start, step, tell, update
-from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.setup import Setup, Simulator, simulator_of, traced
+from mfosemo_jax._optimizer.method import Method, method_of
+from mfosemo_jax._optimizer.setup import Setup, Simulator, is_built_in, simulator_of, traced
+from mfosemo_jax._optimizer.spec import Hints
 from mfosemo_jax._optimizer.state import Diagnostics, Front, History, Info, Prediction, Query, State
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._space.encoding import Held
+from mfosemo_jax.acquisition import Acquisition
 from mfosemo_jax.models import Surrogate
 
 if TYPE_CHECKING:
     from mfosemo_jax._results.result import Result
     from mfosemo_jax._results.sweeps import SweepResult
+
+_CAPACITY = 128
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,18 +49,11 @@ class Optimizer:
             object.__setattr__(self, name, getattr(self, name))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.problem, self.capacity, self.method, self._setup.spec.hints)
+        return Optimizer, (self.problem, self.capacity, self._setup)
 
     def __repr__(self) -> str:
-        default, parts = (
-            Method(),
-            {field.name: getattr(self.method, field.name) for field in dataclasses.fields(Method)},
-        )
-        changed = [
-            f"{name}={getattr(part, '__name__', part)}"
-            for name, part in parts.items()
-            if part != getattr(default, name)
-        ]
+        default, parts = vars(Method()), vars(self.method)
+        changed = [f"{name}={getattr(part, '__name__', part)}" for name, part in parts.items() if part != default[name]]
         return f"Optimizer({', '.join([*changed, f'capacity={self.capacity}'])})"
 
     @property
@@ -191,7 +189,7 @@ class Optimizer:
 
     def result(self, state: State) -> "Result | SweepResult":
         """A state as a `Result`, for tables and plots, or a batch of states as a `SweepResult`. It cannot be traced."""
-        from mfosemo_jax._results.sweeps import result_of
+        from mfosemo_jax._results.sweeps import result_of  # slow to import, and needed only here
 
         return result_of(self, state)
 
@@ -224,6 +222,10 @@ class Optimizer:
         """The same state, or batch of states, with room for `capacity` evaluations. Each capacity compiles anew."""
         arguments.capacity(self._setup, _checks.integer("capacity", capacity, state.rows.used.shape[-1]))
         return state._replace(rows=state.rows.padded(capacity))
+
+    def _with(self, method: Method, hints: Hints | None) -> "Optimizer":
+        """That of the same problem with other parts, and with the values of like problems."""
+        return _build(self.problem, None, method, hints)
 
     def _simulator(self, key: Array, args: Any) -> Simulator:
         """`evaluate`, as it was when this optimiser first stepped in the present precision with such arguments."""
@@ -259,5 +261,67 @@ def _placed(key: Array) -> Array:
     return key if staged or jax.device_count() > 1 else jax.device_put(key, jnp.zeros(()).device)
 
 
-def _unpickled(problem: Problem, capacity: int, method: Method, hints: Any) -> Optimizer:
-    return Optimizer(problem, capacity, Setup(problem, method, hints))
+def optimizer(
+    problem: Problem,
+    acquisition: str | Acquisition | None = None,
+    *,
+    capacity: int | None = None,
+    kernel: str | None = None,
+    samples: int | None = None,
+    confirm: float | None = None,
+    aim: str | None = None,
+    method: Method | None = None,
+) -> Optimizer:
+    """Make an optimiser.
+
+    Args:
+        acquisition: By default `"blend"`, which is `acquisition.ExpectedHypervolume()`; `"variance"`, `"front"`, `"tg"`
+            or `"ni"`; or a function of an `acquisition.Belief` and an `acquisition.Context`.
+        capacity: The evaluations that a new state holds: by default 128, or twice a larger initial design.
+        kernel: By default `"matern52"`, or else `"squared_exponential"`.
+        samples: How many functions are drawn at each step (S), if the acquisition function reads them: by default 8.
+        confirm: The last share of the budget, spent on measuring the predicted front at top fidelity: by default 0.
+        aim: The default, `"measured"`, spends for a front of designs evaluated at the top fidelity, and `"predicted"`
+            for the model's front alone.
+        method: Every part at once. It takes the place of the options above, but for `capacity`.
+    """
+    options = dict(acquisition=acquisition, kernel=kernel, samples=samples, confirm=confirm, aim=aim, method=method)
+    return _build(problem, capacity, method_of({name: value for name, value in options.items() if value is not None}))
+
+
+def paper_optimizer(
+    problem: Problem, acquisition: str = "ni", *, capacity: int | None = None, samples: int = 10
+) -> Optimizer:
+    """Make MF-OSEMO as published, with `acquisition` `"tg"` or `"ni"`.
+
+    It has the kernel k₁ + (min(m, m′) − 1) kₑ, squared exponential; a Sobol start of 5 points at each lower fidelity
+    and 1 at the top; and NSGA-II on each of `samples` sampled functions.
+    """
+    return _build(problem, capacity, Method.paper(acquisition, samples))
+
+
+def optimizer_of(problem: Problem, options: Mapping[str, Any]) -> Optimizer:
+    """The optimiser that the options of `run`, `sweep` or `Study` choose."""
+    return _build(problem, None, method_of(options))
+
+
+def _build(problem: Problem, capacity: int | None, method: Method, hints: Hints | None = None) -> Optimizer:
+    """An optimiser. Where no user's code could have changed, it is the one that was made before."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {problem!r}.")
+    setup = Setup(problem, method, hints)
+    initial = len(setup.spec.queries)
+    capacity = max(_CAPACITY, 2 * initial) if capacity is None else _checks.integer("capacity", capacity, 1)
+    if capacity < initial:
+        raise ValueError(f"capacity must hold the initial design of {initial} evaluations, not {capacity}.")
+    arguments.capacity(setup, capacity)
+    made = Optimizer(problem, capacity, setup)
+    if setup.shared and hints is None and is_built_in(problem.evaluate) and not traced((method, setup.spec)):
+        return _first(made)
+    return made
+
+
+@functools.lru_cache(16)
+def _first(made: Optimizer) -> Optimizer:
+    """JAX keeps what users compile for as long as an optimiser lives, so a later, equal one need compile nothing."""
+    return made
