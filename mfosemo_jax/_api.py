@@ -80,7 +80,7 @@ class Optimizer:
         return self._setup.jitted(start.init, self.capacity)(_placed(arguments.key(key)), budget)
 
     def ask(self, state: State, key: Array, fixed: Mapping[str, Any] | None = None) -> tuple[State, Query]:
-        """Choose the next evaluation. It stays pending, and later queries avoid it, until told or cancelled.
+        """Choose the next evaluation. It stays pending, and later queries avoid it, until `tell` or `cancel`.
 
         `fixed` holds some inputs at given values, by name, for this query alone. They may be traced.
         """
@@ -110,10 +110,10 @@ class Optimizer:
         `cost` is the measured cost, in the budget's units. `noise` holds the values' own standard errors, or NaN.
         `fidelity` and `x` are those that were really used, if they are not the query's.
         """
-        query, values, costs = arguments.told(self._setup, self._state(state), query, y, cost, noise, fidelity, x)
+        query, values, costs = arguments.of_tell(self._setup, self._state(state), query, y, cost, noise, fidelity, x)
         record = tell.tell if values.y.ndim == 1 else tell.tell_batch
         state = arguments.stored(state, self._setup.jitted(record)(state, query, values, costs))
-        return state if cost is None else self._setup.jitted(tell.priced)(state)
+        return state if cost is None else self._setup.jitted(tell.correct_costs)(state)
 
     def cancel(self, state: State, query: Query) -> State:
         """Withdraw one pending query and refund its cost."""
@@ -133,9 +133,9 @@ class Optimizer:
         `x` may lie outside the bounds. NaN beside a finite value means "not measured"; a row without a finite value
         is a failure. A full state raises an error, or under `jit` keeps what it has and counts the row in `refused`.
         """
-        observed = arguments.observed(self._setup, self._state(state), x, fidelity, y, cost, noise)
+        observed = arguments.of_observe(self._setup, self._state(state), x, fidelity, y, cost, noise)
         state = arguments.stored(state, self._setup.jitted(tell.observe)(state, *observed))
-        state = self._setup.jitted(tell.priced)(state) if traced(cost) or np.any(cost) else state
+        state = self._setup.jitted(tell.correct_costs)(state) if traced(cost) or np.any(cost) else state
         return self._updated(state, update.catching_up(self.method, np.int32(len(observed[1]))))[0]
 
     def step(self, state: State, key: Array, args: Any = None) -> tuple[State, Info]:
@@ -150,7 +150,7 @@ class Optimizer:
     def fit(self, state: State) -> State:
         """The state after a full fit. Other methods make one when needed; this saves repeating it at each call."""
         state = self._updated(state)[0]
-        return state._replace(warm=state.warm._replace(settled=state.rows.told.sum(dtype=jnp.int32)))
+        return state._replace(warm=state.warm._replace(settled=state.rows.observed.sum(dtype=jnp.int32)))
 
     def posterior(self, state: State) -> Surrogate:
         """The posterior of all outputs at the fitted parameters, in the unit cube and the model's units."""
@@ -174,7 +174,7 @@ class Optimizer:
         was searched for it. That is 0 for a point of the design and for a repeat, which need no search.
         """
         designs, key, reason = self._designs(state, xs), arguments.key(key), arguments.reason(reason)
-        return self._setup.jitted(step.score)(self._state(state), designs, key, reason)
+        return self._setup.jitted(predict.score)(self._state(state), designs, key, reason)
 
     def hypervolume(self, state: State, y: Any = None, *, reference: Any = None) -> Float[Array, ""]:
         """The hypervolume of the feasible designs that are measured at the top fidelity, as by `pareto.hypervolume`.
@@ -211,7 +211,7 @@ class Optimizer:
         return self._setup.jitted(predict.diagnostics)(self._state(state))
 
     def history(self, state: State) -> History:
-        """The evaluations told or observed so far."""
+        """The evaluations so far."""
         return self._setup.jitted(tell.history)(self._state(state))
 
     def refused(self, state: State) -> Array:
@@ -238,7 +238,7 @@ class Optimizer:
     def _updated(self, state: State, steps: Any = None) -> tuple[State, Fitted]:
         """For reading, after so many steps of the fit, or else after a full one unless the state has had it."""
         if steps is None:
-            settled = self._state(state).warm.settled == state.rows.told.sum(dtype=jnp.int32)
+            settled = self._state(state).warm.settled == state.rows.observed.sum(dtype=jnp.int32)
             steps = jnp.where(settled, np.int32(0), np.int32(update.full_fit(self.method)))
         return self._setup.jitted(update.update)(state, steps, np.True_)
 

@@ -30,7 +30,7 @@ _MESSAGES = {
     Status.FALLBACK: "The acquisition was flat or not finite, so the query fills the space instead.",
     Status.FAILED: "The evaluation gave NaN or infinity. Its cost was charged and its finite values are used.",
     Status.FULL: "The state is full. Enlarge it with optimizer.grow(state, capacity), or raise capacity.",
-    Status.BUDGET_SPENT: "What is left of the budget does not buy another evaluation.",
+    Status.BUDGET_SPENT: "What is left of the budget does not pay for another evaluation.",
     Status.EXHAUSTED: "Every design has been evaluated at every fidelity: the space is exhausted.",
     Status.INFEASIBLE: (
         "No design that satisfies feasible(x) was found. Check the predicate, or narrow the space. If it limits a sum "
@@ -42,18 +42,18 @@ _MESSAGES = {
 
 
 class Reason(enum.IntEnum):
-    """Why a query was bought. Compiled code gives the number.
+    """Why a query was made. Compiled code gives the number.
 
     Attributes:
         NONE: There is no query, or the evaluation was not asked for.
         DESIGN: It is the next point of `Method.design`.
-        LEARN: It teaches the most for its cost, by `Method.acquisition`.
+        LEARN: It has the most information gain for its cost, by `Method.acquisition`.
         MEASURE: It is the full evaluation that adds the most to the measured front, likewise.
-        EXPLORE: It is the design furthest from all others, because nothing else is worth buying.
+        EXPLORE: It is the design furthest from all others, because nothing else is worth evaluating.
         PAIR: A known design was tried at another fidelity. Only stored studies have such trials.
         VERIFY: A design is tried again, because one of its values looked too good.
-        FALLBACK: It is the design furthest from all others, because the rule's values told nothing.
-        PASSED: It was not bought: a resumable evaluation passed these values on its way.
+        FALLBACK: It is the design furthest from all others, because the acquisition function was flat or not finite.
+        PASSED: It was no query: a resumable evaluation passed these values on its way.
     """
 
     NONE = 0

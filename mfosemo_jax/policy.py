@@ -114,7 +114,7 @@ class Random(TopSobol):
 class Sobol:
     """Sobol points, as in the paper: each output gets `lower` at each lower fidelity and `top` at the top one.
 
-    Every query buys every output. So while one output works through more fidelities than another has, the queries
+    Every query evaluates every output. So while one output works through more fidelities than another has, the queries
     return to the same points, and the other sees no new ones. An output without a cheap fidelity sees them all.
     """
 
@@ -211,7 +211,7 @@ class Measure(Escalate):
     """Spend for a front of measured designs. It escalates too.
 
     A full evaluation can wait, so it counts for what the last affordable one will add: with n of them, the next adds
-    about n^−(1 + 1/(objectives − 1)) of the front. That ends the cheap queries once they have told what they know.
+    about n^−(1 + 1/(objectives − 1)) of the front. That ends the cheap queries once they have little to add.
 
     Attributes:
         share: The largest share of the budget that goes on cheap queries.

@@ -63,7 +63,7 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
         id=np.array([trial.id for trial in kept], np.int32),
         reason=np.array([trial.reason for trial in kept], np.int32),
         used=np.ones(len(kept), bool),
-        told=np.array([trial.status != "pending" for trial in kept], bool),
+        observed=np.array([trial.status != "pending" for trial in kept], bool),
         skipped=unmeasured | (fidelity == SKIP),
         suspect=np.zeros(y.shape, bool),
         setting=numbers.astype(setup.spec.ladders.dtype(np.float64)) if setup.spec.ladders.any else None,

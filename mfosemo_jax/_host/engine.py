@@ -136,7 +136,7 @@ class Engine:
             if due:
                 return choice, state.warm
         if self._has_told_costs(trials):
-            state = loaded.call(tell.priced, state)
+            state = loaded.call(tell.correct_costs, state)
         if method.acquisition is not None:
             # Rows that came in bulk take the fit further, and so do hints before the first query from the model.
             hinted = len(self.setup.spec.hints.y) if self.setup.spec.hints and not state.warm.pooled.any() else 0
@@ -203,7 +203,7 @@ class Engine:
         """The told trials as arrays."""
         rows = conversion.evaluations(self.setup, [trial for trial in trials if trial.status in ("complete", "failed")])
         fidelity: Any = shown_fidelity(self.problem, rows.stated)
-        return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.told)
+        return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.observed)
 
     def measured_front(
         self,

@@ -66,7 +66,7 @@ def state(setup: Setup, value: Any) -> State:
         raise ValueError("state is a batch of states. Use jax.vmap, or take one out with jax.tree.map.")
     if (
         value.design.shape[1:] != (setup.spec.domain.encoding.dimension,)
-        or value.prices.levels.shape != setup.spec.noise.shape
+        or value.correction.levels.shape != setup.spec.noise.shape
     ):
         raise ValueError("state belongs to a problem with other inputs, outputs or fidelities.")
     return value
@@ -157,7 +157,7 @@ def _costs(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.broadcast_to(jnp.asarray(given, dtype), shape)
 
 
-def told(
+def of_tell(
     setup: Setup, current: State, query: Any, y: Any, cost: Any, noise: Any, fidelity: Any, x: Any
 ) -> tuple[Query, Values, Array]:
     """The arguments of `tell`."""
@@ -192,7 +192,7 @@ def _check_goes_on(setup: Setup, current: State, query: Query) -> None:
             resuming.price(setup.problem, used, rows.stated[np.argmax(rows.used & (rows.id == number))])
 
 
-def observed(
+def of_observe(
     setup: Setup, current: State, x: Any, fidelity: Any, y: Any, cost: Any, noise: Any
 ) -> tuple[Any, Array, Values, Array]:
     """The arguments of `observe`, as a batch. One fidelity vector may stand for all rows."""

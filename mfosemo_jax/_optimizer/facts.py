@@ -15,7 +15,7 @@ from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._status import Reason
 from mfosemo_jax.models._prior import squared_distances
 
-_SPACING = 4e-3  # without noise, no value is bought this near a known one in the unit cube
+_SPACING = 4e-3  # without noise, no value is evaluated this near a known one in the unit cube
 _FAILURE_RADIUS = 0.07  # one failure speaks for designs this near in each input, and n failures √n times as far
 _MOST_FAILURES = 64  # whose neighbours are looked at
 _TRANSFER = 0.3  # the most that failures below the top take off the chance of a full evaluation, until one is tried
@@ -48,7 +48,7 @@ class Facts:
     def failed(self) -> Bool[Array, "n outputs"]:
         """The values that came back as NaN or infinity, or are suspect."""
         rows = self.state.rows
-        return rows.bought & rows.told[:, None] & ~self.usable
+        return rows.requested & rows.observed[:, None] & ~self.usable
 
     @functools.cached_property
     def in_space(self) -> Bool[Array, " n"]:
@@ -74,16 +74,16 @@ class Facts:
     @functools.cached_property
     def complete(self) -> Bool[Array, " n"]:
         """The rows whose design has every output at the top fidelity, or will have."""
-        held = self.state.rows.bought & self.at_top & ~self.failed
+        has = self.state.rows.requested & self.at_top & ~self.failed
         if self.spec.scheme.kind == "decoupled":
-            return held.any(axis=1) & jnp.all(self.by_design(held.astype(jnp.int32)) > 0, axis=1)
-        return held.all(axis=1)
+            return has.any(axis=1) & jnp.all(self.by_design(has.astype(jnp.int32)) > 0, axis=1)
+        return has.all(axis=1)
 
     @functools.cached_property
     def _spent(self) -> Bool[Array, "n outputs levels"]:
-        """The values that are not worth buying again: those that failed, and without noise all up to a known one."""
+        """The values not worth evaluating again: those that failed, and without noise all up to a known one."""
         rows, levels = self.state.rows, np.arange(self.spec.scheme.levels, dtype=np.int32)
-        level, known = rows.fidelity[..., None], (rows.bought & ~self.failed)[..., None] & ~self.spec.noisy
+        level, known = rows.fidelity[..., None], (rows.requested & ~self.failed)[..., None] & ~self.spec.noisy
         return (self.failed[..., None] & (level == levels)) | (known & (level >= levels))
 
     def spent(self, points: Points) -> Bool[Array, "c outputs levels"]:
@@ -91,7 +91,7 @@ class Facts:
         radius = jnp.maximum(self.state.tolerance, _SPACING * self.spec.domain.spaced.astype(points.dtype))
         return self._any(squared_distances(points / radius, self.state.rows.point / radius) <= 1, self._spent)
 
-    def held(self, points: Points, marked: Bool[Array, "n outputs"]) -> Bool[Array, "c outputs"]:
+    def has_top(self, points: Points, marked: Bool[Array, "n outputs"]) -> Bool[Array, "c outputs"]:
         """The outputs of which each design has a marked value at the top fidelity."""
         rows, tolerance = self.state.rows, self.state.tolerance
         same = squared_distances(points / tolerance, rows.point / tolerance) <= 1

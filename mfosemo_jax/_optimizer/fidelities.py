@@ -3,8 +3,6 @@
 A level and a stated fidelity differ only for a range, whose levels are its rungs.
 """
 
-import dataclasses
-import functools
 import math
 from typing import Any, Literal, NamedTuple
 
@@ -139,7 +137,7 @@ class Scheme(struct.PyTreeNode):
         level = self.lowest + clip(jnp.floor(share * count), 0, count - 1).astype(jnp.int32)
         if self.kind != "decoupled":
             return level
-        # A ratio of sums never exceeds the largest ratio of its terms, so a query that is not full buys one output.
+        # A ratio of sums never exceeds the largest ratio of its terms, so a query that is not full has one output.
         return where((share >= 1) | (own == own.max(axis=1, keepdims=True)), level, SKIP)
 
 
@@ -164,8 +162,7 @@ def _spread(table: Any, like: Any) -> Any:
     return table[(None,) * (like.ndim - 1)]
 
 
-@dataclasses.dataclass(frozen=True)
-class Ladders:
+class Ladders(NamedTuple):
     """Every output's levels. Tables are [outputs, levels].
 
     Attributes:
@@ -186,7 +183,7 @@ class Ladders:
         """Whether some output has a range."""
         return bool(self.is_range.any())
 
-    @functools.cached_property
+    @property
     def _numbers(self) -> NDArray[np.float64]:
         return _ragged([ladder.numbers for ladder in self.each], max(len(ladder.numbers) for ladder in self.each))
 

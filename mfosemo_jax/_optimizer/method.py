@@ -65,7 +65,7 @@ class Method:
         search: Looks for the query with the most gain per cost.
         solver: Finds Pareto fronts: that of `recommend`, and those of sampled functions if the acquisition reads them.
         samples: The number of functions drawn from the posterior at each step (S).
-        targets: About how many points of the sampled fronts the acquisition function is told of.
+        targets: About how many points of the sampled fronts the acquisition function is given.
         thrifty: Pass over the levels below one that costs at most a seventh of the top, make the initial design at the
             top if the cheapest level costs three tenths of it, and end that design at two fifths of the budget.
     """

@@ -18,11 +18,13 @@ from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import in_blocks, take, where
 from mfosemo_jax._optimizer import update
 from mfosemo_jax._optimizer.facts import Facts
+from mfosemo_jax._optimizer.fronts import task_of
 from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.scoring import task_of
+from mfosemo_jax._optimizer.scoring import NO_GAIN, scorer_of
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import Diagnostics, Front, Prediction, State, missing
 from mfosemo_jax._optimizer.update import Fitted
+from mfosemo_jax._status import Reason
 from mfosemo_jax.acquisition._belief import slack
 from mfosemo_jax.models import GP, BoxCox, Posterior
 from mfosemo_jax.models._posterior import Surrogate
@@ -135,6 +137,24 @@ def assess(method: Method, spec: Spec, state: State, fitted: Fitted) -> Assessme
 
     found = fitted.model.each(one, fitted.model.warps, spec.signs.astype(state.budget.dtype))
     return found._replace(leave_one_out=Relative(*(jnp.moveaxis(table, 0, -1) for table in found.leave_one_out)))
+
+
+def score(
+    method: Method, spec: Spec, state: State, designs: Any, key: Array, reason: Array | None
+) -> Float[Array, "n vectors"]:
+    """The gain per cost with this key, or what a step maximises for a query with this `reason`."""
+    state, fitted = update.update(method, spec, state)
+    facts, points = Facts(spec, state), spec.domain.encoding.encode(designs, state.budget.dtype)
+    scorer, admitted = scorer_of(method, facts, fitted, key)[0], jnp.ones(len(points), bool)
+    scored = jax.lax.map(
+        lambda level: scorer(points, admitted, jnp.tile(level, (len(points), 1)), free=False)[0], spec.scheme.vectors
+    )
+    if reason is None:
+        return scored.gain.T
+    valued = (reason == Reason.LEARN.value) | (reason == Reason.MEASURE.value)
+    filled = (reason == Reason.EXPLORE.value) | (reason == Reason.FALLBACK.value)
+    surface = where(scored.merit > NO_GAIN / 2, jnp.exp(scored.merit), 0).T / spec.scheme.full_cost
+    return where(valued, surface, where(filled, facts.remoteness(points)[:, None], 0))
 
 
 def suspects(method: Method, spec: Spec, state: State) -> Array:
@@ -263,7 +283,7 @@ def estimate(
         points=points,
         summary=summarize(model, values, std[:count]),
         valid=valid,
-        measured=valid & in_blocks(lambda block: facts.held(block, rows.usable), points).all(axis=1),
+        measured=valid & in_blocks(lambda block: facts.has_top(block, rows.usable), points).all(axis=1),
         # Where the deviation is as small as its rounding, a second look may differ from that which admitted a point.
         feasibility=jnp.maximum(feasibility(points, *moments), where(valid, probability, 0)),
         reference=ends._replace(values=ends.values[1] + REFERENCE_MARGIN * (ends.values[1] - ends.values[0])),

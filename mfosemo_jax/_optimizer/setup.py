@@ -95,15 +95,15 @@ class Simulator:
         def values(query: Query, named: dict[str, Any]) -> Array:
             return _checked(self.snapshot(query.x, query.fidelity, **named), query)
 
-        return self._if_bought(values, query, keywords(self.stochastic, key, args))
+        return self._if_real(values, query, keywords(self.stochastic, key, args))
 
-    def _if_bought(self, values: Callable[..., Any], query: Query, *rest: Any) -> Any:
-        def bought(query: Query, *rest: Any) -> Any:
+    def _if_real(self, values: Callable[..., Any], query: Query, *rest: Any) -> Any:
+        def evaluated(query: Query, *rest: Any) -> Any:
             nothing = zeros_like_result(values, query, *rest)
             real = query.status < Status.FULL.value
             return _meshes.cond(real, lambda: values(query, *rest), lambda: nothing, batched=not self.in_turn)
 
-        return (jax.custom_batching.sequential_vmap(bought) if self.in_turn else bought)(query, *rest)
+        return (jax.custom_batching.sequential_vmap(evaluated) if self.in_turn else evaluated)(query, *rest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Resumable(Simulator):
                 batched=not self.in_turn,
             )
 
-        return self._if_bought(values, query, keywords(self.stochastic, key, args), earlier)
+        return self._if_real(values, query, keywords(self.stochastic, key, args), earlier)
 
     def _passed(self, reported: tuple[Any, ...], passed: Mapping[Any, Any], query: Query) -> Passed:
         shape = (self.levels - 1, len(query.fidelity))

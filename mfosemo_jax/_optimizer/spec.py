@@ -161,7 +161,7 @@ def within_reach(points: Any, xp: Any = jnp) -> Any:
 
 
 class Hints(struct.PyTreeNode):
-    """The values of like problems, as so many more `levels` of each output, which cannot be bought."""
+    """The values of like problems, as so many more `levels` of each output, which cannot be evaluated."""
 
     levels: int = struct.field(pytree_node=False)
     points: Float[Any, "m d"]

@@ -18,7 +18,7 @@ from mfosemo_jax._problem import SKIP
 from mfosemo_jax._space.encoding import Held
 from mfosemo_jax._status import Reason, Status
 
-_DEAR, _MOST_SPENT = 0.3, 0.4  # as `Method.thrifty` says
+_COSTLY, _MOST_SPENT = 0.3, 0.4  # as `Method.thrifty` says
 _SCREENED, _MOST_SCREENED = 4096, 2**20  # points at once and in all, among which a predicate must admit the design's
 
 
@@ -27,12 +27,12 @@ def levels(spec: Spec) -> Int[Any, "queries outputs"]:
     scheme, scheduled = spec.scheme, spec.schedule[1]
     if not scheme.thrifty:
         return scheduled
-    dear = scheme.cost(scheme.lowest) >= _DEAR * scheme.full_cost
+    costly = scheme.cost(scheme.lowest) >= _COSTLY * scheme.full_cost
     if scheme.knobs is not None:  # nobody knows yet which knob matters, so the roughest settings take turns
         rank, turn = scheme.roughest().cumsum(axis=1, dtype=np.int32), np.arange(len(scheduled), dtype=np.int32)
         own = (rank[None] <= turn[:, None, None] % rank[None, :, -1:]).sum(axis=2, dtype=np.int32)
         scheduled = scheduled + (own - scheduled).clip(0)
-    least = scheme.lowest + dear.astype(np.int32) * (scheme.top - scheme.lowest)
+    least = scheme.lowest + costly.astype(np.int32) * (scheme.top - scheme.lowest)
     return scheduled + (least[None] - scheduled).clip(0)
 
 
@@ -43,8 +43,8 @@ def lacking(spec: Spec, rows: Evaluations) -> Bool[Any, "queries outputs"]:
     """
     scheduled = spec.schedule[1]
     so_far = np.sum((scheduled[None] >= scheduled[:, None]) & np.tri(len(scheduled), dtype=bool)[:, :, None], axis=1)
-    held = (rows.bought[None] & (rows.fidelity[None] >= scheduled[:, None])).sum(axis=1, dtype=np.int32)
-    return held < so_far.astype(np.int32)
+    have = (rows.requested[None] & (rows.fidelity[None] >= scheduled[:, None])).sum(axis=1, dtype=np.int32)
+    return have < so_far.astype(np.int32)
 
 
 def planned(method: Method, spec: Spec, state: State, held: Held | None = None) -> tuple[Bool[Any, ""], Choice]:
@@ -64,7 +64,7 @@ def planned(method: Method, spec: Spec, state: State, held: Held | None = None) 
         due &= held.matches(point[None])[0]
 
     same = (abs(rows.point - point[None]) <= state.tolerance[None]).all(axis=1, keepdims=True)
-    known = (same & rows.bought & (rows.fidelity >= level[None])).any(axis=0)
+    known = (same & rows.requested & (rows.fidelity >= level[None])).any(axis=0)
     level = xp.where(known, np.int32(SKIP), level) if scheme.kind == "decoupled" else level
     cost, left = scheme.cost(level), state.remaining
     if scheme.thrifty:  # and a cheap design leaves enough to measure something
@@ -111,7 +111,7 @@ def blank(spec: Spec, capacity: int, dtype: DTypeLike) -> State:
         cost=np.zeros(capacity, dtype),
         **{name: np.zeros(capacity, np.int32) for name in ("id", "reason")},
         **{name: np.zeros(table, dtype) for name in ("y", "remainder", "noise")},
-        **{name: np.zeros(capacity, bool) for name in ("used", "told")},
+        **{name: np.zeros(capacity, bool) for name in ("used", "observed")},
         **{name: np.zeros(table, bool) for name in ("skipped", "suspect")},
         setting=np.zeros(table, spec.ladders.dtype(dtype)) if spec.ladders.any else None,
         runs=Runs(*(np.zeros(capacity, kind) for kind in (np.int32, dtype, bool))) if any(spec.resumable) else None,
@@ -121,7 +121,7 @@ def blank(spec: Spec, capacity: int, dtype: DTypeLike) -> State:
         rows=rows,
         scale=np.ones(spec.outputs, dtype),
         warm=WarmStart((), (), np.int32(0), np.int32(0), *pooled, np.full((), UNSTATED, dtype)),
-        prices=Correction(np.zeros(spec.noise.shape, dtype), np.zeros(encoding.feature_count, dtype)),  # type: ignore[arg-type]
+        correction=Correction(np.zeros(spec.noise.shape, dtype), np.zeros(encoding.feature_count, dtype)),  # type: ignore[arg-type]
         design=np.zeros((len(spec.design_numbers), encoding.dimension), dtype),
         tolerance=encoding.tolerance(np.dtype(dtype)).astype(dtype),
         budget=np.full((), np.inf, dtype),

@@ -42,7 +42,8 @@ class Evaluations(NamedTuple):
         y: The values, divided by the state's scale. They are 0 where there is none yet, or none was asked for.
         remainder: What rounding took from `y`. It keeps the digits of values with a large offset.
         noise: A result's own standard errors, or `UNSTATED`.
-        reason: The `Reason` for which the row was bought.
+        reason: The `Reason` for which the row was evaluated.
+        observed: The result has come back. A row that is `used` and not this is pending.
         skipped: Values that a query skipped or old data never measured, or whose design has no point in the cube.
         suspect: Values that the screen takes for penalties or mistakes. They count as failures.
         setting: The fidelity as users state it. `None` without a range, where that is `fidelity`.
@@ -59,7 +60,7 @@ class Evaluations(NamedTuple):
     id: Int[Any, " n"]
     reason: Int[Any, " n"]
     used: Bool[Any, " n"]
-    told: Bool[Any, " n"]
+    observed: Bool[Any, " n"]
     skipped: Bool[Any, "n outputs"]
     suspect: Bool[Any, "n outputs"]
     setting: Any = None
@@ -81,14 +82,14 @@ class Evaluations(NamedTuple):
         return self.used if self.runs is None else self.used & (self.reason != Reason.PASSED.value)
 
     @property
-    def bought(self) -> Bool[Any, "n outputs"]:
+    def requested(self) -> Bool[Any, "n outputs"]:
         """Values that were paid for: pending, finite or failed."""
         return self.used[:, None] & ~self.skipped
 
     @property
     def finite(self) -> Bool[Any, "n outputs"]:
         """Values that came back as numbers."""
-        return self.told[:, None] & ~self.skipped & (abs(self.y) < np.inf)
+        return self.observed[:, None] & ~self.skipped & (abs(self.y) < np.inf)
 
     @property
     def usable(self) -> Bool[Any, "n outputs"]:
@@ -102,7 +103,7 @@ class Evaluations(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A point of the cube and a vector of levels to buy, unless `status` says that there is none."""
+    """A point of the cube and a vector of levels to evaluate, unless `status` says that there is none."""
 
     point: Float[Any, " d"]
     fidelity: Int[Any, " outputs"]
@@ -144,7 +145,7 @@ class State(NamedTuple):
     Attributes:
         scale: The user's value is this times the stored one. The pure functions have a scale of 1. The host picks a
             power of two, so that float32 holds values of any size.
-        prices: What the costs that were told say of the declared ones.
+        correction: What the observed costs say of the declared ones.
         design: The point of each query of the initial design, or of all the queries of one that never ends.
         tolerance: How close two points must be in each input to be one design.
     """
@@ -152,7 +153,7 @@ class State(NamedTuple):
     rows: Evaluations
     scale: Float[Any, " outputs"]
     warm: WarmStart
-    prices: Correction
+    correction: Correction
     design: Float[Any, "points d"]
     tolerance: Float[Any, " d"]
     budget: Float[Any, ""]
@@ -161,7 +162,7 @@ class State(NamedTuple):
 
     @property
     def remaining(self) -> Float[Array, ""]:
-        """The budget left after told and pending costs, plus the rounding error of their sum."""
+        """The budget left after observed and pending costs, plus the rounding error of their sum."""
         return self.budget * (1 + 8 * float(jnp.finfo(self.budget.dtype).eps)) - self.rows.cost.sum()
 
 
@@ -230,7 +231,7 @@ class Diagnostics(NamedTuple):
         warp: Each output's warp, likewise, with its `power` and its `offset`.
         loss: For each output, what the model's fit minimises, on the present data.
         gain: The last query's gain per cost. It is NaN if that query came from the initial design or filled the space.
-        reason: The `policy.Reason` for which the last query was bought.
+        reason: The `policy.Reason` for which the last query was made.
         suspect: The values of `History` that are taken for penalties or mistakes, and left out of the model.
     """
 
@@ -243,7 +244,7 @@ class Diagnostics(NamedTuple):
 
 
 class History(NamedTuple):
-    """Evaluations in the order they were asked for or observed. `valid` marks the rows that have been told."""
+    """Evaluations in the order they were asked for or observed. `valid` marks the rows that are not pending."""
 
     x: Any
     fidelity: Real[Array, "n outputs"]

@@ -19,7 +19,7 @@ from mfosemo_jax._problem.rough import outdone
 from mfosemo_jax._status import Reason, Status
 from mfosemo_jax.models._exact import whiten
 
-_SCATTER = 0.2  # of the logarithm of a told cost, against a prior deviation of 1 for each term of the correction
+_SCATTER = 0.2  # of the logarithm of an observed cost, against a prior deviation of 1 for each term of the correction
 _ITERATIONS = 8
 
 
@@ -39,7 +39,9 @@ class Passed(NamedTuple):
     y: Float[Any, "levels outputs"]
 
 
-def _row(spec: Spec, scale: Array, query: Query, point: Array, values: Values, reason: Any, told: bool) -> Evaluations:
+def _row(
+    spec: Spec, scale: Array, query: Query, point: Array, values: Values, reason: Any, observed: bool
+) -> Evaluations:
     """One row of the state."""
     levels, none = spec.ladders.levels(query.fidelity), np.zeros(spec.outputs, bool)
     y = where(levels == SKIP, 0, values.y)
@@ -56,7 +58,7 @@ def _row(spec: Spec, scale: Array, query: Query, point: Array, values: Values, r
         id=query.id,
         reason=reason,
         used=np.True_,
-        told=np.bool_(told),
+        observed=np.bool_(observed),
         skipped=unmeasured | (levels == SKIP) | ~jnp.isfinite(point).all(),
         suspect=none,
         setting=query.fidelity if spec.ladders.any else None,
@@ -123,8 +125,8 @@ def tell(_: Method, spec: Spec, state: State, query: Query, values: Values, cost
     """Complete a pending query. One that this state does not hold is added, and a second tell changes nothing."""
     rows, capacity, dtype = state.rows, len(state.rows.used), state.budget.dtype
     own, same = rows.used & (rows.id == query.id), _same_design(rows, query.x)
-    pending = own & ~rows.told
-    repeated = jnp.any(own & rows.told & same & jnp.all(rows.stated == query.fidelity[None], axis=1))
+    pending = own & ~rows.observed
+    repeated = jnp.any(own & rows.observed & same & jnp.all(rows.stated == query.fidelity[None], axis=1))
     real = (query.status < Status.FULL.value) & ~repeated
     slot = where(pending.any(), jnp.argmax(pending).astype(jnp.int32), rows.count)
     if spec.ladders.any:  # a traced fidelity that is off its range is refused, as a row without room is
@@ -148,9 +150,8 @@ def tell(_: Method, spec: Spec, state: State, query: Query, values: Values, cost
 
 def tell_batch(method: Method, spec: Spec, state: State, queries: Query, values: Values, costs: Array) -> State:
     """`tell` for each query in turn."""
-    return _meshes.scan(lambda state, told: (tell(method, spec, state, *told), None), state, (queries, values, costs))[
-        0
-    ]
+    results = queries, values, costs
+    return _meshes.scan(lambda state, result: (tell(method, spec, state, *result), None), state, results)[0]
 
 
 def observe(_: Method, spec: Spec, state: State, designs: Any, fidelity: Array, values: Values, cost: Array) -> State:
@@ -159,21 +160,20 @@ def observe(_: Method, spec: Spec, state: State, designs: Any, fidelity: Array, 
     exists, points = spec.ladders.exist(fidelity), spec.domain.encoding.locate(designs, cost.dtype)
     slots = where(exists, state.rows.count + jnp.cumsum(exists, dtype=jnp.int32) - 1, capacity)
     queries = Query(designs, fidelity, cost, jnp.zeros_like(unasked), unasked)
-    new = jax.vmap(functools.partial(_row, spec, state.scale, reason=Reason.NONE.value, told=True))(
-        queries, points, values
-    )
+    row = functools.partial(_row, spec, state.scale, reason=Reason.NONE.value, observed=True)
+    new = jax.vmap(row)(queries, points, values)
     rows = jax.tree.map(lambda old, rows: old.at[slots].set(rows, mode="drop"), state.rows, new)
     return state._replace(rows=rows, refused=state.refused + jnp.sum(slots >= capacity, dtype=jnp.int32))
 
 
-def priced(_: Method, spec: Spec, state: State) -> State:
-    """The state with its prices fitted to the costs that were told. `step` tells none, and so never pays for this."""
+def correct_costs(_: Method, spec: Spec, state: State) -> State:
+    """The state with its correction fitted to the observed costs. `step` observes none, and never pays for this."""
     rows, scheme = state.rows, spec.scheme
     nominal = spec.declared_cost(rows.stated) - (0 if rows.runs is None else rows.runs.saved)
     mask = jnp.all(rows.finite | (rows.fidelity == SKIP), axis=1) & (rows.cost > 0) & (nominal > 0)
     cost = rows.cost * scheme.cost(rows.fidelity) / where(mask, nominal, 1)  # at its rungs, and from the start
     parts = where(rows.fidelity[:, :, None] == np.arange(scheme.levels, dtype=np.int32), scheme.costs, 0)
-    return state._replace(prices=correction(parts, spec.domain.features(rows.point), cost, mask))
+    return state._replace(correction=correction(parts, spec.domain.features(rows.point), cost, mask))
 
 
 def earlier(state: State, query_id: Array, among: ArrayLike = True) -> Int[Array, "*batch"]:
@@ -189,7 +189,7 @@ def earlier(state: State, query_id: Array, among: ArrayLike = True) -> Int[Array
 def cancel(state: State, query_id: Array) -> State:
     """Remove a pending query, closing the gap."""
     rows = state.rows
-    pending = rows.used & ~rows.told & (rows.id == query_id)
+    pending = rows.used & ~rows.observed & (rows.id == query_id)
     if rows.runs is not None:
         rows = _with_open(
             rows, rows.runs.open | (rows.used & (rows.id >= 0) & (rows.id == earlier(state, query_id, pending)))
@@ -202,16 +202,16 @@ def cancel(state: State, query_id: Array) -> State:
 def history(_: Method, spec: Spec, state: State) -> History:
     """The rows in the user's units."""
     rows = state.rows
-    y = where(rows.told[:, None] & (rows.fidelity != SKIP), state.scale[None] * rows.y, missing())
-    return History(rows.x, rows.stated, y, where(rows.told, rows.cost, 0), rows.told)
+    y = where(rows.observed[:, None] & (rows.fidelity != SKIP), state.scale[None] * rows.y, missing())
+    return History(rows.x, rows.stated, y, where(rows.observed, rows.cost, 0), rows.observed)
 
 
 @precise
 def correction(
     declared: Float[Array, "n outputs levels"], x: Float[Array, "n features"], cost: Array, mask: Bool[Array, " n"]
 ) -> Correction:
-    """Fit the told costs, given the parts of their declared ones, by Gauss-Newton steps under normal priors."""
-    parts, told = declared.reshape(len(x), -1), jnp.log(where(mask, cost, 1))
+    """Fit the observed costs, given the parts of their declared ones, by Gauss-Newton steps under normal priors."""
+    parts, log_cost = declared.reshape(len(x), -1), jnp.log(where(mask, cost, 1))
     cells, linear = parts.shape[1], jnp.concatenate([jnp.ones_like(x[:, :1]), x - 0.5], axis=1)
     identity = jnp.eye(cells + linear.shape[1], dtype=x.dtype)
 
@@ -219,7 +219,7 @@ def correction(
         each = parts * jnp.exp(weights[:cells])
         total = where(mask, each.sum(axis=1), 1)
         rows = where(mask[:, None], jnp.concatenate([each / total[:, None], linear], axis=1), 0)
-        target = told - jnp.log(total) - linear @ weights[cells:] + rows @ weights
+        target = log_cost - jnp.log(total) - linear @ weights[cells:] + rows @ weights
         whitener = whiten(rows.T @ rows + _SCATTER**2 * identity)
         return (whitener @ (target @ rows)) @ whitener
 

@@ -14,7 +14,7 @@ from mfosemo_jax._optimizer.state import UNSTATED, State
 from mfosemo_jax._status import Reason
 from mfosemo_jax.models import GP, BoxCox, Data, Posterior, _exact
 from mfosemo_jax.models._posterior import Surrogate
-from mfosemo_jax.models._transforms import Wishes, fillers
+from mfosemo_jax.models._transforms import WarpSettings, fillers
 
 
 class Screened(NamedTuple):
@@ -43,7 +43,7 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
         "remainder": signs * rows.remainder,
         "level": jnp.maximum(rows.fidelity, 0),
         "mask": finite,
-        "bought": rows.bought,
+        "requested": rows.requested,
         "row_noise": rows.noise,
         "wanted": within & jnp.isfinite(bounds).any(axis=0),
     }
@@ -62,15 +62,17 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
             columns[name] = jnp.concatenate([own, more])
 
     def one(own: dict[str, Any], objective: Any, **fields: Any) -> Screened:
-        remainder, bought, wanted = own.pop("remainder"), own.pop("bought"), own.pop("wanted")
+        remainder, requested, wanted = own.pop("remainder"), own.pop("requested"), own.pop("wanted")
         if "doubtful" in own:
             own["mask"] &= ~(unset := fillers(own["y"], own["doubtful"]))
-            bought &= ~unset
-        data = Data(x, levels=spec.scheme.levels + extra, hints=extra, pending=bought & ~own["mask"], **own, **fields)
-        suspect = unverified = jnp.zeros_like(bought)
+            requested &= ~unset
+        data = Data(
+            x, levels=spec.scheme.levels + extra, hints=extra, pending=requested & ~own["mask"], **own, **fields
+        )
+        suspect = unverified = jnp.zeros_like(requested)
         if method.screen is not None:
             suspect, unverified = method.screen(data, objective, wanted)
-        data = data.replace(mask=data.mask & ~suspect, pending=bought & (suspect | ~data.mask))
+        data = data.replace(mask=data.mask & ~suspect, pending=requested & (suspect | ~data.mask))
         above, below = reduced(1, minima=[where(data.membership & (y >= 0), y, jnp.inf) for y in (data.y, -data.y)])
         origin = where(below < above, -below, where(above < jnp.inf, above, 0))
         data = data.replace(y=where(data.mask, data.y - take(origin, data.level) + remainder, 0))
@@ -89,11 +91,11 @@ def screened(method: Method, spec: Spec, state: State) -> Screened:
     return found._replace(suspect=found.suspect.T, unverified=found.unverified.T)
 
 
-def wishes(spec: Spec) -> Wishes:
+def _warp_settings(spec: Spec) -> WarpSettings:
     """What the problem says of each output's warp."""
     lower, upper = spec.bounds
     own_unit = np.repeat(~(spec.ladders.is_range | spec.scheme.is_grid)[:, None], spec.scheme.levels, axis=1)
-    return Wishes(
+    return WarpSettings(
         poor=where(jnp.isfinite(upper), 1, -jnp.ones_like(upper)),
         learned=jnp.array([setting == "auto" for setting in spec.warps]),
         logarithm=jnp.array([setting == "log" for setting in spec.warps]),
@@ -141,7 +143,7 @@ def first_fit(method: Method, spec: Spec, state: State) -> tuple[Any, Any]:
 
 def unfitted(state: State) -> Any:
     """How many values have come since the last fit, but for the initial design's. The state may hold NumPy arrays."""
-    return (state.rows.told & (state.rows.reason != Reason.DESIGN.value)).sum(dtype=jnp.int32) - state.warm.fitted
+    return (state.rows.observed & (state.rows.reason != Reason.DESIGN.value)).sum(dtype=jnp.int32) - state.warm.fitted
 
 
 def update(
@@ -152,18 +154,20 @@ def update(
     A query keeps away from rows without a value, which therefore shrink the variance. For `reading` they do not.
     """
 
-    def one(data: Data, origin: Array, wishes: Wishes, params: Any, optimizer: Any) -> tuple[Any, Any, Surrogate]:
-        model, frame = method.model, method.warp.frame(data, origin, wishes)
+    def one(
+        data: Data, origin: Array, settings: WarpSettings, params: Any, optimizer: Any
+    ) -> tuple[Any, Any, Surrogate]:
+        model, frame = method.model, method.warp.frame(data, origin, settings)
         data = data.replace(pending=data.pending & jnp.logical_not(reading))
         if not isinstance(model, GP):  # it has no likelihood that the warp could be fitted by
-            warp, data, _ = BoxCox(learned=False)(jnp.zeros(BoxCox.PARAMETERS, data.y.dtype), frame, data, wishes)
+            warp, data, _ = BoxCox(learned=False)(jnp.zeros(BoxCox.PARAMETERS, data.y.dtype), frame, data, settings)
             params = getattr(model, "fit", lambda params, _: params)(params, data)
             return params, optimizer, Surrogate(warp, _checked(model.condition(params, data)))
         hyperprior, rows = model.hyperprior(data), data.rows(order := _exact.order(data, model.exact_rows))
 
         def loss(scores: Array) -> tuple[Array, Surrogate]:
             own, others = jnp.split(scores, [BoxCox.PARAMETERS])
-            warp, warped, log_jacobian = method.warp(own, frame, rows, wishes)
+            warp, warped, log_jacobian = method.warp(own, frame, rows, settings)
             posterior = model.factorize(hyperprior.params(others), warped)
             varies = frame.most > 0  # a constant would shrink every amplitude without end
             return where(varies, -posterior.log_likelihood() - log_jacobian, 0), Surrogate(
@@ -175,7 +179,9 @@ def update(
         return params, optimizer, Surrogate(warp, _exact.of_all(posterior, warp.applied(data), order))
 
     found, warm = screened(method, spec, state), state.warm
-    params, optimizer, model = jax.vmap(one)(found.data, found.origin, wishes(spec), warm.params, warm.optimizer)
+    params, optimizer, model = jax.vmap(one)(
+        found.data, found.origin, _warp_settings(spec), warm.params, warm.optimizer
+    )
     warm = warm._replace(params=params, optimizer=optimizer, fitted=warm.fitted + unfitted(state))
     if spec.targets is not None:
         rounded, remainder = spec.targets / state.scale[: spec.objectives]

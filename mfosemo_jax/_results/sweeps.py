@@ -96,7 +96,7 @@ def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
 
 def failures(rows: Evaluations) -> NDArray[np.int64]:
     """How many of each seed's evaluations gave NaN or infinity."""
-    return np.asarray(np.sum(rows.told & ~(np.isfinite(rows.y) | rows.skipped).all(axis=-1), axis=-1))
+    return np.asarray(np.sum(rows.observed & ~(np.isfinite(rows.y) | rows.skipped).all(axis=-1), axis=-1))
 
 
 def result_of(optimizer: Any, state: State) -> Result | SweepResult:
@@ -120,7 +120,7 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
     else:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
         xs = conversion.with_values(setup, exact)
-    results = np.where(rows.told[:, None] & ~rows.skipped, scale * rows.y + scale * rows.remainder, np.nan)
+    results = np.where(rows.observed[:, None] & ~rows.skipped, scale * rows.y + scale * rows.remainder, np.nan)
     errors, trials = np.where(rows.noise < 0, np.nan, scale * rows.noise), list[Trial]()
     ids = {given: number for number, given in enumerate(rows.id.tolist())}
     for number, y in enumerate(results):
@@ -130,7 +130,7 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
         nominal = runs.price(problem, levels, earlier)
         cost = nominal if math.isclose(nominal, cost, rel_tol=1e-6 if earlier is None else 1e-4) else cost
         message = values.not_finite_message(problem, np.where(rows.skipped[number], 0, y), levels)
-        status: Any = "pending" if not rows.told[number] else "failed" if message else "complete"
+        status: Any = "pending" if not rows.observed[number] else "failed" if message else "complete"
         noise = None if np.isnan(errors[number]).all() else errors[number]
         trials.append(
             Trial(

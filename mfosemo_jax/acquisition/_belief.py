@@ -1,4 +1,4 @@
-"""What an acquisition function is told. Nothing is traced until it is read."""
+"""What an acquisition function is given. Nothing is traced until it is read."""
 
 import dataclasses
 import functools
@@ -181,7 +181,7 @@ class Context:
         remaining: What is left of the budget.
         posterior: That of all outputs, to predict and to `fantasize` with.
         data: The values so far. Every field but `data.x` has a first axis of outputs.
-        fronts: The measured front and the predicted one, in the units that `warp` takes.
+        fronts: The measured front and the predicted one, in the units that `posterior.warp` takes.
     """
 
     x: Float[Array, "designs features"]
@@ -210,19 +210,15 @@ class Context:
         """The values of functions that are drawn from the top fidelity's posterior."""
         return jax.vmap(lambda paths: paths(x))(self._samples().paths)
 
-    def warp(self, y: Float[Array, "objectives *batch"]) -> Float[Array, "objectives *batch"]:
-        """Values in the units of `fronts`, in which hypervolume is taken, brought to those of the `Belief`."""
-        return self.posterior.warp(y)
-
     @property
     def reference(self) -> Float[Array, " objectives"]:
         """The worst values of interest: the user's reference point, if the front reaches it and lies near it."""
-        return self.warp(self.fronts.corner)
+        return self.posterior.warp(self.fronts.corner)
 
     @property
     def measured(self) -> Float[Array, "objectives n"]:
         """Each row's top values. The model's estimates stand in for those that are pending, noisy or missing."""
-        return self.warp(self.fronts.values)
+        return self.posterior.warp(self.fronts.values)
 
     @property
     def on_front(self) -> Bool[Array, " n"]:

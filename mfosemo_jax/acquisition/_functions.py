@@ -81,10 +81,10 @@ def _quadrature(context: Context) -> tuple[Float[Array, "objectives 2 nodes"], F
     middles = (edges[:, 1:] + edges[:, :-1]) / 2
     nodes = fronts.corner[:, None, None, None] + middles * (fronts.span * fronts.rays).T[:, None, None]
     volumes = fronts.volume(edges)
-    warped, mirrors = context.warp(nodes := nodes.reshape(len(nodes), 2, -1)), None
+    warped, mirrors = context.posterior.warp(nodes := nodes.reshape(len(nodes), 2, -1)), None
     if context.posterior.targets is not None:
         far = context.posterior.mirrored(nodes)
-        mirrors = where(jnp.isfinite(far), context.warp(where(jnp.isfinite(far), far, 0)), 1e6)
+        mirrors = where(jnp.isfinite(far), context.posterior.warp(where(jnp.isfinite(far), far, 0)), 1e6)
     return warped, (volumes[:, 1:] - volumes[:, :-1]).reshape(2, -1), mirrors
 
 
@@ -97,10 +97,8 @@ def parego(belief: Belief, context: Context) -> Float[Array, " designs"]:
     normal = np.vectorize(NormalDist().inv_cdf)(lattice(_PAREGO_DRAWS, count, 0.5)).T.astype(dtype)
     draws = belief.top_mean[:count, None] + belief.top_std[:count, None] * normal[:, :, None]
     draws = context.posterior.merit(draws)
-    ideal, mix = (
-        context.warp(context.fronts.corner + context.fronts.span),
-        jax.random.exponential(context.key, (count,)),
-    )
+    ideal = context.posterior.warp(context.fronts.corner + context.fronts.span)
+    mix = jax.random.exponential(context.key, (count,))
 
     def merit(values: Float[Array, "objectives a b"]) -> Array:
         weighted = (mix / mix.sum() / (ideal - context.reference))[:, None, None] * (values - ideal[:, None, None])

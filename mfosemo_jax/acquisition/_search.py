@@ -65,8 +65,10 @@ class FixedPoints:
     def __call__(self, score: Score, start: Array, mates: Array, key: PRNGKeyArray) -> Any:
         from scipy.stats import qmc  # slow to import, and needed only here
 
-        members = qmc.Sobol(start.shape[1], rng=0).random_base2((self.population - 1).bit_length())
-        return jax.tree.map(lambda leaf: leaf[None], score(jnp.asarray(members[: self.population], start.dtype))[2])
+        members = qmc.Sobol(start.shape[1], rng=0).random_base2((self.population - 1).bit_length())[: self.population]
+        # As in a loop's body, what `score` draws on demand comes before the members in the program.
+        kept = jax.jit(lambda: score(jnp.asarray(members, start.dtype))[2], inline=True)()
+        return jax.tree.map(lambda leaf: leaf[None], kept)
 
 
 @part()

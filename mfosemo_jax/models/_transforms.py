@@ -21,7 +21,7 @@ _LEAST_INNER = 3  # distinct values that a gap is measured against
 _MOST_JUDGED = 256  # of the values beyond a gap, whose neighbours are looked at
 
 
-class Wishes(NamedTuple):
+class WarpSettings(NamedTuple):
     """What the problem says of one output's values.
 
     Attributes:
@@ -140,25 +140,25 @@ class BoxCox:
     PARAMETERS = 3
 
     @precise
-    def frame(self, data: Data, origin: Float[Array, " levels"], wishes: Wishes) -> Frame:
+    def frame(self, data: Data, origin: Float[Array, " levels"], settings: WarpSettings) -> Frame:
         """The frame of values that are counted from their level's `origin`."""
         counts = total(data.membership)
         base, count = jnp.argmax(counts[: data.levels - data.hints]).astype(jnp.int32), counts.sum(dtype=jnp.int32)
         origin = where(counts > 0, origin, common := take(origin, base))
         ratio, shift = jnp.ones_like(origin), origin - common
         if self.learned and data.levels > 1:
-            ratio, shift = self._aligned(data.thinned(_MOST_COMPARED), base, origin, wishes.own_unit)
+            ratio, shift = self._aligned(data.thinned(_MOST_COMPARED), base, origin, settings.own_unit)
         ordered = jnp.sort(where(data.mask, take(ratio, data.level) * data.y + take(shift, data.level), jnp.inf))
         places = (np.array([0, 1, 3, 4], np.int32) * (count - 1) + np.array([0, 3, 0, 0], np.int32)) >> 2
         least, lower, upper, most = where(count > 0, take(ordered, places), 0)
 
-        positive, negative = wishes.signs[0] & (least + common > 0), wishes.signs[1] & (most + common < 0)
+        positive, negative = settings.signs[0] & (least + common > 0), settings.signs[1] & (most + common < 0)
         nearest, furthest = (
             where(positive, least + common, -most - common),
             where(positive, most + common, -least - common),
         )
-        floored = (positive | negative) & (wishes.logarithm | (wishes.learned & (furthest > _DECADES * nearest)))
-        side = where(floored, where(positive, 1.0, -1.0), wishes.poor)
+        floored = (positive | negative) & (settings.logarithm | (settings.learned & (furthest > _DECADES * nearest)))
+        side = where(floored, where(positive, 1.0, -1.0), settings.poor)
         edge, typical = where(side > 0, least, most), where(side > 0, upper - least, most - lower)
         unit = where(most > least, jnp.maximum(typical, 1e-4 * (most - least)), jnp.abs(least + common))
         unit = where(unit > 0, unit, 1)
@@ -194,10 +194,10 @@ class BoxCox:
         return ratio, where(scaled | moved, near_mean - ratio * mean, shift)
 
     def __call__(
-        self, scores: Float[Array, " 3"], frame: Frame, data: Data, wishes: Wishes
+        self, scores: Float[Array, " 3"], frame: Frame, data: Data, settings: WarpSettings
     ) -> tuple[Warp, Data, Array]:
         """The warp for some standard normal scores, the data in the model's unit, and the log Jacobian of that."""
-        learned, logarithm = wishes.learned & self.learned, wishes.logarithm & frame.floored
+        learned, logarithm = settings.learned & self.learned, settings.logarithm & frame.floored
         power, offset = clip(scores[:2], np.array([-2.9, -4]), np.array([2.9, 2]))
         power = where(learned, self.power + 0.7 * power, 1 - logarithm.astype(power.dtype))
         offset = jnp.exp(0.7 * jnp.sinh(offset) - 0.2) + jnp.minimum(frame.zero, 0.01)

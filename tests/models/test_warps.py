@@ -8,7 +8,7 @@ from scipy import stats
 
 from mfosemo_jax._optimizer.tell import correction
 from mfosemo_jax.models import BoxCox, Data
-from mfosemo_jax.models._transforms import Wishes
+from mfosemo_jax.models._transforms import WarpSettings
 
 RNG = np.random.default_rng(0)
 X, LEVEL = RNG.random((40, 2)), np.repeat([0, 1], [32, 8])
@@ -19,7 +19,7 @@ Y = np.exp(2 * X.sum(axis=1))
 def warped(y, scores=(0.0, 0.0, 0.0), learned=True, logarithm=False, signs=(True, True), poor=1.0):
     data, wishes = (
         Data(X, LEVEL, y, 2, noise=0.01),
-        Wishes(poor, learned, logarithm, jnp.array(signs), jnp.ones(2, bool)),
+        WarpSettings(poor, learned, logarithm, jnp.array(signs), jnp.ones(2, bool)),
     )
     warp, data, log_jacobian = BoxCox()(jnp.array(scores), BoxCox().frame(data, jnp.zeros(2), wishes), data, wishes)
     return warp, data, log_jacobian
