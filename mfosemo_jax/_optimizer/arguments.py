@@ -166,6 +166,8 @@ def of_tell(
     dtype, batch = current.budget.dtype, jnp.shape(query.id)
     if x is not None:
         made = _finite(setup.spec.domain.encoding.as_design("x", x, dtype, batched=bool(batch)))
+        if batch and (count := len(jax.tree.leaves(made)[0])) != batch[0]:
+            raise ValueError(f"x must have a design for each of the {batch[0]} queries, not {count}.")
         query = query._replace(x=jax.tree.map(lambda new, old: new.reshape(old.shape), made, query.x))
     if fidelity is not None:
         used = jnp.asarray(fidelities(setup, fidelity, (*batch, setup.spec.outputs), dtype))
