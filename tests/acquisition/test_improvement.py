@@ -24,7 +24,8 @@ def expected_gain(function, fronts, measuring, forecast, bounds=None):
     found = Fronts(jnp.zeros(count), jnp.ones(count), _rays(count, jitter), *[None] * 4, jitter)
     measured, predicted = (found.reach(jnp.asarray(front.T)).max(axis=0) for front in fronts)
     found = found._replace(measured=measured, predicted=predicted)
-    context = SimpleNamespace(fronts=found, x=jitter, measuring=jnp.array(measuring), warp=jnp.log1p)
+    posterior = SimpleNamespace(warp=jnp.log1p, targets=None)
+    context = SimpleNamespace(fronts=found, x=jitter, measuring=jnp.array(measuring), posterior=posterior)
     return function(
         SimpleNamespace(forecast=Forecast(*map(jnp.asarray, forecast)), objectives=count, bounds=bounds), context
     )

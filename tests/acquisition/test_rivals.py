@@ -77,19 +77,23 @@ def volume(values, reference=REFERENCE):
 NORMAL = stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random(1024))
 
 
-def knowledge_gradients(normals):
-    expected = np.empty((len(CANDIDATES), 2))
-    for at, level in np.ndindex(expected.shape):
+def rises(normals):
+    """What each draw of a value adds to the mean's hypervolume: [candidates, levels, draws]."""
+    expected = np.empty((len(CANDIDATES), 2, len(normals)))
+    for at, level in np.ndindex(expected.shape[:2]):
         points = np.vstack([POOL, CANDIDATES[[at, at]]])
         means, covariances = zip(*(joint(points, np.append(np.ones(19), level), j) for j in (0, 1)), strict=True)
         slopes = np.transpose([own[-1, :-1] / (own[-1, -1] + NOISE[j]) ** 0.5 for j, own in enumerate(covariances)])
         mean = np.transpose(means)[:-1]
-        expected[at, level] = np.mean([volume(mean + slopes * normal) for normal in normals]) - volume(mean)
+        expected[at, level] = np.array([volume(mean + slopes * normal) for normal in normals]) - volume(mean)
     return expected
 
 
 def test_the_knowledge_gradient_is_the_expected_rise_of_the_means_exact_hypervolume():
-    assert_agrees(ours(hvkg), knowledge_gradients(np.vstack([NORMAL[:512], -NORMAL[:512]])))
+    """One query averages eight opposite pairs of draws, and counts a negative estimate as no gain."""
+    pairs = (rises(NORMAL) + rises(-NORMAL)) / 2
+    estimates = pairs[..., np.random.default_rng(0).integers(len(NORMAL), size=(8192, 8))].mean(axis=3)
+    assert_agrees(ours(hvkg), np.maximum(estimates, 0).mean(axis=2))
 
 
 def test_momf_is_the_expected_rise_of_the_exact_hypervolume_with_the_fidelity_as_an_objective():
@@ -165,4 +169,4 @@ def test_both_agree_with_botorch():
         front = torch.tensor(np.column_stack([np.vstack([POOL, query[:2]]), np.ones(19)]))
         before = volume(model.posterior(front).mean.detach().numpy())
         gains.append(theirs(torch.cat([query[None], front.repeat(8, 1)])[None]).item() - before)
-    np.testing.assert_allclose(gains, knowledge_gradients(NORMAL[:8]).ravel(), atol=1e-5)
+    np.testing.assert_allclose(gains, rises(NORMAL[:8]).mean(axis=2).ravel(), atol=1e-5)
