@@ -27,8 +27,6 @@ def where(condition: ArrayLike, this: ArrayLike, that: ArrayLike) -> Array:
 
 def either(condition: ArrayLike, this: _Tree, that: _Tree) -> _Tree:
     """`this` if `condition`, and otherwise `that`, for two pytrees of one structure."""
-    if isinstance(condition, bool):
-        return this if condition else that
     return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), this, that)
 
 

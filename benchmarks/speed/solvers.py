@@ -10,7 +10,7 @@ import numpy as np
 from evosax import algorithms
 
 import mfosemo_jax as mf
-from mfosemo_jax._optimizer import fronts as sampling
+from mfosemo_jax._optimizer import scoring
 from mfosemo_jax._optimizer.facts import Facts
 from mfosemo_jax._optimizer.spec import Spec
 
@@ -26,7 +26,7 @@ _SOLVERS = {
 
 def _front(method: mf.Method, spec: Spec, state: Any, fitted: Any, key: jax.Array) -> jax.Array:
     """The sampled fronts' values, `[functions, points, objectives]`."""
-    values = sampling.sample(method, Facts(spec, state), fitted, key).fronts.values
+    values = scoring.sample(method, Facts(spec, state), fitted, key).fronts.values
     return values.T.reshape(-1, method.samples, spec.objectives).swapaxes(0, 1)
 
 

@@ -18,9 +18,8 @@ from mfosemo_jax import _meshes
 from mfosemo_jax._arrays import in_blocks, take, where
 from mfosemo_jax._optimizer import update
 from mfosemo_jax._optimizer.facts import Facts
-from mfosemo_jax._optimizer.fronts import task_of
 from mfosemo_jax._optimizer.method import Method
-from mfosemo_jax._optimizer.scoring import NO_GAIN, scorer_of
+from mfosemo_jax._optimizer.scoring import NO_GAIN, scorer_of, task_of
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import Diagnostics, Front, Prediction, State, missing
 from mfosemo_jax._optimizer.update import Fitted

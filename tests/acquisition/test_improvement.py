@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import mfosemo_jax as mf
 from mfosemo_jax._arrays import precise
-from mfosemo_jax._optimizer.fronts import _rays
+from mfosemo_jax._optimizer.scoring import _rays
 from mfosemo_jax.acquisition._belief import Fronts
 from mfosemo_jax.models._posterior import Forecast
 
