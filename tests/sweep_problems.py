@@ -21,7 +21,7 @@ def _note(used):
     return np.zeros(used.shape[:-1], np.int32)
 
 
-def _random_choice(method, spec, state, fitted, key):
+def _random_choice(method, spec, state, fitted, key, held):
     number, seed = jax.random.key_data(key)
     point = jax.random.uniform(key, (spec.domain.encoding.dimension,), jnp.float32).astype(state.budget.dtype)
     fidelity = jnp.where(point[0] > 0.9, spec.scheme.top, 0)
