@@ -197,6 +197,13 @@ def hvkg(belief: Belief, context: Context) -> Float[Array, " designs"]:
     That front is taken over the predicted Pareto set and the candidate itself, where BoTorch searches for it. A query
     that measures a design, as under `confirm`, is worth what its mean would add to the measured front.
     """
+    rise, mean = _rise_of_the_mean(belief, context)
+    measured = context.improvement(mean) * jnp.exp(belief.log_feasibility)
+    return jnp.where(context.measuring, measured, jnp.maximum(rise, 0))
+
+
+def _rise_of_the_mean(belief: Belief, context: Context) -> tuple[Float[Array, " designs"], Array]:
+    """An unbiased estimate of the knowledge gradient, which may be negative, and the candidates' present means."""
     posterior, x, known = context.posterior, context.x, context.pareto_set
     mean, own_mean = posterior.predict(known)[0], posterior.predict(x)[0]
     means = jnp.concatenate([jnp.repeat(mean[:, None], len(x), axis=1), own_mean[..., None]], axis=2)
@@ -208,9 +215,7 @@ def hvkg(belief: Belief, context: Context) -> Float[Array, " designs"]:
         reach = _reach(belief, context, means + slope * normal[:, None, None])
         return context.fronts.volume(reach.max(axis=1)).sum(axis=1)
 
-    gain = jax.lax.map(volume, _normal(context).T).mean(axis=0) - volume(jnp.zeros_like(mean[:, 0]))
-    measured = context.improvement(own_mean) * jnp.exp(belief.log_feasibility)
-    return jnp.where(context.measuring, measured, jnp.maximum(gain, 0))
+    return jax.lax.map(volume, _normal(context).T).mean(axis=0) - volume(jnp.zeros_like(mean[:, 0])), own_mean
 
 
 def momf(belief: Belief, context: Context) -> Float[Array, " designs"]:

@@ -12,8 +12,9 @@ from scipy import stats
 
 import mfosemo_jax as mf
 from mfosemo_jax.acquisition import hvkg, mesmo, momf
+from mfosemo_jax.acquisition._functions import _rise_of_the_mean
 
-RNG, COPIES = np.random.default_rng(3), 1024
+RNG, COPIES = np.random.default_rng(3), 2048
 X, LEVEL, CANDIDATES = RNG.random((9, 2)), np.repeat([0, 1], [6, 3]), RNG.uniform(0.2, 0.8, (4, 2))
 Y = -np.stack([((X - 0.25) ** 2).sum(axis=1), ((X - 0.75) ** 2).sum(axis=1)], axis=1) + 0.05 * (1 - LEVEL[:, None])
 PROBLEM = mf.Problem(
@@ -35,18 +36,21 @@ POOL = np.linspace([0.2, 0.2], [0.8, 0.8], 18)
 
 
 @functools.cache
-def ours(acquisition):
-    """The gains [copies, candidates, levels] in standardised units. Each copy has its own rays and draws."""
+def ours(acquisition, lift=0.0):
+    """The gains [copies, candidates, levels] in standardised units. Each copy has its own rays and draws.
+
+    A negative gain counts as none, unless it is given a `lift` on its way through the optimiser.
+    """
 
     def in_units(belief, context):
-        return acquisition(belief, context) * (jnp.prod(context.fronts.span / UNIT) if acquisition != mesmo else 1)
+        return acquisition(belief, context) * jnp.prod(context.fronts.span / UNIT) + lift
 
     opt = mf.optimizer(PROBLEM, capacity=9, method=dataclasses.replace(METHOD, acquisition=in_units))
     state = opt.observe(opt.init(jax.random.key(0)), X, np.outer(LEVEL, [1, 1]), Y)
     state = state._replace(warm=state.warm._replace(pool=jnp.asarray(POOL)))
 
     def gains(key):
-        return opt.score(state._replace(design=opt.init(key).design), CANDIDATES, key) * np.array([[0.1, 1]])
+        return opt.score(state._replace(design=opt.init(key).design), CANDIDATES, key) * np.array([[0.1, 1]]) - lift
 
     return np.asarray(jax.jit(lambda keys: jax.lax.map(gains, keys))(jax.random.split(jax.random.key(1), COPIES)))
 
@@ -77,23 +81,21 @@ def volume(values, reference=REFERENCE):
 NORMAL = stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random(1024))
 
 
-def rises(normals):
-    """What each draw of a value adds to the mean's hypervolume: [candidates, levels, draws]."""
-    expected = np.empty((len(CANDIDATES), 2, len(normals)))
-    for at, level in np.ndindex(expected.shape[:2]):
+def knowledge_gradients(normals):
+    expected = np.empty((len(CANDIDATES), 2))
+    for at, level in np.ndindex(expected.shape):
         points = np.vstack([POOL, CANDIDATES[[at, at]]])
         means, covariances = zip(*(joint(points, np.append(np.ones(19), level), j) for j in (0, 1)), strict=True)
         slopes = np.transpose([own[-1, :-1] / (own[-1, -1] + NOISE[j]) ** 0.5 for j, own in enumerate(covariances)])
         mean = np.transpose(means)[:-1]
-        expected[at, level] = np.array([volume(mean + slopes * normal) for normal in normals]) - volume(mean)
+        expected[at, level] = np.mean([volume(mean + slopes * normal) for normal in normals]) - volume(mean)
     return expected
 
 
 def test_the_knowledge_gradient_is_the_expected_rise_of_the_means_exact_hypervolume():
-    """One query averages eight opposite pairs of draws, and counts a negative estimate as no gain."""
-    pairs = (rises(NORMAL) + rises(-NORMAL)) / 2
-    estimates = pairs[..., np.random.default_rng(0).integers(len(NORMAL), size=(8192, 8))].mean(axis=3)
-    assert_agrees(ours(hvkg), np.maximum(estimates, 0).mean(axis=2))
+    estimates = ours(lambda belief, context: _rise_of_the_mean(belief, context)[0], lift=1.0)
+    assert_agrees(estimates, knowledge_gradients(np.vstack([NORMAL[:512], -NORMAL[:512]])))
+    np.testing.assert_allclose(ours(hvkg), np.maximum(estimates, 0), atol=1e-5)
 
 
 def test_momf_is_the_expected_rise_of_the_exact_hypervolume_with_the_fidelity_as_an_objective():
@@ -169,4 +171,4 @@ def test_both_agree_with_botorch():
         front = torch.tensor(np.column_stack([np.vstack([POOL, query[:2]]), np.ones(19)]))
         before = volume(model.posterior(front).mean.detach().numpy())
         gains.append(theirs(torch.cat([query[None], front.repeat(8, 1)])[None]).item() - before)
-    np.testing.assert_allclose(gains, rises(NORMAL[:8]).mean(axis=2).ravel(), atol=1e-5)
+    np.testing.assert_allclose(gains, knowledge_gradients(NORMAL[:8]).ravel(), atol=1e-5)
