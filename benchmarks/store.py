@@ -16,7 +16,7 @@ RESULTS = ROOT / "benchmarks" / "results"
 _TRUTHS, _SEARCHES = RESULTS / "truth.jsonl", RESULTS / "searches.json"
 _COMPILED = ("paper-ni", "paper-tg", "ehvi", "parego", "hvkg", "own-momf")
 # The packages that decide what the library evaluates.
-_SEARCH = ("_*", "_optimizer/*", "_problem/*", "_space/**/*", "acquisition/*", "models/*", "pareto/*", "policy/*")
+_SEARCH = ("_*", "_optimizer/*", "_problem/*", "_space/**/*", "acquisition/*", "models/*", "pareto/*", "policy")
 Record = dict[str, Any]
 
 

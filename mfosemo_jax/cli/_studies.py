@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from mfosemo_jax._external.problem_file import ProblemFile
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._problem.grids import label
 from mfosemo_jax._problem.resuming import resumable
+from mfosemo_jax._problem.schema import label
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._study.api import Study
 from mfosemo_jax._study.changes import Answers

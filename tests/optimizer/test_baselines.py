@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import mfosemo_jax as mf
-from mfosemo_jax._status import Reason
+from mfosemo_jax.policy import Reason
 
 PROBLEM, SEEDS = mf.problems.branin_currin(), 8
 

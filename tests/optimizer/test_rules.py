@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mfosemo_jax as mf
-from mfosemo_jax._status import Reason
+from mfosemo_jax.policy import Reason
 
 KEY, BOX, PEAKS = jax.random.key(0), mf.Box([0, 0], [1, 1]), {"learn": [0.8, 0.2], "measure": [0.3, 0.6]}
 SEEN = []

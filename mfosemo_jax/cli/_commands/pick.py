@@ -38,7 +38,7 @@ def register(commands: Commands) -> None:
 
 
 def _pick(arguments: Namespace) -> int:
-    from mfosemo_jax._problem.grids import label
+    from mfosemo_jax._problem.schema import label
     from mfosemo_jax.cli._studies import inputs_by_name, measured_result, open_existing
 
     limits = {"at_most": _limits("--at-most", arguments.at_most), "at_least": _limits("--at-least", arguments.at_least)}

@@ -29,7 +29,7 @@ def register(commands: Commands) -> None:
 
 
 def _predict(arguments: Namespace) -> int:
-    from mfosemo_jax._problem.grids import label
+    from mfosemo_jax._problem.schema import label
     from mfosemo_jax.cli import _wording
     from mfosemo_jax.cli._studies import inputs_by_name, measured_result, open_existing
 
