@@ -83,7 +83,7 @@ def known(problem, formula, xs=(), candidates=None, width=0.0, trials=None, susp
 
     A `trusted` formula shows the effects of inputs that the trials do not vary.
     """
-    layout, engine = layout_of(problem.space), Engine(problem, 0)
+    layout, engine = layout_of(problem.space), Engine(mf.optimizer(problem), 0)
     if trials is None:
         ys, top = formula(layout.from_matrix(np.array(xs, float))), np.array(problem.top_fidelity)
         trials = [mf.Trial(at, layout.unflatten(x), top, 1.0, "complete", ys[at]) for at, x in enumerate(xs)]

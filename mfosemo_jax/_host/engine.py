@@ -5,7 +5,6 @@ The state is rebuilt from the trials for every question, so an answer depends on
 
 import copy
 import dataclasses
-import inspect
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,18 +20,14 @@ from mfosemo_jax._host import conversion, hinting, states
 from mfosemo_jax._host.measured import Estimator, as_measured, measured_front
 from mfosemo_jax._host.model import TrialsModel
 from mfosemo_jax._host.states import Loaded
-from mfosemo_jax._optimizer import arguments, factories, predict, propose, resuming, start, tell, update
-from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.records import Front, History
-from mfosemo_jax._optimizer.setup import Setup
-from mfosemo_jax._optimizer.state import Choice, WarmStart
-from mfosemo_jax._optimizer.step import simulator_key
-from mfosemo_jax._optimizer.tracing import traced
+from mfosemo_jax._optimizer import arguments, predict, start, step, tell, update
+from mfosemo_jax._optimizer.facts import continued
+from mfosemo_jax._optimizer.setup import Setup, traced
+from mfosemo_jax._optimizer.state import Choice, Front, History, WarmStart
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
-from mfosemo_jax._reason import Reason
 from mfosemo_jax._space.encoding import Held
-from mfosemo_jax._status import Status
+from mfosemo_jax._status import Reason, Status
 from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.capacity import capacity_for, check_room
 from mfosemo_jax._trials.hints import Hint
@@ -69,45 +64,20 @@ def key_for(seed: Any, number: Any, xp: Any = np) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _optimizer(problem: Problem, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The optimiser that the options choose, and every option, defaults included."""
-    given = {name: value for name, value in options.items() if name != "method" or value is not None}
-    paper = given.pop("paper", False)
-    if not isinstance(paper, bool):
-        raise TypeError(f"paper must be True or False, not {paper!r}.")
-    if paper and "method" in given:
-        raise ValueError("method= sets every part, so it cannot be combined with paper=True. Use Method.paper().")
-    factory: Any = factories.paper_optimizer if paper else factories.optimizer
-    parameters = inspect.signature(factory).parameters
-    names = [name for name in parameters if name not in ("problem", "capacity")]
-    for name in given:
-        _checks.option("option with paper=True:" if paper else "option", name, [*names, "paper"])
-    defaults = {name: parameters[name].default for name in names if name != "method"}
-    return factory(problem, **given), given if "method" in given else {**defaults, **given, "paper": paper}
-
-
 class Engine:
-    """A problem, a seed and options. `paper=True` selects `paper_optimizer`."""
+    """An `Optimizer` and a seed. That class makes results, and so lies in a layer above this one."""
 
     hints: Sequence[tuple[Hint, int]] = ()  # each with the first of its levels
 
-    def __init__(self, problem: Problem, seed: int, **options: Any) -> None:
-        self.problem, self.seed = problem, check_seed(seed)
-        self.optimizer, self.options = _optimizer(problem, options)
-        self.setup = self.optimizer._setup
+    def __init__(self, optimizer: Any, seed: int) -> None:
+        self.optimizer, self.seed = optimizer, check_seed(seed)
+        self.problem: Problem = optimizer.problem
+        self.setup: Setup = optimizer._setup
         if traced((self.setup.method, self.setup.spec)):
             raise TypeError(
                 "run, sweep and Study work on the host, so their numbers cannot be traced. Loop over the values, which "
                 "compiles nothing anew, or use optimizer(...).step under jit and vmap."
             )
-
-    @classmethod
-    def of(cls, optimizer: Any) -> "Engine":
-        """The engine of a pure optimiser."""
-        engine = object.__new__(cls)
-        engine.problem, engine.seed, engine.optimizer, engine.setup = optimizer.problem, 0, optimizer, optimizer._setup
-        engine.options = {"method": optimizer.method}
-        return engine
 
     def with_seed(self, seed: int) -> "Engine":
         """The same optimiser, and so the same compiled code, for another seed."""
@@ -128,10 +98,8 @@ class Engine:
         return other
 
     def _with(self, method: Any, hints: Any = None) -> "Engine":
-        other, hints = copy.copy(self), hints or self.setup.spec.hints
-        other.optimizer = factories.build(self.problem, None, method)
-        if hints is not None:
-            other.optimizer = Optimizer(self.problem, other.optimizer.capacity, Setup(self.problem, method, hints))
+        other = copy.copy(self)
+        other.optimizer = self.optimizer._with(method, hints or self.setup.spec.hints)
         other.setup = other.optimizer._setup
         return other
 
@@ -168,13 +136,13 @@ class Engine:
             if due:
                 return choice, state.warm
         if self._has_told_costs(trials):
-            state = loaded.call(tell.priced, state)
+            state = loaded.call(tell.correct_costs, state)
         if method.acquisition is not None:
             # Rows that came in bulk take the fit further, and so do hints before the first query from the model.
             hinted = len(self.setup.spec.hints.y) if self.setup.spec.hints and not state.warm.pooled.any() else 0
             steps = update.catching_up(method, np.maximum(update.unfitted(state), 1) + hinted)
             state, fitted = loaded.call(update.update, state, np.int32(steps), np.False_)
-        state, choice = loaded.call(propose.propose, state, fitted, key_for(self.seed, len(trials) + 1), held)
+        state, choice = loaded.call(step.propose, state, fitted, key_for(self.seed, len(trials) + 1), held)
         return choice, loaded.state.warm if choice.reason == Reason.DESIGN else state.warm
 
     def _has_told_costs(self, trials: Sequence[Trial]) -> bool:
@@ -186,7 +154,7 @@ class Engine:
 
     def simulator_key(self, trial_id: int) -> NDArray[np.uint32]:
         """The words of the key that a trial is evaluated with: the same as in a sweep, and again after a crash."""
-        return np.asarray(jax.random.key_data(simulator_key(key_for(self.seed, trial_id + 1))))
+        return np.asarray(jax.random.key_data(step.simulator_key(key_for(self.seed, trial_id + 1))))
 
     def propose(
         self, trials: Sequence[Trial], warm_start: WarmArrays, budget: float = math.inf, fixed: Any = None
@@ -202,7 +170,7 @@ class Engine:
             chosen, kept = self._choose(loaded, trials, held)
             status, fidelity = Status(int(chosen.status)), at_levels(self.problem, chosen.fidelity.tolist())
             spec = self.setup.spec
-            row = resuming.continued(spec, loaded.state, *chosen[:2]) if any(spec.resumable) else -1
+            row = continued(spec, loaded.state, *chosen[:2]) if any(spec.resumable) else -1
             earlier = trials[loaded.state.rows.id[row]] if row >= 0 else None
             cost = runs.price(self.problem, fidelity, earlier) if status < Status.FULL else 0.0
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
@@ -235,7 +203,7 @@ class Engine:
         """The told trials as arrays."""
         rows = conversion.evaluations(self.setup, [trial for trial in trials if trial.status in ("complete", "failed")])
         fidelity: Any = shown_fidelity(self.problem, rows.stated)
-        return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.told)
+        return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.observed)
 
     def measured_front(
         self,

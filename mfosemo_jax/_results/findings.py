@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mfosemo_jax._host.engine import Engine
     from mfosemo_jax._host.measured import Estimates
     from mfosemo_jax._host.model import TrialsModel
-    from mfosemo_jax._optimizer.records import Front
+    from mfosemo_jax._optimizer.state import Front
 
 Floats = NDArray[np.float64]
 Key = tuple[Any, ...]

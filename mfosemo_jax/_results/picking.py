@@ -18,7 +18,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials import values, wording
 
 if TYPE_CHECKING:
-    from mfosemo_jax._optimizer.records import Front
+    from mfosemo_jax._optimizer.state import Front
 
 _PARTS = 1024
 _MOVED = 2  # tolerances, by which the runs for a yield move an input each way

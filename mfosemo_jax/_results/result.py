@@ -20,8 +20,7 @@ from mfosemo_jax._trials import values, wording
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfosemo_jax._optimizer.api import Optimizer
-    from mfosemo_jax._optimizer.records import History, Prediction
+    from mfosemo_jax._optimizer.state import History, Prediction
 
 Table = Literal["trials", "front", "measured"]
 
@@ -43,8 +42,8 @@ class Result(findings.Findings):
     """
 
     @property
-    def optimizer(self) -> "Optimizer":
-        """The pure optimiser that `state` belongs to."""
+    def optimizer(self) -> Any:
+        """The `Optimizer` that `state` belongs to."""
         return self._engine.optimizer
 
     @property

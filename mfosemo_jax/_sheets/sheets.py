@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfosemo_jax import _extras
+from mfosemo_jax import _checks
 from mfosemo_jax._sheets import cells
 
 _HEAD_ROWS = 1000  # how far down a header is looked for
@@ -147,7 +147,7 @@ def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[list[str]]:
 
 
 def _from_workbook(data: bytes, names: Sequence[str], limit: int, chosen: str | None) -> Sheet:
-    load: Callable[..., Any] = _extras.require("openpyxl", "xlsx").load_workbook
+    load: Callable[..., Any] = _checks.require("openpyxl", "xlsx").load_workbook
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which are not read here

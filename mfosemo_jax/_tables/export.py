@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mfosemo_jax import _extras
+from mfosemo_jax import _checks
 from mfosemo_jax._problem import Output, Problem, levels
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._sheets import cells
@@ -125,7 +125,7 @@ def write_csv(columns: Columns, path: str | os.PathLike[str]) -> None:
 
 def write_workbook(columns: Columns, path: str | os.PathLike[str]) -> None:
     """Write a table as an Excel workbook. Numbers are exact, and text is never a formula."""
-    book, stream = _extras.require("openpyxl", "xlsx").Workbook(), io.BytesIO()
+    book, stream = _checks.require("openpyxl", "xlsx").Workbook(), io.BytesIO()
     for number, row in enumerate(_rows(columns), 1):
         for position, value in enumerate(row, 1):
             cell = book.active.cell(number, position)

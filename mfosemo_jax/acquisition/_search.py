@@ -13,6 +13,8 @@ from mfosemo_jax.pareto._solvers import Strategies, StrategySolver, algorithm_of
 
 # From members of the unit cube to those members as designs, their fitness, which is minimised, and what to keep.
 Score = Callable[[Float[Array, "c genes"]], tuple[Float[Array, "c genes"], Float[Array, " c"], Any]]
+# From a score, the members to start from, those to breed with, and a key, to what the score keeps of each batch.
+Searcher = Callable[[Score, Array, Array, PRNGKeyArray], Any]
 
 
 @part()
@@ -62,8 +64,10 @@ class FixedPoints:
     def __call__(self, score: Score, start: Array, mates: Array, key: PRNGKeyArray) -> Any:
         from scipy.stats import qmc  # slow to import, and needed only here
 
-        members = qmc.Sobol(start.shape[1], rng=0).random_base2((self.population - 1).bit_length())
-        return jax.tree.map(lambda leaf: leaf[None], score(jnp.asarray(members[: self.population], start.dtype))[2])
+        members = qmc.Sobol(start.shape[1], rng=0).random_base2((self.population - 1).bit_length())[: self.population]
+        # As in a loop's body, what `score` draws on demand comes before the members in the program.
+        kept = jax.jit(lambda: score(jnp.asarray(members, start.dtype))[2], inline=True)()
+        return jax.tree.map(lambda leaf: leaf[None], kept)
 
 
 @part()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import mfosemo_jax as mf
-from mfosemo_jax import _extras
+from mfosemo_jax import _checks
 from mfosemo_jax._problem import levels
 from mfosemo_jax._results import findings, picking
 from mfosemo_jax._results.result import Result
@@ -34,7 +34,7 @@ def save_plots(results: Any, directory: Path) -> None:
     for path in mf.plotting.save_report(results, directory):
         print(f"Wrote {printable(str(path))}")
     try:
-        _extras.require("plotly", "report")
+        _checks.require("plotly", "report")
     except ImportError as missing:
         _wording.note(f"the interactive page was not written. {missing}")
         return

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mfosemo_jax import _checks
 from mfosemo_jax._host import ranking
-from mfosemo_jax._optimizer.tracing import NOT_TRACEABLE
+from mfosemo_jax._optimizer.setup import NOT_TRACEABLE
 from mfosemo_jax._problem import Output, Problem, levels
 from mfosemo_jax._results.assessment import MOST_SETTINGS
 from mfosemo_jax._results.findings import Floats, limits_of

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfosemo_jax import _extras
+from mfosemo_jax import _checks
 from mfosemo_jax._results.assessment import main_sources
 from mfosemo_jax._results.result import Result
 from mfosemo_jax.plotting import _common
@@ -79,7 +79,7 @@ def save_page(result: Result, path: str | os.PathLike[str]) -> Path:
 
     It needs the `report` extra. An older page is replaced only once the new one is whole.
     """
-    _extras.require("plotly", "report")
+    _checks.require("plotly", "report")
     target = Path(path).expanduser()
     if target.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"The page's name must end in .html, not be {target.name!r}.")
@@ -102,7 +102,7 @@ def render(record: Mapping[str, Any]) -> str:
         title=html.escape(record["title"]),
         style=(assets / "page.css").read_text("utf-8"),
         record=data.replace("<", r"\u003c"),  # so that no text can end the element
-        plotly=_extras.require("plotly.offline", "report").get_plotlyjs(),
+        plotly=_checks.require("plotly.offline", "report").get_plotlyjs(),
         script="\n".join(['"use strict";', *((assets / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)]),
     )
 

@@ -14,12 +14,11 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from numpy.typing import NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._optimizer.api import Optimizer
+from mfosemo_jax._api import Optimizer
 from mfosemo_jax._problem import Objective, levels
-from mfosemo_jax._reason import Reason
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import layout_of
-from mfosemo_jax._status import Status
+from mfosemo_jax._status import Reason, Status
 from mfosemo_jax._trials import values
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._common import DEVIATIONS, MEASURED, PREDICTED, UNCERTAIN

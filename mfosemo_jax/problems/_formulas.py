@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from mfosemo_jax import _checks, _limits
-from mfosemo_jax._extras import require
+from mfosemo_jax._checks import require
 from mfosemo_jax._problem import Constraint, Objective, Problem
 from mfosemo_jax._space import Box
 

@@ -11,8 +11,8 @@ from evosax.algorithms import DifferentialEvolution
 from scipy.stats import norm
 
 import mfosemo_jax as mf
-from mfosemo_jax._optimizer.fronts import _rays
-from mfosemo_jax._precision import precise
+from mfosemo_jax._arrays import precise
+from mfosemo_jax._optimizer.scoring import _rays
 from mfosemo_jax.acquisition._belief import Fronts
 from mfosemo_jax.models._posterior import Forecast
 
@@ -24,7 +24,8 @@ def expected_gain(function, fronts, measuring, forecast, bounds=None):
     found = Fronts(jnp.zeros(count), jnp.ones(count), _rays(count, jitter), *[None] * 4, jitter)
     measured, predicted = (found.reach(jnp.asarray(front.T)).max(axis=0) for front in fronts)
     found = found._replace(measured=measured, predicted=predicted)
-    context = SimpleNamespace(fronts=found, x=jitter, measuring=jnp.array(measuring), warp=jnp.log1p)
+    posterior = SimpleNamespace(warp=jnp.log1p, targets=None)
+    context = SimpleNamespace(fronts=found, x=jitter, measuring=jnp.array(measuring), posterior=posterior)
     return function(
         SimpleNamespace(forecast=Forecast(*map(jnp.asarray, forecast)), objectives=count, bounds=bounds), context
     )

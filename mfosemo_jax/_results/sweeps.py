@@ -14,15 +14,12 @@ from mfosemo_jax._host import conversion
 from mfosemo_jax._host.engine import Engine
 from mfosemo_jax._host.states import named_arrays
 from mfosemo_jax._optimizer import arguments
-from mfosemo_jax._optimizer.api import Optimizer
-from mfosemo_jax._optimizer.setup import Setup
+from mfosemo_jax._optimizer.setup import Setup, traced
 from mfosemo_jax._optimizer.state import Evaluations, State
-from mfosemo_jax._optimizer.tracing import traced
 from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
-from mfosemo_jax._reason import Reason
 from mfosemo_jax._results.result import Result
-from mfosemo_jax._status import Status
+from mfosemo_jax._status import Reason, Status
 from mfosemo_jax._trials import runs, values
 from mfosemo_jax._trials.trial import Trial
 
@@ -99,10 +96,10 @@ def spent(setup: Setup, rows: Evaluations) -> NDArray[np.float64]:
 
 def failures(rows: Evaluations) -> NDArray[np.int64]:
     """How many of each seed's evaluations gave NaN or infinity."""
-    return np.asarray(np.sum(rows.told & ~(np.isfinite(rows.y) | rows.skipped).all(axis=-1), axis=-1))
+    return np.asarray(np.sum(rows.observed & ~(np.isfinite(rows.y) | rows.skipped).all(axis=-1), axis=-1))
 
 
-def result_of(optimizer: Optimizer, state: State) -> Result | SweepResult:
+def result_of(optimizer: Any, state: State) -> Result | SweepResult:
     """The result of a state, or the results of a batch with any number of axes, in row-major order."""
     if traced((state, optimizer._setup.numbers())):
         raise TypeError("result works on the host. Return the state from jit, vmap or scan, and then call it.")
@@ -112,7 +109,7 @@ def result_of(optimizer: Optimizer, state: State) -> Result | SweepResult:
     scheme, last = optimizer._setup.spec.scheme, states.rows.used[:, -1]
     poor = states.budget * (1 + 1e-6) - states.rows.cost.sum(axis=1) < float(scheme.cheapest)
     statuses = np.where(poor, Status.BUDGET_SPENT, np.where(last, Status.FULL, Status.OK))
-    results = SweepResult(Engine.of(optimizer), range(len(last)), states, statuses)
+    results = SweepResult(Engine(optimizer, 0), range(len(last)), states, statuses)
     return results if batch else results[0]
 
 
@@ -123,7 +120,7 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
     else:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
         xs = conversion.with_values(setup, exact)
-    results = np.where(rows.told[:, None] & ~rows.skipped, scale * rows.y + scale * rows.remainder, np.nan)
+    results = np.where(rows.observed[:, None] & ~rows.skipped, scale * rows.y + scale * rows.remainder, np.nan)
     errors, trials = np.where(rows.noise < 0, np.nan, scale * rows.noise), list[Trial]()
     ids = {given: number for number, given in enumerate(rows.id.tolist())}
     for number, y in enumerate(results):
@@ -133,7 +130,7 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
         nominal = runs.price(problem, levels, earlier)
         cost = nominal if math.isclose(nominal, cost, rel_tol=1e-6 if earlier is None else 1e-4) else cost
         message = values.not_finite_message(problem, np.where(rows.skipped[number], 0, y), levels)
-        status: Any = "pending" if not rows.told[number] else "failed" if message else "complete"
+        status: Any = "pending" if not rows.observed[number] else "failed" if message else "complete"
         noise = None if np.isnan(errors[number]).all() else errors[number]
         trials.append(
             Trial(
