@@ -7,15 +7,17 @@ from collections.abc import Callable
 import moocore
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction, InverseCostWeightedUtility
+from botorch.acquisition.multi_objective import hypervolume_knowledge_gradient as knowledge
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.multi_fidelity import MOMF
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.multi_objective.predictive_entropy_search import qMultiObjectivePredictiveEntropySearch
 from botorch.acquisition.multi_objective.utils import get_default_partitioning_alpha
+from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import GenericDeterministicModel, ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed, optimize_acqf_mixed_alternating
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
@@ -139,19 +141,45 @@ def pesmo(case: Case, seed: int, budget: float, samples: int = 10) -> Ledger:
 pesmo_1, pesmo_100 = (functools.partial(pesmo, samples=samples) for samples in (1, 100))
 
 
-def _momf_step(ledger: Ledger, prices: np.ndarray) -> tuple[np.ndarray, int]:
-    """The next point and rung. The fidelity is one more input and one more objective: (rung + 1) / rungs.
+def _with_fidelity(ledger: Ledger) -> tuple[np.ndarray, np.ndarray, torch.Tensor, np.ndarray]:
+    """As `_observed`, with the fidelity as one more input, and the values that it takes: (rung + 1) / rungs.
 
     For costs of 1 : 10 that is near where the tutorial's cost curve has this ratio. At 0 it would never be bought.
     """
-    case, (x, y, reference) = ledger.case, _observed(ledger)
-    levels = np.arange(1, 1 + len(prices)) / len(prices)
-    x = np.column_stack([x, levels[np.searchsorted(case.ladder[:, 0], ledger.fidelity[:, 0])]])
-    y, reference, models = np.column_stack([y, x[:, -1]]), _tensor([*reference, 0]), []
-    for column in y.T:
-        matern = MaternKernel(nu=2.5, ard_num_dims=x.shape[1], lengthscale_prior=GammaPrior(2.0, 2.0))
-        kernel = ScaleKernel(matern, outputscale_prior=GammaPrior(2.0, 0.15))
-        models.append(fitted(x, column[:, None], case.exact or len(models) == len(case.signs), kernel))
+    (x, y, reference), ladder = _observed(ledger), ledger.case.ladder
+    levels = np.arange(1, 1 + len(ladder)) / len(ladder)
+    return np.column_stack([x, levels[np.searchsorted(ladder[:, 0], ledger.fidelity[:, 0])]]), y, reference, levels
+
+
+def _tutorials_model(x: np.ndarray, column: np.ndarray, exact: bool) -> SingleTaskGP:
+    matern = MaternKernel(nu=2.5, ard_num_dims=x.shape[1], lengthscale_prior=GammaPrior(2.0, 2.0))
+    return fitted(x, column[:, None], exact, ScaleKernel(matern, outputscale_prior=GammaPrior(2.0, 0.15)))
+
+
+def hvkg_step(ledger: Ledger) -> np.ndarray:
+    """The next point and fidelity by MF-HVKG, with 8 fantasies, Pareto sets of 10, and one restart."""
+    case, (x, y, reference, _) = ledger.case, _with_fidelity(ledger)
+    model, top = ModelListGP(*(_tutorials_model(x, column, case.exact) for column in y.T)), {case.inputs: 1.0}
+    value = FixedFeatureAcquisitionFunction(
+        knowledge._get_hv_value_function(model, reference, use_posterior_mean=True), x.shape[1], [case.inputs], [1.0]
+    )
+    _, present = optimize_acqf(value, _cube(case.inputs), 10, 1, 1024, options={"nonnegative": True, "batch_limit": 5})
+    acquisition = knowledge.qMultiFidelityHypervolumeKnowledgeGradient(
+        model,
+        reference,
+        top,
+        current_value=present,
+        cost_aware_utility=InverseCostWeightedUtility(GenericDeterministicModel(lambda at: 100 ** (at[..., -1:] - 1))),
+        project=functools.partial(project_to_target_fidelity, target_fidelities=top, d=x.shape[1]),
+    )
+    return optimize_acqf(acquisition, _cube(x.shape[1]), 1, 1, 512, options={"batch_limit": 5})[0][0].detach().numpy()
+
+
+def momf_step(ledger: Ledger) -> tuple[np.ndarray, int]:
+    """The next point and rung by MOMF, for which the fidelity is one more objective too."""
+    case, (x, y, reference, levels) = ledger.case, _with_fidelity(ledger)
+    y, reference, prices = np.column_stack([y, x[:, -1]]), _tensor([*reference, 0]), [*map(case.price, case.ladder)]
+    models = [_tutorials_model(x, column, case.exact or at == len(case.signs)) for at, column in enumerate(y.T)]
 
     def cost(points: torch.Tensor) -> torch.Tensor:
         return _tensor(prices)[(points[..., -1:] - _tensor(levels)).abs().argmin(dim=-1, keepdim=True)]
@@ -176,7 +204,7 @@ def momf(case: Case, seed: int, budget: float) -> Ledger:
     while ledger.affords(fidelity := rng.choice(case.ladder, p=1 / prices / np.sum(1 / prices)), 2):
         ledger.buy(ledger.design_at(rng.random(case.inputs), fidelity), fidelity)
     while ledger.affords(case.ladder[0], budget):
-        unit, rung = _momf_step(ledger, prices)
+        unit, rung = momf_step(ledger)
         if not ledger.affords(case.ladder[rung], budget):
             break
         ledger.buy(ledger.design_at(unit, case.ladder[rung]), case.ladder[rung])

@@ -17,6 +17,7 @@ from benchmarks import store
 from benchmarks.store import Record, Store
 
 COMPARED = ("branin-currin", "dtlz2")
+BASELINES = ("hvkg", "momf")
 STEPS = {
     f"{problem} at {capacity}": {"problem": problem, "batch": problem == COMPARED[0], "capacity": capacity}
     for problem in COMPARED
@@ -34,6 +35,11 @@ CASES = {
         for rival in ("qlognehvi", "optuna")
         for name in COMPARED
     },
+    **{
+        f"baseline {method}": ("ours.step", {"problem": COMPARED[0], "batch": False, "capacity": 64, "method": method})
+        for method in BASELINES
+    },
+    **{f"botorch {name}": ("rivals.with_fidelities", {"problem": COMPARED[0], "method": name}) for name in BASELINES},
     **{"host {} {} {}".format(*size): ("host.interfaces", {"size": size}) for size in SIZES},
     **{f"study {count} {model}": ("ours.study", {"count": count, "model": model}) for count, model in STUDIES},
 }

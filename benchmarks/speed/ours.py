@@ -42,9 +42,11 @@ def _per_step(step: Callable[..., Any], state: Any, keys: jax.Array) -> float:
     return statistics.fmean(times[-_TIMED:])
 
 
-def step(problem: str, batch: bool, capacity: int = 128) -> Record:
+def step(problem: str, batch: bool, capacity: int = 128, method: str = "") -> Record:
     """What `jit(step)` costs, and with `batch` what a seed of a `vmap` does, as a share of a single run."""
-    opt = mf.optimizer(mf.problems.get(problem), capacity=capacity)
+    opt = mf.optimizer(
+        mf.problems.get(problem), capacity=capacity, method=mf.Method.baseline(method) if method else None
+    )
     keys = jax.random.split(jax.random.key(0), (_SEEDS, 1 + min(capacity, _MOST_STEPS)))
     tracing, lowered = _timed(jax.jit(opt.step).lower, opt.init(keys[0, 0]), keys[0, 0])
     compiling, compiled = _timed(lowered.compile)

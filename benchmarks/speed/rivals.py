@@ -1,11 +1,14 @@
-"""The time of a rival's step, model fit included, on 60 Sobol points at the top fidelity."""
+"""The time of a rival's step, model fit included, on 60 points. For one that has fidelities, a third are at the top."""
 
 import statistics
 import time
 import warnings
 from collections.abc import Callable
 
+import numpy as np
+
 from benchmarks import problems
+from benchmarks.ledger import Ledger
 from benchmarks.methods import plain, with_botorch
 from benchmarks.store import Record
 
@@ -27,6 +30,15 @@ def qlognehvi(problem: str) -> Record:
     ledger = plain.sobol(problems.load(problem), 0, _OBSERVATIONS)
     with_botorch.torch.manual_seed(0)
     return _milliseconds(lambda: with_botorch.qlognehvi_step(ledger))
+
+
+def with_fidelities(problem: str, method: str) -> Record:
+    ledger, rng = Ledger(case := problems.load(problem), 0), np.random.default_rng(0)
+    for count in range(_OBSERVATIONS):
+        fidelity = case.ladder[-1 if count % 3 == 0 else 0]
+        ledger.buy(ledger.design_at(rng.random(case.inputs), fidelity), fidelity)
+    with_botorch.torch.manual_seed(0)
+    return _milliseconds(lambda: getattr(with_botorch, f"{method}_step")(ledger))
 
 
 def optuna(problem: str) -> Record:

@@ -27,6 +27,13 @@ def _rivals(kept: Store) -> Rows:
         yield [problem, *_numbers(ours, botorch, botorch / ours, optuna, optuna / ours)]
 
 
+def _baselines(kept: Store) -> Rows:
+    yield ["Method", "Our compiled step (ms)", "BoTorch's (ms)", "Over ours"]
+    for name in cases.BASELINES:
+        ours, theirs = (_timing(kept, f"{side} {name}")["ms"] for side in ("baseline", "botorch"))
+        yield [name.upper(), *_numbers(ours, theirs, theirs / ours)]
+
+
 def _steps(kept: Store) -> Rows:
     yield ["Problem and capacity", "Step (ms)", "Trace and compile (s)", "Peak memory (MB)", "Lowered lines"]
     for name in cases.STEPS:
@@ -68,4 +75,4 @@ def _card(kept: Store) -> Rows:
         yield [record["card"].replace("cpu", "Its host's CPU"), *sizes]
 
 
-TABLES = {"card": _card, "rivals": _rivals, "steps": _steps, "host": _host, "start": _start}
+TABLES = {"card": _card, "rivals": _rivals, "baselines": _baselines, "steps": _steps, "host": _host, "start": _start}
