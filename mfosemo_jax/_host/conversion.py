@@ -10,7 +10,7 @@ from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, Runs
 from mfosemo_jax._problem import SKIP, levels, resuming
 from mfosemo_jax._space import layout_of
-from mfosemo_jax._trials import runs
+from mfosemo_jax._trials import outcomes
 from mfosemo_jax._trials.trial import Trial
 
 
@@ -73,6 +73,6 @@ def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
 
 def _runs(setup: Setup, trials: Sequence[Trial], kept: Sequence[Trial]) -> Runs:
     saving = {trial.id: resuming.saving(setup.problem, trial.fidelity) for trial in trials}
-    earlier, still_open = [-1 if trial.earlier is None else trial.earlier for trial in kept], runs.open_ids(trials)
+    earlier, still_open = [-1 if trial.earlier is None else trial.earlier for trial in kept], outcomes.open_ids(trials)
     saved = np.array([saving.get(number, 0) for number in earlier], np.float64)
     return Runs(np.array(earlier, np.int32), saved, np.array([trial.id in still_open for trial in kept], bool))

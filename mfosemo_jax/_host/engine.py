@@ -28,10 +28,10 @@ from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._space.encoding import Held
 from mfosemo_jax._status import Reason, Status
-from mfosemo_jax._trials import runs, values
-from mfosemo_jax._trials.capacity import capacity_for, check_room
-from mfosemo_jax._trials.hints import Hint
+from mfosemo_jax._trials import outcomes, values
+from mfosemo_jax._trials.carrying import Hint
 from mfosemo_jax._trials.trial import Trial, WarmArrays
+from mfosemo_jax._trials.values import capacity_for, check_room
 from mfosemo_jax.models import GP, SparseGP
 
 
@@ -148,7 +148,8 @@ class Engine:
     def _has_told_costs(self, trials: Sequence[Trial]) -> bool:
         paid = (trial for trial in trials if trial.cost and trial.status == "complete")
         declared = (
-            (each.cost, runs.price(self.problem, each.fidelity, runs.earlier_of(each, trials))) for each in paid
+            (each.cost, outcomes.nominal_cost(self.problem, each.fidelity, outcomes.earlier_of(each, trials)))
+            for each in paid
         )
         return not all(math.isclose(*pair, rel_tol=1e-3) for pair in declared)
 
@@ -172,7 +173,7 @@ class Engine:
             spec = self.setup.spec
             row = continued(spec, loaded.state, *chosen[:2]) if any(spec.resumable) else -1
             earlier = trials[loaded.state.rows.id[row]] if row >= 0 else None
-            cost = runs.price(self.problem, fidelity, earlier) if status < Status.FULL else 0.0
+            cost = outcomes.nominal_cost(self.problem, fidelity, earlier) if status < Status.FULL else 0.0
             if status >= Status.FULL or spent + cost <= budget * (1 + 1e-13):
                 break
             allowance *= 1 - 32 * float(np.finfo(loaded.state.budget.dtype).eps)  # only rounding let that query through

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._host import ranking
+from mfosemo_jax import _ranking
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.spec import Hints
 from mfosemo_jax._space import layout_of
-from mfosemo_jax._trials.hints import Hint
+from mfosemo_jax._trials.carrying import Hint
 
 Floats = NDArray[np.float64]
 _ROWS, _LEAST_ROWS = 128, 16  # of all levels together, and of each
@@ -50,7 +50,7 @@ def _tables(setup: Setup, hint: Hint) -> Iterator[tuple[Floats, Floats]]:
 def _thinned(setup: Setup, y: Floats, count: int) -> NDArray[np.intp]:
     """Up to so many rows: in turn the next best, and the next of an even spread."""
     spread = np.random.default_rng(0).permutation(len(y))
-    ranks = ranking.ranks(setup.problem, y) if len(y) > count else spread
+    ranks = _ranking.ranks(setup.problem, y) if len(y) > count else spread
     return np.argsort(np.minimum(np.argsort(np.lexsort([spread, ranks])), spread))[:count]
 
 

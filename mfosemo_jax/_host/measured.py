@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._host import conversion, ranking
+from mfosemo_jax import _ranking
+from mfosemo_jax._host import conversion
 from mfosemo_jax._optimizer.setup import Setup
 from mfosemo_jax._optimizer.state import Evaluations, Front
 from mfosemo_jax._space import layout_of
@@ -63,8 +64,8 @@ def measured_front(setup: Setup, rows: Evaluations, reference: Any, estimator: E
     lower, upper = setup.spec.limits[:, count:]
     keep = np.flatnonzero(np.all((lower <= y[:, count:]) & (y[:, count:] <= upper), axis=1))
     keep = keep[in_space(setup, numbers[keep])]
-    keep = keep[ranking.ranks(setup.problem, y[keep]) == 0]
-    keep = keep[np.argsort(ranking.losses(setup.problem, y[keep])[:, 0], kind="stable")]
+    keep = keep[_ranking.ranks(setup.problem, y[keep]) == 0]
+    keep = keep[np.argsort(_ranking.losses(setup.problem, y[keep])[:, 0], kind="stable")]
     x = conversion.with_values(setup, jax.tree.map(lambda leaf: leaf[first[keep]], rows.x))
     yes = np.ones(len(keep), bool)
     fields: dict[str, Any] = {"std": std[keep, :count], "valid": yes, "measured": yes, "feasibility": feasibility[keep]}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._trials import runs
+from mfosemo_jax._trials import outcomes
 from mfosemo_jax._trials.trial import Trial, WarmArrays
 
 if TYPE_CHECKING:
@@ -29,7 +29,9 @@ def pace(problem: Problem, trials: Sequence[Trial]) -> float:
     for trial in trials:
         at_top = levels.at_top(problem, trial.fidelity)
         if trial.status == "complete" and trial.cost > 0 and (at_top | levels.skipped(problem, trial.fidelity)).all():
-            weights.append(runs.price(problem, trial.fidelity, runs.earlier_of(trial, trials)) or problem.full_cost)
+            weights.append(
+                outcomes.nominal_cost(problem, trial.fidelity, outcomes.earlier_of(trial, trials)) or problem.full_cost
+            )
             ratios.append(trial.cost / weights[-1])
     if not ratios:
         return 1.0

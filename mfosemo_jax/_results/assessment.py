@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mfosemo_jax._host import ranking
+from mfosemo_jax import _ranking
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.levels import fidelity_indices, shown_level, written
 from mfosemo_jax._results.findings import Findings, intervals
@@ -286,7 +286,7 @@ def gain_between(result: Findings, before: Any, after: Any) -> tuple[float, floa
 
     Its hypervolume would only compare that with the distance to the reference.
     """
-    old, new = (ranking.losses(result.problem, y).min(initial=np.inf) for y in (before, after))
+    old, new = (_ranking.losses(result.problem, y).min(initial=np.inf) for y in (before, after))
     gain = max(old - new, 0)
     return gain, 1.0 if np.isinf(gain) else gain / (max(abs(old), abs(new)) or 1)
 
@@ -298,7 +298,7 @@ def volumes(result: Findings) -> tuple[float, float] | None:
         return None
     spread = predicted[np.unique(np.linspace(0, len(predicted) - 1, min(room, len(predicted))).astype(int))]
     both = np.vstack([result.measured.mean, spread])
-    return result.hypervolume, ranking.volume(result.problem, both, result.reference)
+    return result.hypervolume, _ranking.volume(result.problem, both, result.reference)
 
 
 def answers(result: Findings, shares: Sequence[Share]) -> dict[str, list[str]]:
@@ -330,7 +330,7 @@ def _budget(result: Findings) -> str:
         text = better if len(early) else "brought the first feasible design"
         text += f", and the predicted best design is better by {hoped:.2g} ({percent(left)})"
     else:
-        recent = max(1 - ranking.volume(problem, early, result.reference) / result.hypervolume, 0)
+        recent = max(1 - _ranking.volume(problem, early, result.reference) / result.hypervolume, 0)
         text = f"brought {percent(recent)} of the hypervolume"
         if both := volumes(result):
             left = max(both[1] / both[0] - 1, 0)

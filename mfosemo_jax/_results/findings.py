@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax import _checks
-from mfosemo_jax._host import ranking
+from mfosemo_jax import _checks, _ranking
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._status import Status
@@ -74,7 +73,7 @@ class Findings:
     @functools.cached_property
     def hypervolume(self) -> float:
         """The volume that the measured front dominates, up to the reference point."""
-        return ranking.volume(self.problem, self.measured.mean, self.reference)
+        return _ranking.volume(self.problem, self.measured.mean, self.reference)
 
     @functools.cached_property
     def suspects(self) -> tuple[tuple[int, str], ...]:

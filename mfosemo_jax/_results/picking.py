@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax import _checks
-from mfosemo_jax._host import ranking
+from mfosemo_jax import _checks, _ranking
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._results import findings
 from mfosemo_jax._results.findings import INTERVAL, Findings, Floats, Limits, intervals, limits_of
@@ -257,9 +256,9 @@ def best_row(problem: Problem, y: Floats, column: int | None) -> int:
     A shortfall is the distance from an objective's best value, as a share of its range on that front, so units do not
     matter. Rows beyond the problem's reference point are of no interest to a compromise, unless there are no others.
     """
-    loss, rows = ranking.losses(problem, y), np.flatnonzero(ranking.ranks(problem, y) == 0)
+    loss, rows = _ranking.losses(problem, y), np.flatnonzero(_ranking.ranks(problem, y) == 0)
     if column is None and problem.reference is not None:
-        inside = (loss[rows] < ranking.signs(problem) * problem.reference).all(axis=1)
+        inside = (loss[rows] < _ranking.signs(problem) * problem.reference).all(axis=1)
         rows = rows[inside] if inside.any() else rows
     span = np.ptp(loss[rows], axis=0)
     shortfall = (loss[rows] - loss[rows].min(axis=0)) / np.where(span > 0, span, 1.0)
@@ -338,7 +337,7 @@ def _picked(result: Findings, offer: _Offer, measured: bool, limits: Limits) -> 
 def _out_of_reach(problem: Problem, y: Floats, limits: Limits) -> str:
     if not len(y):
         return "There is nothing to pick: no design is known to be feasible, or likely to be. Spend more first."
-    y = y[ranking.ranks(problem, y) == 0]
+    y = y[_ranking.ranks(problem, y) == 0]
     ranges = [
         f"{wording.printable(output.name)} runs from {column.min():.6g} to {column.max():.6g}"
         for output, column, limited in zip(problem.outputs, y.T, limits.limited, strict=True)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax._host import ranking
+from mfosemo_jax import _ranking
 from mfosemo_jax._problem import Objective
 from mfosemo_jax._results import findings
 from mfosemo_jax._results.findings import Findings, Floats, Limits, intervals, limits_of
@@ -83,7 +83,7 @@ def rooms(result: Findings, numbers: Floats, target: int, limits: Limits, most: 
     for case, (loss, doubt, slope) in zip(cases, question.solved(cases, y - median), strict=True):
         noise = 3 * PRECISION * slope + 1e-12 * abs(loss)
         if case.relaxed is None:
-            value, least = float(ranking.losses(result.problem, y[case.design])[target]), loss
+            value, least = float(_ranking.losses(result.problem, y[case.design])[target]), loss
             gain = value - loss
             found.append(Room(value, gain if gain > noise else 0.0, []) if math.isfinite(loss) else None)
         elif (room := found[-1]) is not None:
@@ -184,7 +184,7 @@ class _Question:
         starts = np.concatenate([case.starts for case in cases])
         bounds = np.array([case.bounds for case in cases])[owner]
         shift, inputs = shifts[[case.design for case in cases]][owner], len(self.axes)
-        sign = np.full(len(starts), ranking.signs(self.problem)[self.target])
+        sign = np.full(len(starts), _ranking.signs(self.problem)[self.target])
         if (goal := self.problem.objectives[self.target].target) is not None:
             # The distance has a kink at the target, so each search stays on the side that it starts from.
             above = (intervals(self.result, starts)[1] + shift)[:, self.target] > goal

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._host import ranking
+from mfosemo_jax import _ranking
 from mfosemo_jax._problem import Objective, Problem
 from mfosemo_jax._results import assessment, findings, picking, relaxing
 from mfosemo_jax._results.findings import Findings, Floats, Limits, intervals, limits_of
@@ -25,7 +25,7 @@ def front_columns(result: Findings, *, predicted: bool, full: bool = True, most:
     rows = np.arange(len(mean))
     if most is not None:
         ranks = np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
-        rows = np.argsort(ranking.scores(problem, mean)[:, 0], kind="stable")[ranks]
+        rows = np.argsort(_ranking.scores(problem, mean)[:, 0], kind="stable")[ranks]
     numbers = findings.matrix(problem, front.x)[rows]
     (y, trials), name = findings.measured_at(result, numbers), export.front_namer(problem)
     columns = export.input_columns(

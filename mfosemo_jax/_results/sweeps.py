@@ -20,7 +20,7 @@ from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Reason, Status
-from mfosemo_jax._trials import runs, values
+from mfosemo_jax._trials import outcomes, values
 from mfosemo_jax._trials.trial import Trial
 
 
@@ -127,7 +127,7 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
         x = values.check_design(problem, conversion.first(take(xs, slice(number, number + 1))))
         levels, cost = _fidelity(problem, rows, number), float(rows.cost[number])
         earlier = None if rows.runs is None or rows.runs.earlier[number] < 0 else trials[ids[rows.runs.earlier[number]]]
-        nominal = runs.price(problem, levels, earlier)
+        nominal = outcomes.nominal_cost(problem, levels, earlier)
         cost = nominal if math.isclose(nominal, cost, rel_tol=1e-6 if earlier is None else 1e-4) else cost
         message = values.not_finite_message(problem, np.where(rows.skipped[number], 0, y), levels)
         status: Any = "pending" if not rows.observed[number] else "failed" if message else "complete"

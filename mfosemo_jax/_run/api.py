@@ -12,10 +12,10 @@ from mfosemo_jax import _checks
 from mfosemo_jax._external import ending, problem_file, recipe
 from mfosemo_jax._external.simulator import Simulator
 from mfosemo_jax._host.pacing import check_timed
-from mfosemo_jax._host.progress import open_bar
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.problem import check_signature, keywords
 from mfosemo_jax._problem.resuming import resumable
+from mfosemo_jax._progress import open_bar
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.loop import Loop, Recorder
 from mfosemo_jax._run.workers import Workers

@@ -19,9 +19,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mfosemo_jax._external.outcome import Outcome
-from mfosemo_jax._host.progress import show_spent
 from mfosemo_jax._problem.problem import keywords
 from mfosemo_jax._problem.resuming import resumable
+from mfosemo_jax._progress import show_spent
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.jobs import explain
 from mfosemo_jax._run.workers import Workers

@@ -23,7 +23,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._study import changes
 from mfosemo_jax._study.layout import Tables, encode, now
 from mfosemo_jax._study.log import TrialLog
-from mfosemo_jax._trials import capacity, carrying, outcomes, runs, values
+from mfosemo_jax._trials import carrying, outcomes, values
 from mfosemo_jax._trials.trial import Amendment, Change, Trial
 
 REREAD = "Its output was read again."
@@ -63,7 +63,7 @@ def take(
     if outcome.retry:
         raise RuntimeError(f"Trial {trial.id} stays {trial.status} and is not charged. Run it again. {outcome.error}")
     if outcome.gone and trial.status == "pending":
-        tables.save(log.problem, gone := outcomes.cancelled(trial, runs.GONE))
+        tables.save(log.problem, gone := outcomes.cancelled(trial, outcomes.GONE))
         return gone
     told = log.settle(tables, trial.id, np.array(outcome.value), message=outcome.error, passed=outcome.passed, **more)
     # An output that is newer than the folder may be missing from it, which is no failure.
@@ -111,7 +111,7 @@ def reread(log: TrialLog, simulator: Simulator, old_results: str | None) -> Repo
                 report.done["given new values"].append(trial.id)
             elif read[trial.id].any() and trial.id not in report.unread:
                 report.done["unchanged"].append(trial.id)
-        capacity.check_room(0, tables.evaluations())
+        values.check_room(0, tables.evaluations())
         if notes := tuple(dict.fromkeys(itertools.chain(*rules.values()))):
             changes.record(tables, Change(now(), len(known), notes, copy=copy))
         tables.update(recipe=recipes.describe(simulator, recipe))
@@ -251,7 +251,12 @@ def _asked(simulator: Simulator, folder: Path, known: Mapping[Any, Trial]) -> tu
     fidelity = levels.check_fidelity(problem, [numbers.get(output.name, other) for output, other in each])
     earlier, shown = known.get(records[0][1].get("earlier")), levels.shown_fidelity(problem, fidelity)
     trial = Trial(
-        int(folder.name), x, shown, runs.price(problem, fidelity, earlier), "pending", values.no_values(problem)
+        int(folder.name),
+        x,
+        shown,
+        outcomes.nominal_cost(problem, fidelity, earlier),
+        "pending",
+        values.no_values(problem),
     )
     return dataclasses.replace(trial, earlier=earlier.id if earlier else None), differences
 

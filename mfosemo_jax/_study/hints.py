@@ -17,8 +17,7 @@ from mfosemo_jax._space.text import printable
 from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._study.store import Store
 from mfosemo_jax._tables import importing, reading
-from mfosemo_jax._trials.carrying import SET_ASIDE
-from mfosemo_jax._trials.hints import Hint, hint_of
+from mfosemo_jax._trials.carrying import SET_ASIDE, Hint, hint_of
 
 
 def read(given: Any, problem: Problem, study: Path | None, stored: Sequence[Any] | None) -> list[Hint]:

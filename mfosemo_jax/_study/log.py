@@ -16,7 +16,7 @@ from mfosemo_jax._study.layout import Tables, encode
 from mfosemo_jax._study.store import Store
 from mfosemo_jax._tables import importing
 from mfosemo_jax._tables.reading import Table
-from mfosemo_jax._trials import capacity, outcomes, runs, values
+from mfosemo_jax._trials import outcomes, values
 from mfosemo_jax._trials.trial import Amendment, Trial, WarmArrays
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ class TrialLog:
         with self.transaction(write=True) as tables:
             if tables.trial(self.problem, trial.id).status != "pending":
                 return None
-            tables.save(self.problem, outcomes.cancelled(trial, runs.GONE))
+            tables.save(self.problem, outcomes.cancelled(trial, outcomes.GONE))
             fresh = dataclasses.replace(trial, id=tables.count(), cost=self.problem.cost(trial.fidelity), earlier=None)
             if values.total_cost([*tables.trials(self.problem), fresh], "pending", "complete", "failed") > budget:
                 return None
@@ -254,7 +254,7 @@ class TrialLog:
     def add(self, trial: Trial) -> Trial:
         """Add a trial under the next id."""
         with self.transaction(write=True) as tables:
-            capacity.check_room(tables.evaluations(), 1)
+            values.check_room(tables.evaluations(), 1)
             trial = dataclasses.replace(trial, id=tables.count())
             tables.save(self.problem, trial)
         return trial
@@ -286,7 +286,7 @@ class TrialLog:
         return None if trial.earlier is None else tables.trial(self.problem, trial.earlier)
 
     def _add_passed(self, tables: Tables, told: Trial, passed: Mapping[Any, Any]) -> None:
-        free = runs.passed_trials(self.problem, told, self._earlier(tables, told), passed)
+        free = outcomes.passed_trials(self.problem, told, self._earlier(tables, told), passed)
         for trial in free[: max(_limits.CAPACITY - tables.evaluations(), 0)]:
             tables.save(self.problem, dataclasses.replace(trial, id=tables.count()))
 

@@ -21,17 +21,17 @@ from mfosemo_jax import _checks
 from mfosemo_jax._api import optimizer_of
 from mfosemo_jax._host import compiling, methods
 from mfosemo_jax._host.engine import Engine, check_seed, key_for
-from mfosemo_jax._host.progress import open_bar, show_spent
 from mfosemo_jax._optimizer import arguments, start, step
 from mfosemo_jax._optimizer.method import Method
 from mfosemo_jax._optimizer.setup import Setup, Simulator, Structure
 from mfosemo_jax._optimizer.spec import Spec
 from mfosemo_jax._optimizer.state import State
 from mfosemo_jax._problem import Problem
+from mfosemo_jax._progress import open_bar, show_spent
 from mfosemo_jax._results.sweeps import SweepResult, failures, spent, take
 from mfosemo_jax._status import Status
 from mfosemo_jax._trials import values
-from mfosemo_jax._trials.capacity import capacity_for
+from mfosemo_jax._trials.values import capacity_for
 
 __all__ = ["SweepResult", "sweep"]
 

@@ -16,7 +16,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.text import printable
 from mfosemo_jax._tables import columns, reading
 from mfosemo_jax._tables.reading import Row, Table
-from mfosemo_jax._trials import capacity, outcomes, runs, values
+from mfosemo_jax._trials import outcomes, values
 from mfosemo_jax._trials.trial import Amendment, Trial
 
 # How far a row's inputs may lie from a trial's, as a share of their range, if it has nothing else to show that it is
@@ -64,7 +64,7 @@ def decide(
         decisions = _Matcher(problem, table, trials, amendments, charge).decide()
         added = [each.trial for each in decisions if each.action == "added"]
         if count := sum(trial is not None and trial.status != "cancelled" for trial in added):
-            capacity.check_room(sum(trial.status != "cancelled" for trial in trials), count)
+            values.check_room(sum(trial.status != "cancelled" for trial in trials), count)
     return decisions
 
 
@@ -206,7 +206,11 @@ class _Matcher:
         stored = tuple(levels.fidelity_numbers(self._problem, trial.fidelity).tolist())
         kept = row.fidelity is None or (np.equal(stored, row.fidelity) | np.isnan(row.y[:, 0])).all()
         fidelity = stored if kept or row.fidelity is None else row.fidelity
-        cost = trial.cost if kept else runs.price(self._problem, fidelity, runs.earlier_of(trial, self._trials))
+        cost = (
+            trial.cost
+            if kept
+            else outcomes.nominal_cost(self._problem, fidelity, outcomes.earlier_of(trial, self._trials))
+        )
         if self._charge and row.cost[0] > 0 and not _agree(*row.cost, trial.cost):
             cost = row.cost[0]
         self._unused[trial.id] = False

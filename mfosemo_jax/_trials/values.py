@@ -1,4 +1,4 @@
-"""Checks of the designs, values and costs that users hand to the host functions, which keep them in float64."""
+"""Checks of the designs, values, costs and counts that users hand to the host, which keeps them in float64."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfosemo_jax import _checks
+from mfosemo_jax import _checks, _limits
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials.trial import Trial
@@ -152,3 +152,27 @@ def _in_order(what: str, given: Any, names: Sequence[str]) -> list[Any]:
     if len(found) != len(names):
         raise ValueError(f"{what} must hold one value for each of {list(names)}, not {given!r:.2000}.")
     return found
+
+
+_LEAST = 64
+
+
+def capacity_for(count: int, model: object = None) -> int:
+    """The first of 64, 128, 192, 256, 384, 512, 768, ... that holds `count` rows.
+
+    Each costs one compilation. So where a sparse model's time is only linear in the capacity, that doubles.
+    """
+    capacity = _LEAST
+    while capacity < count:
+        linear = capacity >= getattr(model, "inducing", math.inf)
+        capacity = 2 ** capacity.bit_length() if linear else capacity + max(_LEAST, 2 ** (capacity.bit_length() - 2))
+    return capacity
+
+
+def check_room(held: int, new: int) -> None:
+    """Refuse evaluations that would take a study past the limit."""
+    if held + new > _limits.CAPACITY:
+        raise ValueError(
+            f"{new:,} more would make {held + new:,} evaluations. A study holds at most {_limits.CAPACITY:,} "
+            "evaluations. Choose the most useful ones: those at the top fidelity, the best, and a sample of the others."
+        )

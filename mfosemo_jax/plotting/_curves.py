@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from mfosemo_jax import _checks
-from mfosemo_jax._host import ranking
+from mfosemo_jax import _checks, _ranking
 from mfosemo_jax._optimizer.setup import NOT_TRACEABLE
 from mfosemo_jax._problem import Output, Problem, levels
 from mfosemo_jax._results.assessment import MOST_SETTINGS
@@ -328,8 +327,8 @@ def volume(problem: Problem, y: Floats, corner: Floats) -> float:
     if np.ndim(y) != 2 or np.shape(y)[1] != len(corner):
         raise ValueError(f"A front has a row of {len(corner)} objectives for each design, not the shape {np.shape(y)}.")
     if len(corner) <= _MOST_EXACT_OBJECTIVES:
-        return ranking.volume(problem, y, corner)
-    gains = ranking.signs(problem) * corner - ranking.losses(problem, y)
+        return _ranking.volume(problem, y, corner)
+    gains = _ranking.signs(problem) * corner - _ranking.losses(problem, y)
     gains = gains[((gains > 0) & np.isfinite(gains)).all(axis=1)]
     if not len(gains):
         return 0.0

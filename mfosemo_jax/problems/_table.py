@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import moocore
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mfosemo_jax import _ranking
 from mfosemo_jax._problem import Constraint, Objective, Problem
 from mfosemo_jax._problem.levels import level_number
 from mfosemo_jax._sheets import sheets
@@ -85,19 +85,18 @@ def _merge_repeats(rows: _Floats, values: _Floats) -> tuple[_Floats, _Floats]:
     return rows[first[order]], means[order]
 
 
-def _reference(truth: _Floats, objectives: Sequence[Objective], constraints: Sequence[Constraint]) -> list[float]:
+def _reference(truth: _Floats, problem: Problem) -> list[float]:
     """The front's worst values, moved out by a tenth of its extent (or of the table's, where the front has none)."""
     usable = np.isfinite(truth).all(axis=1)
-    for column, constraint in zip(truth.T[len(objectives) :], constraints, strict=True):
+    for column, constraint in zip(truth.T[len(problem.objectives) :], problem.constraints, strict=True):
         usable &= column >= (-np.inf if constraint.lower is None else constraint.lower)
         usable &= column <= (np.inf if constraint.upper is None else constraint.upper)
     if not usable.any():
         raise ValueError("No row is feasible and measured in full at the top fidelity, so give a reference.")
-    signs = np.array([-1.0 if objective.maximize else 1.0 for objective in objectives])
-    losses = truth[usable, : len(objectives)] * signs
-    front = losses[moocore.is_nondominated(losses)] if len(objectives) > 1 else losses.min(axis=0, keepdims=True)
+    losses = _ranking.losses(problem, truth[usable])
+    front = losses[_ranking.ranks(problem, truth[usable]) == 0]
     extent = np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), np.ptp(losses, axis=0))
-    return ((front.max(axis=0) + 0.1 * np.where(extent > 0, extent, 1.0)) * signs).tolist()
+    return ((front.max(axis=0) + 0.1 * np.where(extent > 0, extent, 1.0)) * _ranking.signs(problem)).tolist()
 
 
 def from_table(
@@ -130,7 +129,7 @@ def from_table(
     The other arguments are those of `Problem`.
     """
     any_space = Box([0], [1], ["an input"])  # the outputs must be checked before the table is read for them
-    outputs = Problem(any_space, objectives, constraints=constraints, coupled=coupled).outputs
+    outputs = (checked := Problem(any_space, objectives, constraints=constraints, coupled=coupled)).outputs
     if ranged := [output.name for output in outputs if output.fidelity_range]:
         raise ValueError(f"A table holds a column per level, so {ranged[0]!r} needs a list of costs and not a range.")
     is_table = _table_columns.is_table(rows)
@@ -150,7 +149,7 @@ def from_table(
     designs, table = _merge_repeats(space.rows, table)
     if reference is None:
         truth = np.column_stack([table[:, index, len(output.costs) - 1] for index, output in enumerate(outputs)])
-        reference = _reference(truth, objectives, constraints)
+        reference = _reference(truth, checked)
     return Problem(
         Candidates(designs, input_names),
         objectives,

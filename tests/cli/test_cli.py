@@ -20,7 +20,7 @@ for command in ("tell old.db 4 1 2 3", "pending old.db", "export old.db out.csv"
     assert main(command.split()) == 0
 import mfosemo_jax as mf
 problem = mf.Problem(mf.Box([0], [1]), [mf.Objective("f", [1, 2, 4], resumable=True)])
-from mfosemo_jax._trials.runs import passed_trials
+from mfosemo_jax._trials.outcomes import passed_trials
 assert passed_trials(problem, mf.Trial(0, [0.5], [2], 1.0, "complete", [1.0]), None, {1: [2.0]})
 assert "jax" not in sys.modules
 """

@@ -11,7 +11,7 @@ import pytest
 
 import mfosemo_jax as mf
 from mfosemo_jax._external import folders
-from mfosemo_jax._trials import runs
+from mfosemo_jax._trials import outcomes
 from mfosemo_jax.cli import _asking
 
 ROD = """\
@@ -186,7 +186,9 @@ def test_each_way_in_keeps_passed_values_and_refunds_a_lost_checkpoint(mfosemo, 
     with study._log.transaction() as tables:
         in_a_run = dataclasses.replace(in_a_run, owner=tables.mark())
     outcome = in_a_run.evaluate(1, Path("q.db").absolute(), {"rate": 0.25}, [27], earlier=study.trials[0])
-    found = [(trial.status, trial.cost, trial.fidelity[0], trial.message == runs.GONE) for trial in study.trials[1:]]
+    found = [
+        (trial.status, trial.cost, trial.fidelity[0], trial.message == outcomes.GONE) for trial in study.trials[1:]
+    ]
     if lost:
         assert outcome.gone and found == [("cancelled", 0, 27, True)]
     else:

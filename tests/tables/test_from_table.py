@@ -39,6 +39,12 @@ def test_a_dataframe_keeps_its_names_and_rows_may_hold_text():
     check(mf.problems.from_table(frame, OBJECTIVES, [["low", "high"], "kg"], input_names=["span", "material"]))
 
 
+def test_the_reference_of_an_objective_with_a_target_is_a_distance():
+    objectives = [mf.Objective("ph", target=7), mf.Objective("price")]
+    problem = mf.problems.from_table([[0], [1], [2]], objectives, [[7.5, 5, 1], [3, 1, 2]])
+    assert problem.reference == pytest.approx([2.15, 3.2])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -5,7 +5,7 @@ from campaign_problems import BOWLS, bowls
 
 import mfosemo_jax as mf
 from mfosemo_jax import _limits
-from mfosemo_jax._trials.capacity import capacity_for
+from mfosemo_jax._trials.values import capacity_for
 
 
 def measurements(count):
