@@ -10,6 +10,7 @@ from scipy import stats
 import mfosemo_jax as mf
 from benchmarks import figures, problems, scoring, store
 from benchmarks.ledger import Ledger
+from benchmarks.paper import findings, protocol
 from benchmarks.problems.case import Case
 
 # Against the reference (4, 4), the last three rows cover 6 squares, and the first row alone covers 1.
@@ -65,6 +66,24 @@ def test_ratios_are_against_each_problems_best_rival_and_have_a_floor():
     (ratio, low, high), tally = figures.versus(ours, figures.best(rivals))
     assert ratio == pytest.approx(stats.gmean([0.5, 1.05, 4, 0.25])) and tally == (2, 1, 1)
     assert 0.25 < low < ratio < high < 4
+
+
+def test_the_cost_to_match_a_rival_is_where_the_curves_cross():
+    budgets, ours = [2, 4, 8, 16], np.tile(1 / np.array([2, 4, 8, 16]), (3, 5, 1))  # our regret is 1 / cost
+    found = [figures.cost_to_match(ours, budgets, np.full((3, 2), theirs)) for theirs in (1 / 6, 0.9, 0.01)]
+    assert found == [pytest.approx((6, 6, 6)), (0, 0, 0), (math.inf,) * 3]
+
+
+def test_a_run_that_passes_the_true_front_is_an_error():
+    best, run = store.truths()["zdt3"]["hypervolume"], {"problem": "zdt3", "method": "sobol", "seed": 3}
+    scoring.check(run | {"volume": [0.1, best]})
+    with pytest.raises(ValueError, match=r"seed 3 reached 1\.0100 times the true hypervolume of zdt3"):
+        scoring.check(run | {"volume": [0.1, 1.01 * best]})
+
+
+def test_no_stored_run_of_tg_has_a_quarter_of_its_queries_at_one_design():
+    kept = store.Store()
+    assert max(findings.runs_of(kept, name, "paper-tg").crowding.max() for name in protocol.EXPERIMENTS) <= 0.25
 
 
 def test_convergence_must_last():

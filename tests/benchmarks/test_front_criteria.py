@@ -1,8 +1,9 @@
-"""SMS-EGO and SUR against exact hypervolumes and simulation."""
+"""The paper's baselines against exact hypervolumes and simulation."""
 
 import moocore
 import numpy as np
 import pytest
+from scipy import stats
 
 from benchmarks.methods import front_criteria
 from benchmarks.methods.kriging import Kriging
@@ -45,6 +46,29 @@ def test_sms_ego_is_the_hypervolume_that_the_lower_bound_adds_unless_it_is_nearl
     np.testing.assert_allclose(early[early >= 0], added[early >= 0], rtol=0.02, atol=1e-4)
     near = dominated(hoped + np.ptp(front, axis=0) / len(front), front)
     assert np.all(near[last < 0]) and np.all(last[~near] == early[~near])
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_ehi_is_the_mean_of_the_exact_hypervolume_that_drawn_values_add(objectives):
+    model, _, losses, rng = scene(objectives, count=5)
+    probes, reference = rng.random((4, 2)), losses.max(axis=0) + 0.5
+    mean, std = model.moments(probes)
+    normal = stats.norm.ppf(stats.qmc.Sobol(objectives, rng=0).random(1024))
+    drawn = [
+        [moocore.hypervolume([*losses, y], ref=reference) for y in m + s * normal]
+        for m, s in zip(mean, std, strict=True)
+    ]
+    expected = np.mean(drawn, axis=1) - moocore.hypervolume(losses, ref=reference)
+    assert expected.max() > 0.01
+    np.testing.assert_allclose(front_criteria.ehi(model, losses, reference)(probes), expected, rtol=0.03, atol=3e-4)
+
+
+def test_parego_is_the_expected_improvement_of_the_weighted_objective():
+    _, x, losses, rng = scene(2)
+    merit, probes = 1.05 * (losses[:, 0] - losses[:, 0].min()) / np.ptp(losses[:, 0]), rng.random((4, 2))
+    each = np.hstack(Kriging(x, merit[:, None]).moments(probes))
+    expected = [stats.norm(mean, std).expect(lambda y: -y, ub=0) for mean, std in each]
+    np.testing.assert_allclose(front_criteria.parego(x, losses, np.array([1, 0]))(probes), expected, atol=1e-5)
 
 
 def test_the_penalty_of_sms_ego_grows_with_the_distance_behind_the_front():

@@ -54,6 +54,9 @@ def test_the_papers_design():
     assert opt.initial_cost == pytest.approx(3)
     others = [steps(opt, opt.init(key), KEYS[:40])[0] for key in KEYS[1:5]]
     assert np.median([missed_on_a_grid(opt, each) for each in (state, *others)]) < 0.2
+    later = [{(*row,) for row in np.asarray(opt.history(each).x[6:40]).tolist()} for each in others]
+    assert len(set.union(*later)) < 0.8 * sum(map(len, later))  # all seeds choose among the same fixed points
+    assert len({(*info.x.tolist(), *info.fidelity.tolist()) for info in infos}) == len(infos)
 
 
 def test_recommend_predict_and_score_agree(dtype):

@@ -94,6 +94,12 @@ def test_hypervolume_counts_only_what_was_measured_in_full_by_each_cost(sign):
     assert ax.get_yscale() == "log"
 
 
+def test_the_cost_to_reach_a_regret_is_where_the_mean_comes_down_to_it():
+    runs = [made_up([[3, 3], [2, 2], [0, 0]]), made_up([[3, 3], [3, 3], [2, 2]])]  # volumes 1, 4, 16 and 1, 1, 4
+    assert [plotting.cost_to_reach(runs, 16, share).cost[0] for share in (0.95, 0.85, 0.5, 0.3)] == [2, 4, 6, np.inf]
+    assert plotting.cost_to_reach(runs, 16, 0.8).loc[0, ["low", "high"]].tolist() == [4, 6]
+
+
 def test_seeds_give_a_median_and_a_band_of_quartiles():
     ax = plotting.hypervolume([made_up([[4 - volume, 3]]) for volume in (1, 2, 3, 4, 50)], new_axes())
     assert ax.lines[0].get_xydata().tolist() == [[0, 0], [2, 3]]
@@ -116,7 +122,10 @@ def test_predicted_curves_end_at_the_result_and_use_only_earlier_trials(result):
     np.testing.assert_allclose(line.get_xdata(), [result.cost / 2, result.cost])
     assert line.get_ydata()[0] != line.get_ydata()[1] == pytest.approx(volume(result.front.mean))
     (line,) = plotting.regret(result, 120, new_axes(), truth=truth, points=1).lines
-    assert line.get_ydata() == pytest.approx([1 - volume(truth(result.front.x)) / 120])
+    assert line.get_ydata() == pytest.approx([missed := 1 - volume(truth(result.front.x)) / 120])
+    assert plotting.regret_table(result, 120, truth=truth)["mean"][0] == pytest.approx(missed)
+    with pytest.raises(TypeError, match="not JAX code, give truth="):
+        plotting.regret_table(result, 120, predicted=True)
 
 
 def test_spend_stacks_the_fidelities():

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import moocore
 import numpy as np
 import pytest
@@ -26,6 +27,15 @@ def test_the_dtlz_fronts_cover_a_sphere_and_a_simplex():
     assert mf.pareto.hypervolume(sphere, [1.1] * 3) == pytest.approx(1.1**3 - math.pi / 6, 6e-3)
     np.testing.assert_allclose(np.linalg.norm(mf.problems.true_front("dtlz2-6"), axis=1), 1, 1e-5)
     np.testing.assert_allclose(mf.problems.true_front("dtlz1").sum(axis=1), 0.5, 1e-5)
+
+
+def test_no_random_launch_beats_the_rockets_front():
+    problem, front = mf.problems.rocket(), mf.problems.true_front("rocket")
+    with jax.enable_x64(True):
+        top, x = np.array(problem.top_fidelity), np.random.default_rng(0).random((256, 3))
+        launches = np.asarray(jax.jit(jax.vmap(lambda x: problem.evaluate(x, top)))(x))
+    alone, both = (mf.pareto.hypervolume(y, problem.reference, True) for y in (front, np.vstack([front, launches])))
+    assert [both, TRUTH["rocket"]["hypervolume"]] == pytest.approx([alone, alone], 1e-3)
 
 
 def test_a_problem_without_a_known_front_is_refused():
