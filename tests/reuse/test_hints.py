@@ -134,3 +134,15 @@ def test_a_problem_file_s_hints_are_kept_and_results_that_are_set_aside_become_o
     study = mf.Study(tmp_path / "part.db", file, old_results="set-aside")
     found = [(hint.name, hint.y) for hint in stored.of(study._log)]
     assert found == [("old.csv", {"f": [4]}), ("set aside by change 1", {"f": [7]})]
+
+
+def test_a_table_is_read_as_for_an_import_and_one_absurd_cell_spoils_nothing(tmp_path):
+    with pytest.warns(UserWarning, match=r"Most values of 'x0'.*another unit"):
+        mf.Study(tmp_path / "mm.db", PROBLEM, hints=[table(lower=1000, upper=3000).assign(x1=0.5)])
+    (tmp_path / "doubtful.csv").write_text("x0;x1;near\n1,500;2,250;3,375\n")
+    with pytest.raises(ValueError, match=r"is ambiguous.*import it into a study of its own"):
+        mf.Study(tmp_path / "doubtful.db", PROBLEM, hints=[tmp_path / "doubtful.csv"])
+    (absurd := table()).loc[3, "x0"] = 9.9e37
+    result = mf.run(PROBLEM, 3.1, hints=[absurd])
+    assert mf.policy.Reason.FALLBACK not in [trial.reason for trial in result.trials]
+    assert np.abs(result.measured.x - 0.5).max() < 0.2
