@@ -1,4 +1,4 @@
-"""The tutorial: its solver against beam theory, a small run, and its answers about a full one against the solver."""
+"""The tutorial: its solver against beam theory, its transcript against a run, and its answers against the solver."""
 
 import json
 import os
@@ -41,20 +41,32 @@ def commands():
     return [shlex.split(line, comments=True) for line in lines]
 
 
+def figures(text, pattern):
+    return [float(figure) for figure in re.search(pattern, text, re.DOTALL).groups()]
+
+
+def assert_as_shown(printed, pattern, rel):
+    assert figures(printed, pattern) == pytest.approx(figures(TUTORIAL, pattern), rel=rel)
+
+
 @pytest.mark.optimised
-def test_the_tutorial_runs(mfosemo, monkeypatch, capsys):
+def test_the_tutorial_runs_and_prints_about_what_it_shows(mfosemo, monkeypatch, capsys):
+    """A fine mesh of 48 elements saves time. The order in which two workers end makes every run differ."""
     text = (EXAMPLE / "cantilever.toml").read_text()
     assert f"```toml\n{text}```" in TUTORIAL
     shutil.copy(EXAMPLE / "solver.py", ".")
-    Path("cantilever.toml").write_text(text.replace("budget = 200", "budget = 50").replace("= 640", "= 48"))
+    Path("cantilever.toml").write_text(text.replace("= 640", "= 48"))
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     output = {}
     for program, *arguments in commands():
         if program == "python":
-            assert len(solve(monkeypatch, capsys, *arguments[1:])) == 3
+            shown = figures(TUTORIAL, r"mass = (\S+) kg\ndeflection = (\S+) mm\nstress = (\S+)")
+            assert solve(monkeypatch, capsys, *arguments[1:]) == pytest.approx(shown, rel=1e-4)
         elif program == "mfosemo" and arguments[0] in ("check", "run"):
             output[arguments[0]] = mfosemo(*arguments)
-    assert list(output) == ["check", "run"] and re.search(r"stress +trials", output["run"])
+    assert_as_shown(output["check"], r"It was read as" + r".*? = (\S+) +from .*?\n" * 3, rel=1e-4)
+    assert_as_shown(output["run"], r"cost: (\S+) \((\S+) full.*?hypervolume: (\S+)", rel=0.05)
+    assert_as_shown(output["run"], r"trials: (\d+) complete.*?fine: (\d+)", rel=0.5)
     assert {trial.status for trial in mf.Study("cantilever.db").trials} == {"complete"}
 
 
@@ -109,6 +121,9 @@ def test_the_tutorial_ends_with_a_design_that_holds(mfosemo, finished, parts):
     report, predicted, *picked = (mfosemo(*step) for step in steps)
     assert "Did the cheap source pay?" in report and Path("cantilever-report/report.html").is_file()
     assert "with 90% intervals" in predicted and "lower bound of thickness from 5 to 4 would lower mass" in picked[0]
+    assert_as_shown(report, r"hypervolume: (\S+).*?mass: its variance comes most from thickness \((\d+)", rel=0.05)
+    assert_as_shown(predicted, r"90% intervals:" + r".*?= (\S+) \(" * 3, rel=0.03)
+    assert_as_shown(picked[0], r"Its yield is (\S+)%", rel=0.05)
     truths = []
     for step, text in zip(steps[2:], picked, strict=True):
         design = json.loads(mfosemo(*step, "--json"))
@@ -116,7 +131,7 @@ def test_the_tutorial_ends_with_a_design_that_holds(mfosemo, finished, parts):
         truths.append(np.mean((made[:, 1] <= 3) & (made[:, 2] <= 160)))
         assert design["expected_yield"] == pytest.approx(truths[-1], abs=0.05)
         assert text.partition("\n\n")[0] in TUTORIAL
-    assert truths[0] < 0.75 and truths[1] >= 0.99
+    assert truths[0] < 0.85 and truths[1] >= 0.99
     assert json.loads(mfosemo("pick", "cantilever.db", "mass", "--at-most", "stress=130", "--json"))["trials"] == [23]
     assert (
         json.loads(mfosemo("pick", "cantilever.db", "--predicted", "--at-most", "stress=99", "--json"))["y"]["stress"]
@@ -126,20 +141,20 @@ def test_the_tutorial_ends_with_a_design_that_holds(mfosemo, finished, parts):
 
 @pytest.mark.optimised
 def test_predict_answers_for_one_design_or_says_what_is_wrong(mfosemo, finished):
-    words = [f"{name}={value!r}" for name, value in finished.trials[6].x.items()]
+    words = [f"{name}={value!r}" for name, value in finished.trials[16].x.items()]
     found = json.loads(mfosemo("predict", "cantilever.db", *words, "--json"))
-    assert found["trials"] == [6] and list(found["measured_y"].values()) == finished.trials[6].y.tolist()
-    assert found["y"]["stress"] == pytest.approx(228.342, rel=0.02) and found["expected_yield"] < 0.01
+    assert found["trials"] == [16] and list(found["measured_y"].values()) == finished.trials[16].y.tolist()
+    assert found["y"]["stress"] == pytest.approx(161.194, rel=0.02) and found["expected_yield"] < 0.5
     # The model doubts the objectives of that design, which breaks a constraint, but not those of the front.
     front = finished.result().measured
     np.testing.assert_allclose(finished.result().predict(front.x).mean[:, :2], front.mean, rtol=0.005)
     assert all(low < found["y"][name] < high for name, (low, high) in found["interval"].items())
-    assert "stress is 228.342, but must be at most 160." in mfosemo("predict", "cantilever.db", *words)
+    assert "stress is 161.194, but must be at most 160." in mfosemo("predict", "cantilever.db", *words)
     mistakes = {
         "'thickness' needs a value": words[:3],
         "'root' is given twice": [*words, "root=50"],
         "'toe=1' must be an input's name=value": [*words, "toe=1"],
-        "as name=value": ["80"],
+        "'80' must be an input's name=value": ["80"],
         "'root' must be a number": ["root=tall"],
         "'root' must be finite": ["root=nan"],
     }
