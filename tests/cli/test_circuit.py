@@ -17,7 +17,8 @@ from mfosemo_jax._run.workers import Workers
 pytestmark = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 on_slurm = pytest.mark.skipif(not os.environ.get("MFOSEMO_TEST_SLURM"), reason="MFOSEMO_TEST_SLURM is not set")
 
-LOOP, SRUN, SUBMIT = re.findall(r"^```\w+\n(.*?)^```", (ROOT / "docs" / "queues.md").read_text(), re.S | re.M)
+QUEUES = (ROOT / "docs" / "workers.md").read_text().partition("## Batch queues")[2]
+LOOP, SRUN, SUBMIT = re.findall(r"^```\w+\n(.*?)^```", QUEUES, re.S | re.M)
 
 
 @pytest.fixture
