@@ -22,7 +22,7 @@ def blocks(page):
 
 def marked(page):
     """These pages run problems of one structure, which many other tests share."""
-    shared = page.stem in ("api", "campaigns", "outputs", "parts", "plots", "workers")
+    shared = page.stem in ("api", "campaigns", "parts", "workers")
     return pytest.param(page, id=page.name, marks=pytest.mark.optimised(shared))
 
 
