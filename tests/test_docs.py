@@ -12,8 +12,12 @@ matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-# The researchers' comparison takes minutes. Its two new parts are run here, and the other methods by their own tests.
-SHORTER = {"budget=24, seeds=16": "budget=5, seeds=2", "in methods.items()}": "in list(methods.items())[1:3]}"}
+# The researchers' comparison takes minutes. Its three new parts are run here, and the other methods by their own tests.
+SHORTER = {
+    "budget=16, seeds=16": "budget=5, seeds=2",
+    "in methods.items()}": "in list(methods.items())[1:4]}",
+    "in (False, True)": "in [False]",
+}
 
 
 def blocks(page):
@@ -22,7 +26,7 @@ def blocks(page):
 
 def marked(page):
     """These pages run problems of one structure, which many other tests share."""
-    shared = page.stem in ("api", "campaigns", "parts", "workers")
+    shared = page.stem in ("campaigns", "parts", "workers")
     return pytest.param(page, id=page.name, marks=pytest.mark.optimised(shared))
 
 
@@ -47,6 +51,7 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_page_of_the_api_names_everything():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in mf.__all__ if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
+def test_the_reference_names_everything():
+    text = (ROOT / "docs" / "parts.md").read_text()
+    names = [name for home in (mf, mf.models, mf.policy, mf.pareto, mf.acquisition) for name in home.__all__]
+    assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []

@@ -1,1 +1,1 @@
-"""Timings: `python -m benchmarks time`. docs/speed.md describes them."""
+"""Timings: `python -m benchmarks time`. docs/accelerators.md describes them."""

@@ -191,7 +191,7 @@ def _check_goes_on(setup: Setup, current: State, query: Query) -> None:
     rows, earlier = jax.device_get((current.rows, tell.earlier(current, query.id)))
     for number, used in zip(earlier.reshape(-1), np.reshape(query.fidelity, (-1, setup.spec.outputs)), strict=True):
         if number >= 0:
-            resuming.price(setup.problem, used, rows.stated[np.argmax(rows.used & (rows.id == number))])
+            resuming.remaining_cost(setup.problem, used, rows.stated[np.argmax(rows.used & (rows.id == number))])
 
 
 def of_observe(

@@ -103,7 +103,8 @@ class Method:
 
         `"sobol"`, `"random"`, `"parego"`, `"ehvi"` and `"mesmo"` evaluate the top fidelity alone, and the last three
         start from 2 (inputs + 1) Sobol points, as is usual. `"hvkg"` and `"momf"` have the default's start and levels,
-        and take the most gain per cost.
+        and take the most gain per cost. With any of them, a rest of the budget too small for a full evaluation may go
+        to cheap ones.
         """
         if _checks.option("baseline", name, BASELINES) in ("hvkg", "momf"):
             return cls(screen=None, acquisition=BASELINES[name], policy=())

@@ -35,6 +35,7 @@ Levels = Int[Array, "c outputs"]
 NO_GAIN, UNAFFORDABLE, REPEATED, INADMISSIBLE = -200.0, -300.0, -400.0, -500.0
 _CAUTION = 4  # a gain is multiplied by the chance of success to this power: a failure tells less than it promises
 _MOST_VECTORS = 4096  # of a gain by output and fidelity, every vector is scored up to so many
+_MOST_FOLDED = 2**16  # XLA would spend many seconds on folding a larger constant table of them
 _RAYS = 48  # along which the hypervolume is taken in two objectives. With more there are twice as many.
 _LEADERS = 24  # of the evaluated designs, which start the search
 _TRUSTED = 0.86  # a cheap level's correlation with the top one, from which it has its whole share of the budget
@@ -111,6 +112,8 @@ class Scorer(NamedTuple):
         if not free or gain.ndim == 1 or scheme.size > _MOST_VECTORS:
             return scored(level, full, declared, expected), full_success, mean
         levels = np.repeat(scheme.vectors[:, None], len(points), axis=1)
+        if levels.size > _MOST_FOLDED:
+            levels = jax.lax.optimization_barrier(levels)
         every = jax.vmap(lambda level: scored(level, *self._costs(points, level, has)))(levels)
         best = jnp.argmax(every.merit, axis=0)
         return jax.tree.map(lambda leaf: jax.vmap(take, (1, 0))(leaf, best), every), full_success, mean

@@ -20,7 +20,7 @@ def saving(problem: Problem, reached: Fidelity) -> float:
     return _checks.total([part * flag for part, flag in zip(bill(problem, reached), resumable(problem), strict=True)])
 
 
-def price(problem: Problem, fidelity: Fidelity, reached: Fidelity | None) -> float:
+def remaining_cost(problem: Problem, fidelity: Fidelity, reached: Fidelity | None) -> float:
     """The declared cost of an evaluation that starts afresh, or that continues one at the fidelity `reached`."""
     if reached is None:
         return problem.cost(fidelity)

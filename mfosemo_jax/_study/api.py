@@ -132,7 +132,7 @@ class Study:
     def ask(self, budget: float | None = None, *, fixed: Mapping[str, Any] | None = None) -> Trial | None:
         """Choose the next evaluation and record it as pending.
 
-        Returns `None` if the budget, which also counts pending trials, buys no more, or if the space is exhausted.
+        Returns `None` if the budget, which also counts pending trials, pays for no more, or if the space is exhausted.
         The study remembers `budget` and keeps to it until another is given. `math.inf` lifts the limit.
 
         Args:
@@ -314,7 +314,7 @@ class Study:
     def _check_budget(self, budget: float) -> float:
         budget = values.check_positive("budget", budget)
         trials = self._log.trials()
-        if not any(trial.cost for trial in trials):  # later on, a budget that buys nothing is simply spent
+        if not any(trial.cost for trial in trials):  # later on, a budget that pays for nothing is simply spent
             self._engine.check_budget(trials, budget)
         return budget
 

@@ -1,4 +1,4 @@
-"""The tables inside a study's file, in every format. docs/study-format.md describes them."""
+"""The tables inside a study's file, in every format. docs/architecture.md describes them."""
 
 import datetime
 import json

@@ -124,7 +124,7 @@ GONE = "The checkpoint of the trial that it was to continue is gone."
 
 def nominal_cost(problem: Problem, fidelity: Any, earlier: Trial | None) -> float:
     """The declared cost of a trial at this fidelity. One below that of the trial that it continues is an error."""
-    return resuming.price(problem, fidelity, None if earlier is None else earlier.fidelity)
+    return resuming.remaining_cost(problem, fidelity, None if earlier is None else earlier.fidelity)
 
 
 def earlier_of(trial: Trial, trials: Sequence[Trial]) -> Trial | None:

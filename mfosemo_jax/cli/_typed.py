@@ -45,7 +45,9 @@ def level(output: Any, text: str) -> float:
     """One output's fidelity. The knobs of a grid may come in any order."""
     if output.fidelity_grid:
         with contextlib.suppress(ValueError):
-            return read_level(output, ", ".join(sorted(word.strip() for word in text.split(","))))
+            return read_level(
+                output, ", ".join(sorted(map(str.strip, text.split(",")), key=lambda word: word.split("=")))
+            )
     return read_level(output, text)
 
 

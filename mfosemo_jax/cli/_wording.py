@@ -15,9 +15,9 @@ def note(text: str) -> None:
 
 
 def budget(problem: Problem, amount: float) -> str:
-    """A budget, and how many full evaluations it buys."""
+    """A budget, and how many full evaluations it pays for."""
     count = f"{round(amount / problem.full_cost, 1):.10g}"
-    return f"a budget of {amount:.10g}, which buys {count} full evaluation{'s' * (count != '1')}"
+    return f"a budget of {amount:.10g}, which pays for {count} full evaluation{'s' * (count != '1')}"
 
 
 def path(file: str | Path) -> str:

@@ -47,7 +47,7 @@ def test_a_plate_is_run_killed_resumed_reported_and_picked(mfosemo, plate, monke
     finally:
         process.kill()
         Path("hold").unlink()
-    assert "a budget of 200, which buys 6.7 full evaluations" in finish(process, -9)[1]
+    assert "a budget of 200, which pays for 6.7 full evaluations" in finish(process, -9)[1]
     assert [trial.status for trial in before] == ["complete"] * 6 + ["pending"] * 2
 
     assert "mfosemo report plate.toml" in mfosemo("run", "plate.toml", "--workers", 2, "--budget", 200)
@@ -113,7 +113,7 @@ def test_a_problem_file_stands_for_its_study(mfosemo):
 def test_check_runs_the_example_once_and_shows_what_it_read(mfosemo):
     mfosemo("init")
     output = mfosemo("check", "problem.toml", "thickness=2", "material=steel")
-    assert "a budget of 300, which buys 10 full evaluations" in output and "--mesh coarse" in output
+    assert "a budget of 300, which pays for 10 full evaluations" in output and "--mesh coarse" in output
     assert f"from 'mass = {7.85 * (2 + 0.4 * 3):g}'" in output
     assert "--mesh fine" in mfosemo("check", "problem.toml", "--fidelity", "fine")
     assert not Path("problem.db").exists()
