@@ -90,7 +90,7 @@ def share(kept: Store, suite: Suite) -> Rows:
         for rival in others:
             theirs = [figures.regrets(kept, sealed(name), rival, budget)[0] for name in names]
             found = figures.cost_to_match(curve, suite.costs, theirs)
-            cells.append("**{}** ({}–{})".format(*(_share(cost, budget, suite) for cost in found)))
+            cells.append("**{}** ({}–{})".format(*(_share(float(cost), budget, suite) for cost in found)))
         yield [f"{kind} ({len(names)})", f"{budget:g}", *cells]
 
 

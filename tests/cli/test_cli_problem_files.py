@@ -92,7 +92,7 @@ def test_a_batch_goes_out_as_json_or_a_sheet_and_keeps_to_the_budget(mfosemo, mo
 
     assert len(mfosemo("ask", "s.db", "--count", 99).splitlines()) == len(study.pending)
     assert sum(trial.cost for trial in study.trials) <= 6 + 1e-9
-    assert "buys 3 full evaluations" in mfosemo("ask", "s.db", code=3)
+    assert "pays for 3 full evaluations" in mfosemo("ask", "s.db", code=3)
     mfosemo("pending", "s.db", "--sheet", "rest.csv")
     assert len(Path("rest.csv").read_text().splitlines()) == 1 + len(study.pending)
 
