@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from mfosemo_jax import _checks
 from mfosemo_jax._arrays import where
 from mfosemo_jax._part import check, part
+from mfosemo_jax._problem.levels import LEAST_COST
 from mfosemo_jax._status import Reason
 from mfosemo_jax.pareto._archive import lattice
 
@@ -40,8 +41,6 @@ __all__ = [
 
 _BITS = 24  # what float32 holds exactly
 Schedule = tuple[NDArray[np.int32], NDArray[np.int32]]
-# Each value slows the model, so a query counts for at least this much, and a free source is not used without end.
-LEAST_COST = 0.05
 _ROUNDING = 1e-4
 
 

@@ -20,6 +20,7 @@ from mfosemo_jax._optimizer.spec import Points
 from mfosemo_jax._optimizer.state import POOL, State
 from mfosemo_jax._optimizer.update import Fitted
 from mfosemo_jax._problem import SKIP
+from mfosemo_jax._problem.levels import LEAST_COST
 from mfosemo_jax.acquisition import ExpectedHypervolume
 from mfosemo_jax.acquisition._belief import Acquisition, Belief, Context, Fronts, SampledFronts, Samples, slack
 from mfosemo_jax.models._posterior import Surrogate
@@ -27,7 +28,7 @@ from mfosemo_jax.pareto import _archive
 from mfosemo_jax.pareto._archive import EXCLUDED, REFERENCE_MARGIN, lattice
 from mfosemo_jax.pareto._dominance import non_dominated
 from mfosemo_jax.pareto._solvers import Task
-from mfosemo_jax.policy import LEAST_COST, Progress, Weights
+from mfosemo_jax.policy import Progress, Weights
 
 Levels = Int[Array, "c outputs"]
 # A query's merit is the logarithm of its gain per cost. One without any gain lies in a tier below all such merits, by

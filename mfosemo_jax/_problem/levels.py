@@ -20,8 +20,9 @@ Fidelity = ArrayLike | Sequence[float | str]
 
 SKIP = -1
 SKIP_WORD = "skip"
-# A little more, so that both precisions agree about a level that costs exactly a seventh.
-_AFFORDABLE = 1.0001 / 7
+# Each value slows the model, so a query counts for at least this much, and a free source is not used without end.
+LEAST_COST = 0.05
+_AFFORDABLE, _SLACK = 1 / 7, 1.0001  # the slack lets both precisions agree about a level that costs exactly so much
 
 
 class Outputs(Protocol):
@@ -180,10 +181,11 @@ def outdone(costs: Float[Any, "outputs levels"], knobs: Any = None) -> Bool[Any,
     """The levels below one that costs at most a seventh of the top, in a table of NumPy's or of JAX's.
 
     A model takes in only so many values, and a run can afford that many of the better level. Those of a rougher one
-    would save little, and lead the model astray. On a grid, below means no higher on any of the `knobs`.
+    would save little, and lead the model astray. On a grid, below means no higher on any of the `knobs`, and the
+    better setting must cost no more than any query counts for, since the model can learn which knob is worth its cost.
     """
     levels = costs.shape[1]
     if knobs is not None:
         above = (knobs[:, None] >= knobs[:, :, None]).all(axis=3) & (knobs[:, None] != knobs[:, :, None]).any(axis=3)
-        return (above & (costs <= _AFFORDABLE * costs[:, -1:])[:, None]).any(axis=2)
-    return costs[:, [*range(1, levels), levels - 1]] <= _AFFORDABLE * costs[:, -1:]
+        return (above & (costs <= _SLACK * LEAST_COST * costs[:, -1:])[:, None]).any(axis=2)
+    return costs[:, [*range(1, levels), levels - 1]] <= _SLACK * _AFFORDABLE * costs[:, -1:]

@@ -83,7 +83,7 @@ def test_the_model_learns_which_knob_matters_from_a_start_at_the_best_cheap_sett
             chosen.append(GRID.settings[info.fidelity[0]])
         mesh, steps = opt.diagnostics(opt.fit(state)).params.knob_share.T
         assert mesh.min() > 0.3 and steps.max() < 0.05 and opt.hypervolume(state) > 0.85  # all would give 0.91
-        assert {(own["mesh"], own["steps"]) for own in chosen[:5]} == {(4, 160), (8, 40), (16, 10)}
+        assert {(own["mesh"], own["steps"]) for own in chosen[:5]} == {(4, 40), (8, 10)}
 
 
 def test_one_output_may_have_a_grid_and_another_levels(dtype):
