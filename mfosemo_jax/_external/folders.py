@@ -176,7 +176,7 @@ def _to_copy(shared: Path, trials: Path) -> list[Path]:
     A hidden folder and a virtual environment are listed without their content, and are only linked.
     """
     found, size, study = [], 0, trials.name.removesuffix("-trials")
-    ours = re.compile(rf".*-trials|mfosemo-result-.*|{re.escape(study)}(-report|(-before-\d+)?\.db.*)")
+    ours = re.compile(rf".*-trials|mfosemo-result-.*|{re.escape(study)}(-report|(-before-\d+)?\.db(-.*)?)")
     for place, inner, names in os.walk(shared, followlinks=True):
         paths = [Path(place, name) for name in [*inner, *names] if not ours.fullmatch(name)]
         inner[:] = [path.name for path in paths if path.is_dir() and not _is_linked(path)]

@@ -13,7 +13,7 @@ from mfosemo_jax._external.numerals import NUMBER, Numeral
 
 # A word of failure, but not as in "0 errors", "diverged = false" or "error = 1e-6".
 _FAILURE = (
-    r"(?i)\b(?<!\bno )(?<!\b0 )(?<!without )(?:diverg(?:e|ed|es|ence|ing)|abort\w*|fatal|fail(?:s|ed|ures?)?"
+    r"(?i)\b(?=[acdefnsu])(?<!\bno )(?<!\b0 )(?<!without )(?:diverg(?:e|ed|es|ence|ing)|abort\w*|fatal|fail(?:s|ed|ures?)?"
     r"|errors?(?![ \t=:]*[-+]?\d*(?:\.\d|\de))|(?:not|no|non|un)[ -]?converge\w*)\b"
     r"(?![\"']?\s*[=:]\s*(?:0|false|no|none|null)\s*(?:[,;}]|$))|\b(?:converged|success)[\"']?\s*[=:]\s*(?:0|false|no)\b"
 )
@@ -43,6 +43,7 @@ class Reading(NamedTuple):
     Attributes:
         doubt: Why it is not clear, and what would settle it.
         form: The kind of line: the words around the name, or the place among plain numbers.
+        lead, group: What precedes the value in its line, and the end of a pattern that would take it as it stands.
         others: The last line of each other kind that could have been taken.
     """
 
@@ -52,6 +53,8 @@ class Reading(NamedTuple):
     unit: str = ""
     form: str = ""
     position: int = 0
+    lead: str = ""
+    group: str = ""
     others: tuple[str, ...] = ()
 
 
@@ -63,16 +66,18 @@ def read_values(log: BinaryIO, names: Sequence[str], rules: Mapping[str, Rule] |
     rule = {name: (rules or {}).get(name, Rule()) for name in names}
     named = [name for name in names if rule[name].pattern is None]
     signs = {sign for own in rule.values() for sign in (own.success, _failure(own)) if sign}
-    kinds, seen = {name: dict[str, tuple[Reading, str]]() for name in names}, dict[str, tuple[int, str]]()
+    kinds, seen = {name: dict[str, Reading]() for name in names}, dict[str, tuple[int, str]]()
     own_names = "|".join(rf"\b{re.escape(name)}\b" for name in names)
     for offset, text, end in _windows(log):
-        for name, reading, advice in _finds(text, end, named, rule):
+        for name, reading in _finds(text, end, named, rule):
             kinds[name].pop(kind := f"{reading.form} {reading.unit}", None)
-            kinds[name][kind] = reading._replace(position=offset + reading.position), advice
+            kinds[name][kind] = reading._replace(position=offset + reading.position)
             if len(kinds[name]) > _KINDS:
-                del kinds[name][next(kind for kind, (old, _) in kinds[name].items() if old.form != "final")]
-        for sign in signs:  # an output that is called "error" is no failure
-            for found in re.compile(f"{sign}|{own_names}" if sign is _FAILURE else sign, re.MULTILINE).finditer(text):
+                del kinds[name][next(kind for kind, old in kinds[name].items() if old.form != "final")]
+        first = min((each.position - offset for own in kinds.values() for each in own.values()), default=0)
+        for sign in signs:  # an output that is called "error" is no failure, and nor is what precedes every value
+            pattern, start = (f"{sign}|{own_names}", max(first, 0)) if sign is _FAILURE else (sign, 0)
+            for found in re.compile(pattern, re.MULTILINE).finditer(text, start):
                 if found.start() < end and not re.fullmatch(own_names, found[0], re.IGNORECASE):
                     seen[sign] = offset + found.start(), _line(text, found.start())
     readings = {name: _chosen(list(found.values()), rule[name]) for name, found in kinds.items() if found}
@@ -149,9 +154,8 @@ def _windows(log: BinaryIO) -> Iterator[tuple[int, str, int]]:
 
 def _lines(log: BinaryIO) -> Iterator[tuple[int, str]]:
     for offset, text, end in _windows(log):
-        yield from (
-            (offset + found.start(), found[0].strip()) for found in re.compile("^.*", re.M).finditer(text, 0, end)
-        )
+        for found in re.compile(".*\n|.+").finditer(text, 0, end):
+            yield offset + found.start(), found[0].strip()
 
 
 def _before(text: str, position: int) -> str:
@@ -173,17 +177,17 @@ def _setting(lead: str, group: str) -> str:
     return "pattern = " + (json.dumps(pattern, ensure_ascii=False) if "'" in pattern else f"'{pattern}'")
 
 
-def _reading(numeral: Numeral, text: str, position: int, form: str = "") -> tuple[Reading, str]:
-    """The reading of the value at a position, and the setting that would take it as it stands."""
-    advice = _setting(_before(text, position), numeral.group)
-    doubt = f"{numeral.doubt}. To take the number as it stands, give {advice}." if numeral.doubt else ""
-    return Reading(numeral.value, _line(text, position), doubt, numeral.unit, form, position), advice
+def _reading(numeral: Numeral, text: str, position: int, form: str = "") -> Reading:
+    """The reading of the value at a position."""
+    lead, group = _before(text, position), numeral.group
+    doubt = numeral.doubt and f"{numeral.doubt}. To take the number as it stands, give {_setting(lead, group)}."
+    return Reading(numeral.value, _line(text, position), doubt, numeral.unit, form, position, lead, group)
 
 
-def _finds(text: str, end: int, named: list[str], rules: Mapping[str, Rule]) -> Iterator[tuple[str, Reading, str]]:
+def _finds(text: str, end: int, named: list[str], rules: Mapping[str, Rule]) -> Iterator[tuple[str, Reading]]:
     """Each place before `end` where an output is given a value, in order for each output."""
     for name, rule in rules.items():
-        yield from ((name, *found) for found in (_by_pattern(text, end, rule) if rule.pattern else ()))
+        yield from ((name, found) for found in (_by_pattern(text, end, rule) if rule.pattern else ()))
     folded = {name.casefold(): name for name in rules}
     choices = "|".join(map(re.escape, sorted(rules, key=len, reverse=True)))
     flags, parents = re.IGNORECASE if len(folded) == len(rules) else 0, _json_parents(text)
@@ -195,7 +199,7 @@ def _finds(text: str, end: int, named: list[str], rules: Mapping[str, Rule]) -> 
             words += _GIVEN.findall(remark[1].casefold() if remark else "")
             form = "final" if words and set(words) <= {"final", "result", "results"} else " ".join(words)
             numeral = numerals.leading(rest, rules[name].unit, rules[name].decimal, found[2] or "")
-            yield name, *_reading(numeral, text, found.end(), form + f"({found[2]})" * bool(found[2]))
+            yield name, _reading(numeral, text, found.end(), form + f"({found[2]})" * bool(found[2]))
 
 
 def _json_parents(text: str) -> dict[int, str]:
@@ -205,13 +209,12 @@ def _json_parents(text: str) -> dict[int, str]:
         if token[1] is not None and path:
             parents[token.start(1)] = " ".join(path)
         path = [*path[-8:], last] if token[0] == "{" else path[:-1] if token[0] == "}" else path
-        last = (
-            token[1] if token[1] is not None and re.match(r"\s*\[?\s*\{", text[token.end() : token.end() + 99]) else ""
-        )
+        opens = re.match(r"\s*\[?\s*\{", text[token.end() : token.end() + 99])
+        last = (token[1] or "") if opens else ""
     return parents
 
 
-def _by_pattern(text: str, end: int, rule: Rule) -> Iterator[tuple[Reading, str]]:
+def _by_pattern(text: str, end: int, rule: Rule) -> Iterator[Reading]:
     """A line with stars or NaN where the number should be counts too. A match that cuts a number in two is refused."""
     pattern = rule.pattern or ""
     lead = opening[0] if (opening := _UP_TO_GROUP.match(pattern)) else None
@@ -232,21 +235,21 @@ def _by_pattern(text: str, end: int, rule: Rule) -> Iterator[tuple[Reading, str]
         yield _reading(numeral, text, start, " ".join(re.findall(r"[^\W\d_]+", before)))
 
 
-def _chosen(kinds: list[tuple[Reading, str]], rule: Rule) -> Reading:
+def _chosen(kinds: list[Reading], rule: Rule) -> Reading:
     """The last line in which the name stands alone or as final, or else the last of all if they are of one kind."""
-    fair = [pair for pair in kinds if not _GIVEN.search(pair[0].form)]
-    alone = [pair for pair in fair if pair[0].form.partition("(")[0] in ("", "final")]
-    *earlier, (last, advice) = kinds[-1:] if rule.pattern else alone or kinds
-    last = last._replace(others=tuple(other.source for other, _ in kinds if other is not last))
+    fair = [each for each in kinds if not _GIVEN.search(each.form)]
+    alone = [each for each in fair if each.form.partition("(")[0] in ("", "final")]
+    *earlier, last = kinds[-1:] if rule.pattern else alone or kinds
+    last = last._replace(others=tuple(other.source for other in kinds if other is not last))
     if rule.pattern:
         return last._replace(form="")
     superseded = (last.form.removeprefix("final"), last.unit)  # by a final value of the same quantity
-    rivals = [
-        (other, way) for other, way in earlier if other.value != last.value and (other.form, other.unit) != superseded
-    ]
+    rivals = [other for other in earlier if other.value != last.value and (other.form, other.unit) != superseded]
     if not rivals and (fair or not _GIVEN.search(last.form)):
         return last
-    ways = " ".join(f"For {other.source!r}, give {way}." for other, way in [*rivals[-4:], (last, advice)])
+    ways = " ".join(
+        f"For {other.source!r}, give {_setting(other.lead, other.group)}." for other in [*rivals[-4:], last]
+    )
     return last._replace(value=None, doubt=f"{'several lines could be meant' if rivals else 'it looks given'}. {ways}")
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from mfosemo_jax._external import calls, ending, folders, placeholders, reading
 from mfosemo_jax._external.calls import Call
 from mfosemo_jax._external.folders import Record, Step
-from mfosemo_jax._external.outcome import Outcome
+from mfosemo_jax._external.outcome import Outcome, TransientError
 from mfosemo_jax._external.reading import Reading, Rule
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._problem.resuming import resumable
@@ -69,7 +69,8 @@ class Simulator:
     def __call__(self, x: Any, fidelity: Any, *, earlier: Any = None) -> Any:
         outcome = self.evaluate(0, None, x, fidelity, earlier=earlier)
         if outcome.error:
-            raise RuntimeError(outcome.error)
+            kind = TransientError if outcome.retry else FileNotFoundError if outcome.gone else RuntimeError
+            raise kind(outcome.error)
         return (outcome.value, outcome.passed) if outcome.passed else outcome.value
 
     def evaluate(self, trial_id: int, study: Path | None, x: Any, fidelity: Any, *, earlier: Any = None) -> Outcome:

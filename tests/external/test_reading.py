@@ -257,6 +257,15 @@ def test_all_of_a_long_log_is_searched_in_bounded_memory(tmp_path, monkeypatch):
     assert peak < (tmp_path / "log").stat().st_size / 3
 
 
+@pytest.mark.parametrize("line", ["{} 1.5 2.5", "step {}: mass = 1.5, sag = 2.5"])
+def test_a_log_reads_alike_wherever_its_windows_end(monkeypatch, line):
+    monkeypatch.setattr(reading, "_WINDOW", 400)
+    monkeypatch.setattr(reading, "_OVERLAP", 60)
+    for count in range(20, 120):
+        text = "\n".join(["step mass sag", *map(line.replace("5", "9").format, range(count)), line.format(0)])
+        assert read(text) == [1.5, 2.5] and read(f"{text}\nAborted\n{'and so on' * count}") == [None, None]
+
+
 def random_log(rng):
     """A log with iterates, a unit, and perhaps a second table or a failure; and its result in kg, if it has one."""
     unit, factor = rng.choice([("kg", 1), ("g", 1e-3), ("mg", 1e-6), ("lb", None), ("t", None), ("K", None)])
