@@ -33,6 +33,7 @@ from benchmarks.problems.case import Case
 
 _SEARCH = {"q": 1, "num_restarts": 10, "raw_samples": 512}
 _GRID, _PARETO_POINTS = 1024, 8  # that a sampled set is taken from, and that it has, as in BoTorch's tutorial
+_ATTEMPTS = 10
 _EXACT = 1e-6  # the noise of an exact function, as a share of its variance: the least that GPyTorch accepts
 
 
@@ -127,9 +128,11 @@ def _pareto_sets(scene: plain.Scene, samples: int) -> torch.Tensor:
 
 def _entropy_search(samples: int, scene: plain.Scene) -> Callable[[np.ndarray], np.ndarray]:
     model = fitted(scene.x, -scene.losses, exact=False)
-    with torch.no_grad():
-        acquisition = qMultiObjectivePredictiveEntropySearch(model, _pareto_sets(scene, samples))
-    return torch.no_grad()(lambda x: np.nan_to_num(acquisition(_tensor(x)[:, None]).numpy(), nan=-np.inf))
+    for _ in range(_ATTEMPTS):  # BoTorch refuses some sampled sets as ill-conditioned, so others are drawn
+        with torch.no_grad(), contextlib.suppress(ValueError):
+            acquisition = qMultiObjectivePredictiveEntropySearch(model, _pareto_sets(scene, samples))
+            return torch.no_grad()(lambda x: np.nan_to_num(acquisition(_tensor(x)[:, None]).numpy(), nan=-np.inf))
+    raise ValueError(f"PESMO's expectation propagation failed on {_ATTEMPTS} sampled sets in a row.")
 
 
 def pesmo(case: Case, seed: int, budget: float, samples: int = 10) -> Ledger:

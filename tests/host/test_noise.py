@@ -7,7 +7,7 @@ from known_model import known
 from scipy import stats
 
 import mfosemo_jax as mf
-from mfosemo_jax.cli import _wording
+from mfosemo_jax.cli._choosing import _measured_lines
 
 
 def formula(xs):
@@ -42,7 +42,7 @@ def test_luck_puts_no_design_on_the_front_and_keeps_none_off_it(noise, own, repe
     assert "g_std" not in table and result.to_dataframe().f[0] == 2 and "the model's estimates" in result.summary()
     assert (picked.measured, picked.y["c"], picked.trials) == (True, 4.8, (1,))
     assert picked.feasibility == table.feasibility[1] == pytest.approx(stats.norm.cdf(0.2 / picked.std["c"]))
-    assert "estimated from noisy values" in _wording.measured_lines(picked.y, picked.trials, picked.std)[1]
+    assert "estimated from noisy values" in _measured_lines(picked.y, picked.trials, picked.std)[1]
 
 
 @pytest.mark.parametrize(("noise", "repeat"), [(None, (0.4, 1e-9)), (0, (0.4, 0.2))])

@@ -191,7 +191,7 @@ def test_sensitivities_are_the_known_indices(fitted, error):
     xs = (2 * stats.qmc.Halton(5, seed=0).random(250) - 1) * math.pi
     result = known(problem, ishigami, xs.tolist())
     if fitted:
-        result = mf.Result(type(result._engine)(problem, 0), result.trials, None, mf.Status.OK)
+        result = mf.Result(type(result._engine)(mf.optimizer(problem), 0), result.trials, None, mf.Status.OK)
     table = result.sensitivity()
     assert table.input.tolist()[:3] == ["a", "b", "c"] and table.input.tolist()[5:7] == ["b", "d"]
     table = table.sort_values(["output", "input"])

@@ -97,7 +97,7 @@ def test_the_table_of_runs_is_filled_in_and_imported_and_the_yield_is_then_right
     table = pd.read_csv("runs.csv")
     table[["mass", "sag", "stress"]] = rod(table.w, table.h, table.load)
     table.to_csv("runs.csv", index=False)
-    assert "not overwritten" in mfosemo("predict rod.db w=1 h=2 --yield-runs runs.csv", code=2)
+    assert "may hold results" in mfosemo("predict rod.db w=1 h=2 --yield-runs runs.csv", code=2)
     assert "2 added" in mfosemo("import rod.db runs.csv")
     result = study.result()
     lightest, safe = result.pick("mass"), result.pick("mass", least_yield=0.99)
