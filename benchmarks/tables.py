@@ -38,7 +38,7 @@ def families(suite: Suite) -> dict[str, Suite]:
 
 def percent(share: float) -> str:
     """With two digits, and no sign."""
-    return f"{100 * share:.{0 if share >= 0.0995 else 1 if share >= 0.00995 else 2}f}"
+    return f"{100 * share:z.{0 if share >= 0.0995 else 1 if share >= 0.00995 else 2}f}"
 
 
 def estimate(regrets: np.ndarray) -> str:

@@ -163,10 +163,17 @@ def source_lines(result: Findings) -> list[str]:
     return lines
 
 
+def _rank_correlation(*columns: Any) -> float:
+    """Spearman's. Every summary needs it, and importing SciPy's would add a tenth to a short run."""
+    first, second = (
+        np.searchsorted(np.sort(column), column) + np.searchsorted(np.sort(column), column, "right") - len(column) * 1.0
+        for column in columns
+    )
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or 1))
+
+
 def accuracies(problem: Problem, found: Sequence[Check]) -> dict[str, Accuracy]:
     """Each output's accuracy by name. Suspect values do not count."""
-    from scipy.stats import spearmanr  # slow to import
-
     each = {}
     for output in problem.outputs:
         top = (output.name, shown_level(output, len(output.costs) - 1), False)
@@ -176,7 +183,7 @@ def accuracies(problem: Problem, found: Sequence[Check]) -> dict[str, Accuracy]:
             continue
         observed, predicted, lower, upper = np.transpose(table)
         error, inside = np.median(np.abs(observed - predicted)), np.sum((lower <= observed) & (observed <= upper))
-        agreement = float(spearmanr(observed, predicted)[0]) if np.ptp(observed) and np.ptp(predicted) else 0.0
+        agreement = _rank_correlation(observed, predicted)
         each[output.name] = Accuracy(len(table), float(error), float(np.ptp(observed)), int(inside), agreement)
     return each
 
