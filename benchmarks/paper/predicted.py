@@ -66,7 +66,7 @@ def own_model(method: mf.Method) -> Model:
         # Each size of batch would compile anew. So the rows are repeated to fill the state, and the copies struck out.
         rows = [np.resize(table[:count], (size, table.shape[1])) for table in (ledger.x, ledger.fidelity, ledger.y)]
         filled, real = optimizer.observe(state, *rows).rows, np.arange(size) < count
-        state = state._replace(rows=filled._replace(used=real, told=real))
+        state = state._replace(rows=filled._replace(used=real, observed=real))
         return np.asarray(optimizer.predict(state, x).mean) * ledger.case.signs
 
     return mean

@@ -10,7 +10,8 @@ import mfosemo_jax as mf
 from benchmarks import problems, report, runner, store, suites
 from benchmarks.__main__ import main
 from benchmarks.ledger import Ledger
-from benchmarks.methods import ours
+from benchmarks.methods import ours, plain
+from benchmarks.paper import predicted
 from benchmarks.problems.case import Case
 
 
@@ -64,6 +65,12 @@ def test_a_variant_is_known_by_its_code_and_not_by_its_comments(tmp_path):
     assert labels[0] != labels[1] == labels[2] and ours.method_of(f"{path}:few").samples == 3
     with pytest.raises(ValueError, match="no Method called 'mf'"):
         ours.method_of(f"{path}:mf")
+
+
+def test_the_model_of_a_run_knows_only_its_first_evaluations():
+    ledger = plain.sobol(problems.load("branin-currin"), 0, 12)
+    errors = np.abs(predicted.own_model(mf.Method())(ledger, 8, ledger.x) - ledger.y) / ledger.y.std(axis=0)
+    assert errors[:8].max() < 0.03 < errors[8:].max()
 
 
 def test_one_sweep_gives_each_task_its_own_values_seed_and_budget(monkeypatch):
