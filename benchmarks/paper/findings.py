@@ -165,6 +165,7 @@ def _panel(axes: Axes, kept: Store, name: str, methods: Sequence[str], reference
     if runs.grid < runs.best * (1 - 1e-4):
         axes.axhline(1 - runs.grid / runs.best, color="black", linestyle=":", linewidth=1, label="The grid's best")
     axes.set(title=f"{EXPERIMENTS[name].title}, {REFERENCES[reference]} reference", xscale="log", xlabel="Cost")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def _figure(kept: Store, panels: Sequence[tuple[str, Sequence[str], int]], columns: int, path: Path) -> None:
