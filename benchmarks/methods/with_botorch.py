@@ -131,8 +131,10 @@ def _entropy_search(samples: int, scene: plain.Scene) -> Callable[[np.ndarray], 
     for _ in range(_ATTEMPTS):  # BoTorch refuses some sampled sets as ill-conditioned, so others are drawn
         with torch.no_grad(), contextlib.suppress(ValueError):
             acquisition = qMultiObjectivePredictiveEntropySearch(model, _pareto_sets(scene, samples))
-            return torch.no_grad()(lambda x: np.nan_to_num(acquisition(_tensor(x)[:, None]).numpy(), nan=-np.inf))
-    raise ValueError(f"PESMO's expectation propagation failed on {_ATTEMPTS} sampled sets in a row.")
+            break
+    else:
+        raise ValueError(f"PESMO's expectation propagation failed on {_ATTEMPTS} sampled sets in a row.")
+    return torch.no_grad()(lambda x: np.nan_to_num(acquisition(_tensor(x)[:, None]).numpy(), nan=-np.inf))
 
 
 def pesmo(case: Case, seed: int, budget: float, samples: int = 10) -> Ledger:

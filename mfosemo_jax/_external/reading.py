@@ -13,9 +13,11 @@ from mfosemo_jax._external.numerals import NUMBER, Numeral
 
 # A word of failure, but not as in "0 errors", "diverged = false" or "error = 1e-6".
 _FAILURE = (
-    r"(?i)\b(?=[acdefnsu])(?<!\bno )(?<!\b0 )(?<!without )(?:diverg(?:e|ed|es|ence|ing)|abort\w*|fatal|fail(?:s|ed|ures?)?"
+    r"(?i)\b(?=[acdefnsu])(?<!\bno )(?<!\b0 )(?<!without )"
+    r"(?:diverg(?:e|ed|es|ence|ing)|abort\w*|fatal|fail(?:s|ed|ures?)?"
     r"|errors?(?![ \t=:]*[-+]?\d*(?:\.\d|\de))|(?:not|no|non|un)[ -]?converge\w*)\b"
-    r"(?![\"']?\s*[=:]\s*(?:0|false|no|none|null)\s*(?:[,;}]|$))|\b(?:converged|success)[\"']?\s*[=:]\s*(?:0|false|no)\b"
+    r"(?![\"']?\s*[=:]\s*(?:0|false|no|none|null)\s*(?:[,;}]|$))"
+    r"|\b(?:converged|success)[\"']?\s*[=:]\s*(?:0|false|no)\b"
 )
 _GIVEN = re.compile(r"allow|admiss|permi|limit|target|required|initial|expected|tolerance|threshold")
 _BRACKET = r"[ \t]*(?:[(\[]([^][()\n]{0,30})[])])?"
