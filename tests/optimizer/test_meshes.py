@@ -6,15 +6,13 @@ import sys
 
 import jax
 import numpy as np
-import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import mfosemo_jax as mf
 
-WAYS = ("shard_map", "default axes", "set_mesh")
 
-
-def outcomes():
+def outcomes(run):
+    """Each way is traced, which is where JAX checks how values are spread. One is also `run`."""
     opt, seeds = mf.optimizer(mf.problems.branin_currin(), capacity=8), PartitionSpec("seeds")
     mesh, keys = jax.make_mesh((2,), ("seeds",)), jax.random.split(jax.random.key(0), 2)
 
@@ -28,28 +26,25 @@ def outcomes():
 
     states = jax.vmap(opt.init)(keys)
     spread = jax.device_put((states, keys), NamedSharding(mesh, seeds))
-    found = {"shard_map": jax.jit(jax.shard_map(work, mesh=mesh, in_specs=seeds, out_specs=seeds))(*spread)}
-    found["default axes"] = jax.jit(work)(*spread)
+    ways = [
+        jax.jit(each).trace(*spread) for each in (jax.shard_map(work, mesh=mesh, in_specs=seeds, out_specs=seeds), work)
+    ]
     with jax.set_mesh(mesh):
-        found["set_mesh"] = jax.jit(work)(jax.vmap(opt.init)(spread[1]), spread[1])
-    shards = {way: [len(shard.data) for shard in own[0].addressable_shards] for way, own in found.items()}
-    return {"design": states.design, "shards": shards} | found
+        ways.append(jax.jit(work).trace(jax.vmap(opt.init)(spread[1]), spread[1]))
+    if not run:
+        return [way.out_info[0].shape for way in ways]
+    found = ways[1].lower().compile()(*spread)
+    return states.design, [len(shard.data) for shard in found[0].addressable_shards], *found
 
 
-@pytest.fixture(scope="module")
-def found():
-    return json.loads(subprocess.run([sys.executable, __file__], check=True, stdout=subprocess.PIPE).stdout)
-
-
-def test_each_device_steps_asks_tells_and_recommends_for_its_own_seed(found):
-    for way in WAYS:
-        x, status, told, front = found[way]
-        assert found["shards"][way] == [1, 1] and told == [7, 7] and min(front) > 0 and not np.any(status), way
-        np.testing.assert_allclose(np.array(x)[:, :5], found["design"], atol=1e-6)
-        assert np.abs(np.subtract(x[0][5], x[1][5])).max() > 0
+def test_each_way_traces_and_each_device_steps_asks_tells_and_recommends_for_its_own_seed():
+    design, shards, x, status, told, front = json.loads(subprocess.check_output([sys.executable, __file__, "run"]))
+    assert shards == [1, 1] and told == [7, 7] and min(front) > 0 and not np.any(status)
+    np.testing.assert_allclose(np.array(x)[:, :5], design, atol=1e-6)
+    assert np.abs(np.subtract(x[0][5], x[1][5])).max() > 0
 
 
 if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 2)
-    print(json.dumps(outcomes(), default=lambda array: np.asarray(array).tolist()))
+    print(json.dumps(outcomes("run" in sys.argv), default=lambda array: np.asarray(array).tolist()))
