@@ -1,4 +1,4 @@
-"""The paper's method with one part swapped: the default's Pareto solver in place of NSGA-II."""
+"""The paper's method with two parts swapped: the default's solver and search, for NSGA-II and the fixed points."""
 
 import argparse
 import dataclasses
@@ -13,7 +13,7 @@ parser.add_argument("--seed", type=int, default=0)
 options = parser.parse_args()
 
 problem = mf.problems.branin_currin()
-method = dataclasses.replace(mf.Method.paper("ni"), solver=mf.Method().solver)
+method = dataclasses.replace(mf.Method.paper("ni"), solver=mf.Method().solver, search=mf.Method().search)
 opt = mf.optimizer(problem, capacity=max(64, options.steps), method=method)
 
 first, *keys = jax.random.split(jax.random.key(options.seed), 1 + options.steps)
