@@ -12,7 +12,7 @@ matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-# The researchers' comparison takes minutes. Two of its new parts are run here, and the other methods by their own tests.
+# The researchers' comparison takes minutes. Two of its new parts are run here, and the others by their own tests.
 SHORTER = {
     "budget=16, seeds=16": "budget=5, seeds=2",
     "in methods.items()}": "in list(methods.items())[2:4]}",
