@@ -85,10 +85,8 @@ def take(table: ArrayLike, index: ArrayLike, axis: int = 0) -> Array:
     table, index = jnp.asarray(table), jnp.asarray(index)
     axis %= table.ndim
     kept = (*range(axis), *range(axis + index.ndim, table.ndim - 1 + index.ndim))
-    numbers, sizes = (
-        jax.lax.GatherDimensionNumbers(kept, (axis,), (axis,)),
-        (*table.shape[:axis], 1, *table.shape[axis + 1 :]),
-    )
+    numbers = jax.lax.GatherDimensionNumbers(kept, (axis,), (axis,))
+    sizes = (*table.shape[:axis], 1, *table.shape[axis + 1 :])
     return jax.lax.gather(table, index[..., None], numbers, sizes, mode="clip")
 
 

@@ -51,9 +51,8 @@ class Call:
         """Refuse to go on if a file that decides the results has been edited since the problem `file` was read."""
         for name, known in {**self.files, **self.watch}.items():
             if not (path := file.parent / name).exists() or file_digest(path) != known:
-                advice = f" If the program itself writes it, give unwatched = [{json.dumps(name)}]." * (
-                    name in self.watch
-                )
+                way = f" If the program itself writes it, give unwatched = [{json.dumps(name)}]."
+                advice = way if name in self.watch else ""
                 raise ValueError(f"{name} has changed since {file.name} was read. Run again to settle that.{advice}")
 
     def made_by(self, fixed: Mapping[str, Any] | None = None) -> MadeBy:

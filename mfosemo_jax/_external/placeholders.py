@@ -17,6 +17,9 @@ from mfosemo_jax._problem.document import suggest
 from mfosemo_jax._space import Axis, layout_of
 
 _FORMAT = r"(?::(?P<format>[-+ <>=^#0-9._]*[a-zA-Z%]?))?"
+Formats = Mapping[str, Sequence[str]]
+_FEW_VALUES = 100
+_NEGLIGIBLE = 1e-5  # of a value: 0.333333 still is the third that was meant
 
 
 def used(text: str, known: Collection[str]) -> set[tuple[str, str]]:
@@ -55,12 +58,6 @@ def fill(text: str, values: Mapping[str, Any], *, partly: bool = False) -> str:
 def _pattern(known: tuple[str, ...]) -> re.Pattern[str]:
     names = "|".join([*map(re.escape, sorted(known, key=len, reverse=True)), r"[^\W\d]\w*"])
     return re.compile(rf"(?<!\$)(?P<escaped>\{{)?\{{(?P<name>{names}){_FORMAT}\}}(?(escaped)\}})")
-
-
-Formats = Mapping[str, Sequence[str]]
-
-_FEW_VALUES = 100
-_NEGLIGIBLE = 1e-5  # of a value: 0.333333 still is the third that was meant
 
 
 def digits_of(form: str) -> str:

@@ -107,9 +107,8 @@ def _call(file: Path, level: Level, program: Program, digest: Any) -> Call:
     unwatched = _names(*program["unwatched"]) if "unwatched" in program else []
     named = _named_files(file, fields["command"], fields.get("directory", "."), variables)
     ignored = {os.path.normpath(name) for name in [*unwatched, *fields.get("files", ()), *fields.get("watch", ())]}
-    fields["watch"] = {name: digest(file.parent / name) for name in named if name not in ignored} | fields.get(
-        "watch", {}
-    )
+    watched = {name: digest(file.parent / name) for name in named if name not in ignored}
+    fields["watch"] = watched | fields.get("watch", {})
     return Call(variables=variables, in_range=level.fidelity_range is not None, **fields)
 
 

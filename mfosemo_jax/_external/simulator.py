@@ -185,11 +185,10 @@ class Simulator:
         code = int(said) if re.fullmatch(r"-?[0-9]{1,10}", said) else None
         if code is None:
             fault = f"{said}."
+        elif -code in signal.valid_signals():
+            fault = f"was ended by signal {-code} ({signal.strsignal(-code)})."
         elif code:
-            named = -code in signal.valid_signals()
-            fault = (
-                f"was ended by signal {-code} ({signal.strsignal(-code)})." if named else f"exited with code {code}."
-            )
+            fault = f"exited with code {code}."
         elif not step.source.exists():
             fault = f"did not write {step.source}."
         else:
@@ -259,9 +258,8 @@ class Simulator:
     def _shared(self, call: Call) -> Path | None:
         """The folder that trials would share if each had no copy of it: the problem file's, or one outside that."""
         known = {"file_folder": self.file.parent, **call.variables}
-        if not (self.apart and call.command) or {name for name, _ in placeholders.used(call.directory, known)} - {
-            *known
-        }:
+        own = any(name not in known for name, _ in placeholders.used(call.directory, known))  # it differs by trial
+        if own or not (self.apart and call.command):
             return None
         directory = Path(os.path.abspath(self.file.parent / placeholders.fill(call.directory, known)))
         return self.file.parent if directory.is_relative_to(self.file.parent) else directory

@@ -14,16 +14,6 @@ from mfosemo_jax._trials import outcomes
 from mfosemo_jax._trials.trial import Trial
 
 
-def with_indices(setup: Setup, xs: Any) -> Any:
-    """A batch of the host's designs as arrays, with each choice as its index."""
-    return layout_of(setup.problem.space).with_numbers(xs)
-
-
-def with_values(setup: Setup, xs: Any) -> Any:
-    """The inverse of `with_indices`."""
-    return layout_of(setup.problem.space).with_values(xs)
-
-
 def first(xs: Any) -> Any:
     """The first design of a batch, in plain Python values for a `Space`."""
     return {name: column.tolist()[0] for name, column in xs.items()} if isinstance(xs, Mapping) else xs[0]
@@ -37,13 +27,14 @@ def designs(setup: Setup, points: Any, trials: Sequence[Trial] = ()) -> Any:
         same = np.flatnonzero(np.all(np.abs(known.point - point) <= tolerance, axis=1))[-1:]
         for name in xs if isinstance(xs, Mapping) else [...]:
             xs[name][[row] * len(same)] = known.x[name][same]
-    return with_values(setup, xs)
+    return layout_of(setup.problem.space).with_values(xs)
 
 
 def evaluations(setup: Setup, trials: Sequence[Trial]) -> Evaluations:
     """A row for each trial that was not cancelled."""
     kept = [trial for trial in trials if trial.status != "cancelled"]
-    x = with_indices(setup, layout_of(setup.problem.space).stack([trial.x for trial in kept]))
+    layout = layout_of(setup.problem.space)
+    x = layout.with_numbers(layout.stack([trial.x for trial in kept]))
 
     def table(rows: list[Any]) -> NDArray[np.float64]:
         return np.array(rows, np.float64).reshape(-1, setup.spec.outputs)

@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _checks, _limits
 from mfosemo_jax._host import conversion, hinting, states
-from mfosemo_jax._host.measured import Estimator, as_measured, measured_front
 from mfosemo_jax._host.model import TrialsModel
 from mfosemo_jax._host.states import Loaded
 from mfosemo_jax._optimizer import arguments, predict, start, step, tell, update
 from mfosemo_jax._optimizer.facts import continued
 from mfosemo_jax._optimizer.setup import Setup, traced
-from mfosemo_jax._optimizer.state import Choice, Front, History, WarmStart
+from mfosemo_jax._optimizer.state import Choice, History, WarmStart
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
+from mfosemo_jax._space import layout_of
 from mfosemo_jax._space.encoding import Held
 from mfosemo_jax._status import Reason, Status
 from mfosemo_jax._trials import outcomes, values
@@ -182,8 +182,7 @@ class Engine:
             point = encoding.polished(np.where(held.mask, encoding.held(fixed, np.float64).point, point), ~held.mask)
         x = earlier.x if earlier else conversion.first(conversion.designs(self.setup, point, trials))
         if fixed and status < Status.FULL and not earlier:
-            numbers = dict(zip(self.problem.space.names, values.flatten(self.problem, x), strict=True)) | fixed
-            x = values.unflatten(self.problem, list(numbers.values()))
+            x = values.with_inputs(self.problem, x, fixed)
         reason, continues = Reason(int(chosen.reason)), earlier.id if earlier else None
         return Proposal(x, fidelity, cost, status, states.named_arrays(kept), reason, continues)
 
@@ -204,17 +203,19 @@ class Engine:
         """The told trials as arrays."""
         rows = conversion.evaluations(self.setup, [trial for trial in trials if trial.status in ("complete", "failed")])
         fidelity: Any = shown_fidelity(self.problem, rows.stated)
-        return History(conversion.with_values(self.setup, rows.x), fidelity, rows.y, rows.cost, rows.observed)
+        return History(layout_of(self.problem.space).with_values(rows.x), fidelity, rows.y, rows.cost, rows.observed)
 
-    def measured_front(
-        self,
-        trials: Sequence[Trial],
-        reference: Any,
-        suspects: Sequence[tuple[int, str]] = (),
-        estimator: Estimator = as_measured,
-    ) -> Front:
-        """The Pareto set of the designs that were measured at the top fidelity, without the suspect values."""
-        rows, names = conversion.evaluations(self.setup, trials), [output.name for output in self.problem.outputs]
-        for trial_id, name in suspects:
-            rows.suspect[rows.id == trial_id, names.index(name)] = True
-        return measured_front(self.setup, rows, reference, estimator)
+    def admits(self, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Whether the problem's predicate holds for each row of designs' numbers."""
+        domain = self.setup.spec.domain
+        if domain.feasible is None or not len(numbers):
+            return np.ones(len(numbers), bool)
+        xs = layout_of(self.problem.space).from_matrix(numbers)
+        xs = jax.tree.map(lambda column, like: jnp.asarray(column.astype(like.dtype)), xs, domain.example_design())
+        return np.asarray(jax.vmap(domain.feasible)(xs))
+
+    def in_space(self, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Which rows of designs' numbers keep every rule on the inputs."""
+        encoding = self.setup.spec.domain.encoding
+        points = encoding.encode(layout_of(self.problem.space).from_matrix(numbers), np.float64, np)
+        return encoding.contains(points, np) & self.admits(numbers)

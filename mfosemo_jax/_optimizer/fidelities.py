@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mfosemo_jax import _limits
 from mfosemo_jax._arrays import clip, where
-from mfosemo_jax._problem import SKIP, Problem, levels
+from mfosemo_jax._problem import SKIP, Output, Problem, levels
 from mfosemo_jax._problem.levels import outdone
 from mfosemo_jax._problem.outputs import position
 
@@ -67,9 +67,8 @@ class Scheme(struct.PyTreeNode):
     def roughest(self) -> Bool[Any, "outputs levels"]:
         """On a grid, the settings that are not `outdone`, and have no other such one below them."""
         usable = ~outdone(self.costs, self.knobs) & self.exists
-        below = (self.knobs[:, None] <= self.knobs[:, :, None]).all(axis=3) & np.tri(self.levels, k=-1, dtype=bool)[
-            None
-        ]
+        earlier = np.tri(self.levels, k=-1, dtype=bool)[None]
+        below = (self.knobs[:, None] <= self.knobs[:, :, None]).all(axis=3) & earlier
         return usable & ~(below & usable[:, None]).any(axis=2)
 
     @property
@@ -243,27 +242,19 @@ class Ladders(NamedTuple):
     def cost(self, stated: Stated, costs: Float[Any, "outputs levels"]) -> Float[Array, "*batch"]:
         """The declared cost, given that of each level. Between the ends of a range it is interpolated geometrically."""
         costs, level = jnp.asarray(costs, float), self.levels(stated)
-        share, low, high = (
-            self.positions(stated, costs.dtype),
-            _spread(costs[:, 0], level),
-            _spread(costs[:, -1], level),
-        )
-        between = where(
-            level == _spread(np.array([len(each.starts) for each in self.each], np.int32), level),
-            high,
-            low ** (1 - share) * high**share,
-        )
+        share = self.positions(stated, costs.dtype)
+        low, high = _spread(costs[:, 0], level), _spread(costs[:, -1], level)
+        at_top = level == _spread(np.array([len(each.starts) for each in self.each], np.int32), level)
+        between = where(at_top, high, low ** (1 - share) * high**share)
         plain = costs[_spread(np.arange(len(costs)), level), level]
         return jnp.sum(where(level == SKIP, 0, where(_spread(self.is_range, level), between, plain)), axis=-1)
 
 
 def ladders_of(problem: Problem) -> Ladders:
     """A problem's levels, without their costs."""
-    each = (
-        _Ladder(
-            levels.level_numbers(output), tuple(levels.level_starts(output)), span is not None, bool(span and span.log)
-        )
-        for output in problem.outputs
-        for span in [output.fidelity_range]
-    )
-    return Ladders(tuple(each), levels.has_real_range(problem), problem.decoupled)
+
+    def ladder(output: Output) -> _Ladder:
+        span, starts = output.fidelity_range, tuple(levels.level_starts(output))
+        return _Ladder(levels.level_numbers(output), starts, span is not None, bool(span and span.log))
+
+    return Ladders(tuple(map(ladder, problem.outputs)), levels.has_real_range(problem), problem.decoupled)

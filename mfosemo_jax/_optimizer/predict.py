@@ -182,9 +182,8 @@ def hypervolume(_: Method, spec: Spec, state: State, y: Array | None, reference:
     repeats, total = facts.by_design(known.astype(table.dtype)), facts.by_design(where(known, table, 0))
     signs, (lower, upper) = spec.signs.astype(table.dtype), jnp.asarray(spec.limits, table.dtype)
     mean = signs * total / jnp.maximum(repeats, 1)
-    valid = (
-        facts.in_space & jnp.all(repeats > 0, axis=1) & jnp.all(((lower <= mean) & (mean <= upper))[:, count:], axis=1)
-    )
+    valid = facts.in_space & jnp.all(repeats > 0, axis=1)
+    valid &= jnp.all(((lower <= mean) & (mean <= upper))[:, count:], axis=1)
     corner = lower[:count] if reference is None else signs[:count] * reference
     if spec.goals is not None:
         goals = jnp.asarray(spec.goals, table.dtype)

@@ -112,9 +112,8 @@ class Listed(Domain):
         return points, self.admits(points, index)
 
     def _batches(self, size: int, copies: int = 1) -> Int[Array, "batches size"]:
-        return jnp.arange(math.ceil((self.encoding.size or 0) * copies / size) * size, dtype=jnp.int32).reshape(
-            -1, size
-        )
+        batches = math.ceil((self.encoding.size or 0) * copies / size)
+        return jnp.arange(batches * size, dtype=jnp.int32).reshape(-1, size)
 
     def search(
         self, search: Any, score: Callable[..., Any], start: Array, mates: Array, levels: int, key: Array
@@ -143,9 +142,8 @@ class Listed(Domain):
 
     def survey(self, solver: Solver, task: Task, judge: Judge, key: Array) -> tuple[Archive, Region]:
         solution, seen = self._visit(task, judge, 4 * _BATCH)
-        return jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), seen
-        ), solution.region
+        joined = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), seen)
+        return joined, solution.region
 
 
 def domain_of(space: AnySpace, linear: tuple[Linear, ...]) -> Domain:
@@ -244,9 +242,7 @@ class Spec(struct.PyTreeNode):
     @np.errstate(over="ignore")  # a bound too far from tiny values to scale is as good as infinite
     def in_units(self, scale: NDArray[np.float64], dtype: DTypeLike) -> "Spec":
         """The spec of a problem, for values that are divided by `scale` and held in `dtype`."""
-        if _checks.is_traced(
-            [self.limits, self.noise, self.goals]
-        ):  # only the host scales, and its numbers are not traced
+        if _checks.is_traced([self.limits, self.noise, self.goals]):  # only the host scales, and it traces no numbers
             return self
         bounds, remainder = split(self.limits / scale[None], dtype)
         hints = self.hints and self.hints.replace(y=split(self.hints.y / scale[None], dtype)[0])
@@ -293,9 +289,8 @@ def _limits(problem: Problem) -> Any:
 def _queries(design: Design, scheme: Scheme, ladders: Ladders, inputs: int) -> tuple[tuple[int, ...], ...]:
     """A design sees a range as two levels, its ends."""
     top, is_range = scheme.top, ladders.is_range
-    number, levels = (
-        np.asarray(table, np.int32) for table in design.schedule(np.where(is_range, np.int32(1), top), inputs)
-    )
+    schedule = design.schedule(np.where(is_range, np.int32(1), top), inputs)
+    number, levels = (np.asarray(table, np.int32) for table in schedule)
     if number.ndim != 1 or not len(number) or levels.shape != (len(number), len(top)):
         raise ValueError(
             f"The design's schedule must have the shapes (queries,) and (queries, {len(top)}), "

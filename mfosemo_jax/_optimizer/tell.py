@@ -191,9 +191,8 @@ def cancel(state: State, query_id: Array) -> State:
     rows = state.rows
     pending = rows.used & ~rows.observed & (rows.id == query_id)
     if rows.runs is not None:
-        rows = _with_open(
-            rows, rows.runs.open | (rows.used & (rows.id >= 0) & (rows.id == earlier(state, query_id, pending)))
-        )
+        freed = rows.used & (rows.id >= 0) & (rows.id == earlier(state, query_id, pending))
+        rows = _with_open(rows, rows.runs.open | freed)
     gone = jnp.cumsum(pending)
     source = jnp.arange(len(gone)) + gone
     return state._replace(rows=jax.tree.map(lambda leaf: jnp.take(leaf, source, axis=0, fill_value=0), rows))

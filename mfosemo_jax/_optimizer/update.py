@@ -16,6 +16,8 @@ from mfosemo_jax.models import GP, BoxCox, Data, Posterior, _exact
 from mfosemo_jax.models._posterior import Surrogate
 from mfosemo_jax.models._transforms import WarpSettings, fillers
 
+_UNBOUNDED = 1e6  # in the model's unit
+
 
 class Screened(NamedTuple):
     """Every output's data, with a first axis of outputs. Any hints follow the state's rows.
@@ -104,9 +106,6 @@ def _warp_settings(spec: Spec) -> WarpSettings:
             np.pad(own_unit, [(0, 0), (0, spec.hints.levels if spec.hints else 0)], constant_values=1)
         ),
     )
-
-
-_UNBOUNDED = 1e6  # in the model's unit
 
 
 class Fitted(NamedTuple):

@@ -143,6 +143,11 @@ def shown_fidelity(problem: Outputs, numbers: ArrayLike) -> NDArray[Any]:
     return shown
 
 
+def as_shown(problem: Outputs, fidelity: Fidelity) -> NDArray[Any]:
+    """One fidelity vector in any form, checked and in the form that a `Trial` has."""
+    return shown_fidelity(problem, check_fidelity(problem, fidelity))
+
+
 def fidelity_numbers(problem: Outputs, shown: Any) -> NDArray[Any]:
     """The inverse of `shown_fidelity`, for one vector or a list of them. Numbers pass through."""
     given, dtype = np.asarray(shown, dtype=object), np.float64 if has_real_range(problem) else np.int64

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections import defaultdict
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,7 +17,6 @@ from mfosemo_jax._trials.trial import Trial, WarmArrays
 
 if TYPE_CHECKING:
     from mfosemo_jax._host.engine import Engine
-    from mfosemo_jax._host.measured import Estimates
     from mfosemo_jax._host.model import TrialsModel
     from mfosemo_jax._optimizer.state import Front
 
@@ -31,16 +30,49 @@ _ROUNDING = 1e-3
 _LEAST_VARIED = 3  # tolerances, over which the results must vary an input to show what its scatter does
 
 
-class Measurement(NamedTuple):
-    """A design's numbers, the mean of its values at the top fidelity (NaN if there is none), and their trials.
+class Measurements(NamedTuple):
+    """The values at the top fidelity: a row of `y` for each trial that has any, with NaN for its other outputs.
 
-    `spread` is the range of those values.
+    Attributes:
+        numbers: A row for each distinct design.
+        trials: By each design's `key`, the ids of its trials.
+        trial, design: For each row of `y`, its trial's id and its design's row.
     """
 
-    numbers: list[Any]
+    numbers: Floats
+    trials: dict[Key, list[int]]
+    trial: NDArray[np.intp]
+    design: NDArray[np.intp]
     y: Floats
-    trials: tuple[int, ...]
-    spread: Floats
+
+    def by_design(self, operation: np.ufunc, table: Any, start: float) -> Floats:
+        """A table like `y`, reduced over the repeats of each design."""
+        found = np.full((len(self.numbers), self.y.shape[1]), start)
+        operation.at(found, self.design, table)
+        return found
+
+    @np.errstate(invalid="ignore")
+    def means(self, count: float = math.inf) -> Floats:
+        """Each design's mean values in the first `count` trials, or NaN where it has none."""
+        known = np.isfinite(self.y) & (self.trial < count)[:, None]
+        return self.by_design(np.add, np.where(known, self.y, 0), 0.0) / self.by_design(np.add, known, 0.0)
+
+
+class Offer(NamedTuple):
+    """Designs with every output: its value or estimate, that one's deviation, and the chance of being feasible."""
+
+    numbers: Floats
+    y: Floats
+    std: Floats
+    feasibility: Floats
+
+    @classmethod
+    def exact(cls, numbers: Floats, y: Floats) -> "Offer":
+        """Without noise, a value is what it was measured to be."""
+        return cls(numbers, y, np.zeros_like(y), np.ones(len(y)))
+
+    def rows(self, which: Any) -> "Offer":
+        return Offer(*(table[which] for table in self))
 
 
 class Findings:
@@ -94,8 +126,8 @@ class Findings:
         return self._engine.model(self.trials, self._warm_start)
 
     @functools.cached_property
-    def _measurements(self) -> dict[Key, Measurement]:
-        return measurements(self)
+    def _measurements(self) -> Measurements:
+        return measurements(self.problem, self.trials, self.suspects)
 
     @functools.cached_property
     def _noisy(self) -> NDArray[np.bool_]:
@@ -118,10 +150,23 @@ class Findings:
             unseen[at] |= not used.any() or np.ptp(own) < _LEAST_VARIED * tolerances[at]
         return unseen
 
-    def _measured(self, reference: NDArray[np.float64], count: int | None = None) -> "Front":
-        """The measured front of the first `count` trials, by all that is known now."""
-        estimator = functools.partial(estimates, self)
-        return self._engine.measured_front(self.trials[:count], reference, self.suspects, estimator)
+    def _feasible(self, count: float = math.inf) -> Offer:
+        """The feasible designs that the first `count` trials measured in full, by all that is known now."""
+        means = self._measurements.means(count)
+        whole = np.isfinite(means).all(axis=1)
+        return feasible(self._engine, estimates(self, self._measurements.numbers[whole], means[whole]))
+
+    def _measured(self, reference: NDArray[np.float64], count: float = math.inf) -> "Front":
+        """The Pareto set of those."""
+        from mfosemo_jax._optimizer.state import Front  # loads JAX
+
+        problem, layout, offer = self.problem, layout_of(self.problem.space), self._feasible(count)
+        offer = offer.rows(_ranking.ranks(problem, offer.y) == 0)
+        offer = offer.rows(np.argsort(_ranking.losses(problem, offer.y)[:, 0], kind="stable"))
+        designs = layout.stack([layout.unflatten(typed(problem, row)) for row in offer.numbers])
+        x, yes = layout.with_values(layout.with_numbers(designs)), np.ones(len(offer.y), bool)
+        mean, std = (table[:, : len(problem.objectives)] for table in (offer.y, offer.std))
+        return Front(x, mean, std, yes, yes, offer.feasibility, np.asarray(reference, np.float64))  # type: ignore[arg-type]
 
 
 def intervals(result: Findings, numbers: Floats) -> Floats:
@@ -203,31 +248,34 @@ def active(problem: Problem, numbers: Floats) -> NDArray[np.bool_]:
     return np.array([[at is not None for at in key(problem, row)] for row in numbers], bool).reshape(numbers.shape)
 
 
-def measurements(result: Findings) -> dict[Key, Measurement]:
-    """Each design that has any value at the top fidelity. Suspect values do not count."""
-    problem, suspects = result.problem, set(result.suspects)
-    at_top = levels.at_top(problem, [trial.fidelity for trial in result.trials])
-    found = defaultdict(list)
-    for trial, top in zip(result.trials, at_top, strict=True):
-        trusted = [(trial.id, output.name) not in suspects for output in problem.outputs]
-        if (counts := top & np.isfinite(trial.y) & trusted).any():
-            numbers = layout_of(problem.space).flatten(trial.x)
-            found[key(problem, numbers)].append((numbers, np.where(counts, trial.y, np.nan), trial.id))
-    merged = {}
-    for design, repeats in found.items():
-        each, ys, ids = zip(*repeats, strict=True)
-        with np.errstate(invalid="ignore"):
-            mean = np.nansum(ys, axis=0) / np.isfinite(ys).sum(axis=0)
-        merged[design] = Measurement(each[0], mean, ids, np.fmax.reduce(ys) - np.fmin.reduce(ys))
-    return merged
+def measurements(problem: Problem, trials: Sequence[Trial], suspects: Sequence[tuple[int, str]]) -> Measurements:
+    """What all of a study's trials measured. Suspect values do not count."""
+    names, layout = [output.name for output in problem.outputs], layout_of(problem.space)
+    y = np.reshape([trial.y for trial in trials], (-1, len(names)))
+    counts = np.isfinite(y) & levels.at_top(problem, [trial.fidelity for trial in trials])
+    for trial_id, name in suspects:
+        counts[trial_id, names.index(name)] = False
+    y, by_design = np.where(counts, y, np.nan), dict[Key, list[int]]()
+    for at in np.flatnonzero(counts.any(axis=1)).tolist():
+        by_design.setdefault(key(problem, layout.flatten(trials[at].x)), []).append(at)
+    trial = np.fromiter(itertools.chain(*by_design.values()), np.intp)
+    design = np.repeat(np.arange(len(by_design)), np.array([len(ids) for ids in by_design.values()], np.intp))
+    numbers = np.array([layout.flatten(trials[ids[0]].x) for ids in by_design.values()], float)
+    return Measurements(numbers.reshape(-1, len(layout.axes)), by_design, trial, design, y[trial])
+
+
+def feasible(engine: "Engine", offer: Offer) -> Offer:
+    """The designs that have every value, and keep the constraints and the rules on the inputs."""
+    kept = np.isfinite(offer.y) & limits_of(engine.problem).kept(offer.y)
+    return offer.rows(kept.all(axis=1) & engine.in_space(offer.numbers))
 
 
 def measured_at(result: Findings, numbers: Floats) -> tuple[Floats, list[tuple[int, ...]]]:
     """What was measured of these designs, or NaN, and in which trials."""
-    shape = (len(numbers), len(result.problem.outputs))
-    nothing = Measurement([], np.full(shape[1], np.nan), (), np.zeros(shape[1]))
-    found = [result._measurements.get(key(result.problem, row), nothing) for row in numbers]
-    return np.reshape([each.y for each in found], shape), [each.trials for each in found]
+    found, keys = result._measurements, [key(result.problem, row) for row in numbers]
+    means, nothing = dict(zip(found.trials, found.means(), strict=True)), np.full(found.y.shape[1], np.nan)
+    y = np.reshape([means.get(each, nothing) for each in keys], (-1, len(nothing)))
+    return y, [tuple(found.trials.get(each, ())) for each in keys]
 
 
 def best_known(result: Findings, numbers: Floats) -> Floats:
@@ -254,34 +302,30 @@ def far_apart(y: Floats, most: int) -> list[int]:
 
 def noisy_outputs(result: Findings) -> NDArray[np.bool_]:
     """The outputs with noise at the top fidelity: declared, stated with a result, or seen in repeats."""
-    problem, measured = result.problem, result._measurements.values()
+    problem, found = result.problem, result._measurements
     declared = [
         output.noise == "learn" or bool(np.ravel(np.array(output.noise or 0))[-1]) for output in problem.outputs
     ]
     at_top = levels.at_top(problem, [trial.fidelity for trial in result.trials])
     stated = [top & (each.noise > 0) for each, top in zip(result.trials, at_top, strict=True) if each.noise is not None]
-    means = np.reshape([each.y for each in measured], (-1, len(declared)))
+    means, spread = found.means(), found.by_design(np.fmax, found.y, np.nan) - found.by_design(np.fmin, found.y, np.nan)
     span = np.fmax.reduce(means, initial=-np.inf) - np.fmin.reduce(means, initial=np.inf)
     unstated = np.array([output.noise is None for output in problem.outputs])
-    return np.any([declared, *stated, *(unstated & (each.spread > _ROUNDING * span) for each in measured)], axis=0)
+    return np.any([declared, *stated, *(unstated & (spread > _ROUNDING * span))], axis=0)
 
 
-def estimates(result: Findings, numbers: Floats, y: Floats) -> "Estimates":
+def estimates(result: Findings, numbers: Floats, y: Floats) -> Offer:
     """Of designs whose repeats have the means `y`, or NaN.
 
     With noise the best raw values are the luckiest, so the model's stand. It is asked only about the noisy outputs.
     """
+    if not (noisy := result._noisy[None] & np.isfinite(y)).any():
+        return Offer.exact(numbers, y)
     from scipy.special import ndtr  # slow to import
 
-    from mfosemo_jax._host.measured import Estimates, as_measured  # loads JAX
-
-    if not (noisy := result._noisy[None] & np.isfinite(y)).any():
-        return as_measured(numbers, y)
-    limits, found = (
-        limits_of(result.problem),
-        result._model.predict(layout_of(result.problem.space).from_matrix(numbers), None),
-    )
+    limits = limits_of(result.problem)
+    found = result._model.predict(layout_of(result.problem.space).from_matrix(numbers), None)
     y, std = np.where(noisy, found.mean, y), np.where(noisy, found.std, 0)
     unit = np.where(std > 0, std, np.nan)
     chances = np.where(std > 0, ndtr((limits.upper - y) / unit) - ndtr((limits.lower - y) / unit), 1)
-    return Estimates(y, std, chances.prod(axis=1))
+    return Offer(numbers, y, std, chances.prod(axis=1))

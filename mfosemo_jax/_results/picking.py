@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mfosemo_jax import _checks, _ranking
 from mfosemo_jax._problem import Problem
 from mfosemo_jax._results import findings
-from mfosemo_jax._results.findings import INTERVAL, Findings, Floats, Limits, intervals, limits_of
+from mfosemo_jax._results.findings import INTERVAL, Findings, Floats, Limits, Offer, intervals
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials import values, wording
 
@@ -188,18 +188,6 @@ class Pick:
     spread: dict[str, float] | None = None
 
 
-class _Offer(NamedTuple):
-    """Designs to choose from, with every output."""
-
-    numbers: Floats
-    y: Floats
-    std: Floats
-    feasibility: Floats
-
-    def rows(self, which: Any) -> "_Offer":
-        return _Offer(*(table[which] for table in self))
-
-
 def column_of(problem: Problem, best: str | None) -> int | None:
     """Where the objective of this name stands."""
     names = [objective.name for objective in problem.objectives]
@@ -219,11 +207,12 @@ def pick(result: Findings, column: int | None, limits: Limits, predicted: bool, 
     if not any(map(values.has_values, result.trials)):
         raise ValueError("There is nothing to pick: nothing has been measured.")
     seen: list[Floats] = []
-    waiting: list[_Offer] = []
+    waiting: list[Offer] = []
     highest: list[float] = []
     for measured in (False,) if _checks.flag("predicted", predicted) else (True, False):
         fit = []
-        for offer in [_measured(result)] if measured else _predicted(result, limits, least_yield):
+        # A measured design that is off the front may be the best with a margin.
+        for offer in [result._feasible()] if measured else _predicted(result, limits, least_yield):
             if not (measured or predicted):  # what was measured outside the limits does not get in by a prediction
                 offer = offer.rows(np.isnan(findings.measured_at(result, offer.numbers)[0]).any(axis=1))
             seen.append(offer.y)
@@ -235,7 +224,7 @@ def pick(result: Findings, column: int | None, limits: Limits, predicted: bool, 
                 offer, highest = offer.rows(shares >= least_yield), [*highest, *shares]
             fit.append(offer)
         # A design without a yield may be the answer, so none is given in its place.
-        offer = _Offer(*map(np.concatenate, zip(*fit, *waiting, strict=True)))
+        offer = Offer(*map(np.concatenate, zip(*fit, *waiting, strict=True)))
         if len(offer.y):
             offer = offer.rows([best_row(problem, offer.y, column)])
             if least_yield is not None and unseen_inputs(result, offer.numbers).any():
@@ -266,18 +255,7 @@ def best_row(problem: Problem, y: Floats, column: int | None) -> int:
     return int(rows[np.lexsort([loss[rows, 0], shortfall.sum(axis=1), first])[0]])
 
 
-def _measured(result: Findings) -> _Offer:
-    """Every feasible design that was measured. One that is off the front may be the best with a margin."""
-    from mfosemo_jax._host.measured import in_space  # loads JAX
-
-    numbers = np.array([each.numbers for each in result._measurements.values()], float)
-    numbers = numbers.reshape(-1, len(result.problem.space.names))
-    offer = _Offer(numbers, *findings.estimates(result, numbers, findings.measured_at(result, numbers)[0]))
-    feasible = (np.isfinite(offer.y) & limits_of(result.problem).kept(offer.y)).all(axis=1)
-    return offer.rows(feasible & in_space(result._engine.setup, numbers))
-
-
-def _predicted(result: Findings, limits: Limits, least_yield: float | None) -> Iterator[_Offer]:
+def _predicted(result: Findings, limits: Limits, least_yield: float | None) -> Iterator[Offer]:
     """The predicted front within the limits on the constraints, then the fronts that leave room for the scatter.
 
     A front that sits on a constraint has no design with a margin, so each is searched for anew.
@@ -302,12 +280,12 @@ def _predicted(result: Findings, limits: Limits, least_yield: float | None) -> I
                 yield _offer(result, front_within(room))
 
 
-def _offer(result: Findings, front: "Front") -> _Offer:
+def _offer(result: Findings, front: "Front") -> Offer:
     numbers, mean, std = findings.matrix(result.problem, front.x), np.asarray(front.mean), np.asarray(front.std)
     if result.problem.constraints:
         more = result._model.predict(layout_of(result.problem.space).from_matrix(numbers), None)
         mean, std = (np.hstack([own, rest[:, own.shape[1] :]]) for own, rest in zip((mean, std), more, strict=True))
-    return _Offer(numbers, mean, std, np.asarray(front.feasibility))
+    return Offer(numbers, mean, std, np.asarray(front.feasibility))
 
 
 def _by_name(problem: Problem, y: Floats) -> dict[str, float]:
@@ -326,7 +304,7 @@ def when_made(result: Findings, numbers: Floats, limits: Limits) -> dict[str, An
     }
 
 
-def _picked(result: Findings, offer: _Offer, measured: bool, limits: Limits) -> Pick:
+def _picked(result: Findings, offer: Offer, measured: bool, limits: Limits) -> Pick:
     problem = result.problem
     x = values.unflatten(problem, findings.typed(problem, offer.numbers[0]))
     y, std = _by_name(problem, offer.y[0]), _by_name(problem, offer.std[0])

@@ -17,6 +17,7 @@ from mfosemo_jax._problem import Objective
 from mfosemo_jax._results import findings
 from mfosemo_jax._results.findings import Findings, Floats, Limits, intervals, limits_of
 from mfosemo_jax._space import Axis, layout_of
+from mfosemo_jax._space.linear import as_matrix
 
 _SHARE = 0.1  # of a range or a limit, by which it is relaxed
 _NEAR = 0.05  # of its range: an input this close to a bound may be held by it
@@ -109,8 +110,7 @@ class _Question:
         self.free = [
             at for at in self.movable if not 0 < self.axes[at].count <= _FEW_VALUES and not self.axes[at].labels
         ]
-        weights = [[rule.coefficients.get(name, 0.0) for name in self.layout.axes] for rule in self.problem.linear]
-        self.weights = np.reshape(weights, (-1, len(self.axes)))
+        self.weights, self.sums = as_matrix(self.layout, self.problem.linear)
         seen = np.ma.masked_invalid([trial.y for trial in result.trials]).ptp(axis=0).filled(0)
         self.spans = [*seen, *np.abs(self.weights) @ (self.layout.gather("last") - self.layout.gather("first"))]
 
@@ -118,8 +118,7 @@ class _Question:
         """The problem as it stands, then with each of its limits relaxed, and each bound that the design is near."""
         problem, inputs = self.problem, len(self.axes)
         active = findings.active(problem, design[None])[0]
-        sums = np.array([(rule.lower, rule.upper) for rule in problem.linear], float).reshape(-1, 2).T
-        sums = np.where(np.isnan(sums) | self.weights[:, ~active].any(axis=1), [[-np.inf], [np.inf]], sums)
+        sums = np.where(self.weights[:, ~active].any(axis=1), [[-np.inf], [np.inf]], self.sums.T)
         stated = np.hstack([[self.layout.gather("first"), self.layout.gather("last")], self.limits, sums])
         stated[:, inputs + self.target] = -np.inf, np.inf
         bounds = stated.copy()
@@ -178,8 +177,6 @@ class _Question:
 
     def solved(self, cases: list[_Case], shifts: Floats) -> Iterator[tuple[float, float, float]]:
         """Each case's least loss, the doubt about it, and how much the loss changes over an input's range."""
-        from mfosemo_jax._host.measured import admits  # loads JAX
-
         owner = np.repeat(np.arange(len(cases)), [len(case.starts) for case in cases])
         starts = np.concatenate([case.starts for case in cases])
         bounds = np.array([case.bounds for case in cases])[owner]
@@ -200,7 +197,7 @@ class _Question:
             )
 
         def admitted(points: Floats) -> NDArray[np.bool_]:
-            return admits(self.result._engine.setup, numbers_at(points))
+            return self.result._engine.admits(numbers_at(points))
 
         least, most = self.reach(starts, bounds)
         lower, upper = np.insert(bounds[..., inputs:], 0, [-np.inf, np.inf], axis=2).swapaxes(0, 1)  # the loss is free

@@ -1,6 +1,5 @@
 """A result as tables and as text: its fronts, its summary, and what is said of one design."""
 
-import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -47,13 +46,12 @@ def front_columns(result: Findings, *, predicted: bool, full: bool = True, most:
     if predicted or result._noisy[count:].any():
         columns[name("feasibility")] = np.asarray(front.feasibility)[rows]
     if problem.constraints and (full or not predicted):
-        found: Any = (
-            result._model.predict(layout.from_matrix(numbers), None)
-            if predicted
-            else findings.estimates(result, numbers, y)
-        )
+        if predicted:
+            values, std = map(np.asarray, result._model.predict(layout.from_matrix(numbers), None))
+        else:
+            _, values, std, _ = findings.estimates(result, numbers, y)
         for index in range(count, len(problem.outputs)):
-            add(index, *found[:2])
+            add(index, values, std)
     if full and picking.has_tolerances(problem):
         columns |= yield_columns(result, numbers, limits_of(problem), count)
     columns[name("trials")] = [" ".join(map(str, ids)) for ids in trials]
@@ -86,7 +84,7 @@ def _table(result: Findings, title: str, rows: int, *, predicted: bool, full: bo
         columns = {key: column for key, column in columns.items() if key not in map(name, unsaid)}
         if name("yield") in columns:
             columns[name("yield")] = picking.rounded_down(columns[name("yield")])
-        lines += wording.table_lines(columns, np.arange(min(rows, size), dtype=float), rows)
+        lines += wording.table_lines(columns)
     return lines
 
 
@@ -145,12 +143,10 @@ def answered(questions: Mapping[str, Sequence[str]]) -> str:
 
 def verdicts(result: Findings, numbers: Floats, target: int, limits: Limits) -> dict[str, list[str]]:
     """The answers about one design, by question. Users' names in them are not yet `printable`."""
-    from mfosemo_jax._host.measured import in_space  # loads JAX
-
     problem, row = result.problem, numbers[None]
     measured = np.where(result._noisy, np.nan, findings.measured_at(result, row)[0][0])
     y = np.where(np.isfinite(measured), measured, intervals(result, numbers)[1])
-    inside = in_space(result._engine.setup, row)[0]
+    inside = result._engine.in_space(row)[0]
     found = {"Which limits does it break?": breaches(problem, numbers, y, limits, measured, inside)}
     if picking.has_tolerances(problem):
         found["Will it still hold when it is made?"] = _when_made(result, numbers, limits)
@@ -181,10 +177,8 @@ def _outside(problem: Problem, numbers: Floats) -> list[str]:
             lines.append(f"{name} is {number:.10g}, which lies between its steps.")
     for rule in problem.linear:
         if all(given[name] is not None for name in rule.coefficients):
-            terms = [weight * given[name] for name, weight in rule.coefficients.items()]
-            total, rounding = math.fsum(terms), 1e-5 * max(map(abs, terms))
-            lower, upper = (total if bound is None else bound for bound in (rule.lower, rule.upper))
-            if not lower - rounding <= total <= upper + rounding:
+            total, kept = rule._total(given)
+            if not kept:
                 lines.append(f"It breaks the rule {rule}: the sum is {total:.6g}.")
     return lines
 

@@ -19,6 +19,7 @@ from mfosemo_jax._optimizer.state import Evaluations, State
 from mfosemo_jax._problem import SKIP, Problem
 from mfosemo_jax._problem.levels import at_levels, shown_fidelity
 from mfosemo_jax._results.result import Result
+from mfosemo_jax._space import layout_of
 from mfosemo_jax._status import Reason, Status
 from mfosemo_jax._trials import outcomes, values
 from mfosemo_jax._trials.trial import Trial
@@ -119,7 +120,7 @@ def _trials(problem: Problem, setup: Setup, state: State) -> list[Trial]:
         xs = conversion.designs(setup, np.asarray(rows.point))
     else:
         exact = jax.tree.map(lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, rows.x)
-        xs = conversion.with_values(setup, exact)
+        xs = layout_of(problem.space).with_values(exact)
     results = np.where(rows.observed[:, None] & ~rows.skipped, scale * rows.y + scale * rows.remainder, np.nan)
     errors, trials = np.where(rows.noise < 0, np.nan, scale * rows.noise), list[Trial]()
     ids = {given: number for number, given in enumerate(rows.id.tolist())}

@@ -33,13 +33,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger("mfosemo_jax")
 
 
-class _Default(int):
-    """An argument that the caller left out, which a problem file may therefore give."""
-
-
-_MAX_FAILURES = _Default(10)
-
-
 def run(
     problem: problem_file.ProblemLike,
     budget: float | None = None,
@@ -50,7 +43,7 @@ def run(
     workers: int | None = None,
     timeout: float | None = None,
     data: "pd.DataFrame | str | os.PathLike[str] | None" = None,
-    max_failures: int = _MAX_FAILURES,
+    max_failures: int | None = None,
     change_space: bool = False,
     progress: bool | None = None,
     stop: Any = None,
@@ -76,7 +69,7 @@ def run(
         timeout: The seconds after which an evaluation counts as failed.
         data: Earlier measurements, as a DataFrame or a CSV or .xlsx file. They are not charged.
         max_failures: Stop with the last traceback after this many evaluations in a row gave no value, or after
-            this many attempts at a trial raised `TransientError`.
+            this many attempts at a trial raised `TransientError`. By default, 10.
         change_space: Resume a study although the problem's bounds or choices have changed, keeping every trial.
         progress: Show a bar. By default, only in a terminal or a notebook.
         stop: A policy that may end the run before its budget does, such as `policy.Stall()`.
@@ -100,8 +93,7 @@ def run(
     budget, seed, study, workers, timeout = (
         settings.get(name) if value is None else value for name, value in given.items()
     )
-    if max_failures is _MAX_FAILURES:
-        max_failures = settings.get("max_failures", max_failures)
+    max_failures = settings.get("max_failures", 10) if max_failures is None else max_failures
     budget = values.check_positive("budget", _last_budget(study) if budget is None else budget)
     max_failures = _checks.integer("max_failures", max_failures, 1)
     timeout = None if timeout is None else values.check_positive("timeout", timeout)

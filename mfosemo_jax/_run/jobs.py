@@ -17,6 +17,11 @@ import numpy as np
 from mfosemo_jax._external.outcome import Outcome, TransientError
 from mfosemo_jax._problem.resuming import split_passed
 
+logger = logging.getLogger("mfosemo_jax")
+# A call finds its clock here if it runs in the process that submitted it.
+_clocks: dict[tuple[int, str], threading.Timer] = {}
+_worker = threading.local()
+
 
 class Job:
     """The evaluation of one trial, with any `key`, `args` and `earlier`. It can be pickled even for a lambda."""
@@ -99,13 +104,6 @@ def _unpack(function: bytes, arguments: bytes) -> Job:
 
     given, named = cloudpickle.loads(arguments)
     return Job(load(function), *given, **named)
-
-
-logger = logging.getLogger("mfosemo_jax")
-
-# A call finds its clock here if it runs in the process that submitted it.
-_clocks: dict[tuple[int, str], threading.Timer] = {}
-_worker = threading.local()
 
 
 class TimedCall:

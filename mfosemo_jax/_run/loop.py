@@ -18,10 +18,12 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from mfosemo_jax import _ranking
 from mfosemo_jax._external.outcome import Outcome
 from mfosemo_jax._problem.problem import keywords
 from mfosemo_jax._problem.resuming import resumable
 from mfosemo_jax._progress import show_spent
+from mfosemo_jax._results import findings
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._run.jobs import explain
 from mfosemo_jax._run.workers import Workers
@@ -33,6 +35,8 @@ from mfosemo_jax._trials import outcomes, values, wording
 from mfosemo_jax._trials.trial import Trial
 
 FIRST_WAIT, LONGEST_WAIT = 1.0, 600.0
+_RETRY_SECONDS = (0.05, 0.25, 1.0)
+logger = logging.getLogger("mfosemo_jax")
 
 
 class Retries:
@@ -73,9 +77,6 @@ class Retries:
         return max(0.0, min((due for due, _ in self.waiting.values()), default=math.inf) - time.monotonic())
 
 
-_RETRY_SECONDS = (0.05, 0.25, 1.0)
-
-
 class Recorder:
     """The results of one run that its study does not hold yet."""
 
@@ -90,10 +91,8 @@ class Recorder:
         study = self._log.store.path
         with self._lock:
             if told.id not in self._saved and told.id not in self._unsaved:
-                self._unsaved[told.id] = (
-                    told,
-                    None if study is None else runners.keep_result(study, self._runner, told),
-                )
+                path = None if study is None else runners.keep_result(study, self._runner, told)
+                self._unsaved[told.id] = told, path
 
     def save(self, told: Trial, *, retry: bool = True) -> Trial:
         """Write a result to the study, and return the trial that holds it."""
@@ -134,9 +133,6 @@ class Recorder:
                 )
             )
         return lines
-
-
-logger = logging.getLogger("mfosemo_jax")
 
 
 class RunError(RuntimeError):
@@ -362,7 +358,9 @@ class Loop:
 
     def _show(self) -> None:
         if not self.bar.disable:
-            trials = self.study.trials
-            size = len(self.study._engine.measured_front(trials, ()).mean)
+            problem, trials = self.study.problem, self.study.trials
+            found = findings.measurements(problem, trials, ())  # raw values, since a bar must not wait for a model
+            offer = findings.feasible(self.study._engine, findings.Offer.exact(found.numbers, found.means()))
+            size = np.sum(_ranking.ranks(problem, offer.y) == 0)
             note = f"{len(trials)} trials, {size} on the measured front"
             show_spent(self.bar, values.total_cost(trials, "complete", "failed"), note)

@@ -23,6 +23,7 @@ from mfosemo_jax._run.jobs import Job, load, pack, timed_out
 _WATCH = 'trap "" HUP INT TERM; read -r line || exec "$@"'
 _GRACE_AFTER_KILL = 1.0  # whoever sends KILL wants an end now
 _pipes: set[int] = set()
+_POLL_SECONDS = 0.25
 
 
 class Guard:
@@ -101,9 +102,6 @@ def _close_in_child() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_in_child)
-
-
-_POLL_SECONDS = 0.25
 
 
 class Processes:

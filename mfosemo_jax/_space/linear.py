@@ -6,6 +6,7 @@ the search uses a logarithmic one. A batch of shares has a row for each input an
 
 import copy
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -57,6 +58,12 @@ class Linear:
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise ValueError(f"Linear has reversed bounds: lower ({self.lower}) is above upper ({self.upper}).")
 
+    def _total(self, x: Mapping[str, Any]) -> tuple[float, bool]:
+        """The sum at a design's numbers by name, and whether it keeps the bounds but for float32's rounding."""
+        terms = [weight * x[name] for name, weight in self.coefficients.items()]
+        total = math.fsum(terms)
+        return total, abs(np.clip(total, self.lower, self.upper) - total) <= 1e-5 * sum(map(abs, terms))
+
     def _sum(self) -> str:
         terms = [
             f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.12g} '}{printable(name)}"
@@ -71,6 +78,13 @@ class Linear:
         if self.lower == self.upper:
             return f"{total} = {self.lower:.12g}"
         return f"{self.lower:.12g} <= {total} <= {self.upper:.12g}"
+
+
+def as_matrix(layout: Layout, constraints: Sequence[Linear]) -> tuple[Matrix, Matrix]:
+    """Each constraint's weight on each input, and its two bounds, of which one may be infinite."""
+    weights = [[row.coefficients.get(name, 0.0) for name in layout.axes] for row in constraints]
+    bounds = np.array([(row.lower, row.upper) for row in constraints], np.float64).reshape(-1, 2)
+    return np.reshape(weights, (-1, len(layout.axes))), np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)
 
 
 def product(matrix: Any, shares: Any) -> Any:
@@ -88,12 +102,11 @@ class System:
     """
 
     def __init__(self, layout: Layout, constraints: Sequence[Linear]) -> None:
-        weights = np.array([[row.coefficients.get(name, 0.0) for name in layout.axes] for row in constraints])
+        weights, bounds = as_matrix(layout, constraints)
         first, last = layout.gather("first").astype(np.float64), layout.gather("last").astype(np.float64)
         self.columns = np.flatnonzero(weights.any(axis=0) & (first < last))
         self.steps = np.maximum(layout.gather("count")[self.columns] - 1, 0)
         self._log_width = (layout.gather("log") * layout.gather("width"))[self.columns]
-        bounds = np.array([(row.lower, row.upper) for row in constraints], np.float64)  # NaN where there is none
         with np.errstate(over="ignore", invalid="ignore"):
             matrix, offset = (weights * (last - first))[:, self.columns], np.abs(weights * first).sum(axis=1)
             scale = np.abs(matrix).sum(axis=1)
@@ -103,8 +116,7 @@ class System:
             bounds = (bounds - (weights @ first)[:, None]) / scale[:, None]
         self.matrix = matrix / scale[:, None]
         # No sum within the inputs' bounds exceeds 1 in size, so ±2 is as good as infinite.
-        self.lower = np.clip(np.nan_to_num(bounds[:, 0], nan=-2), -2, 2)
-        self.upper = np.clip(np.nan_to_num(bounds[:, 1], nan=2), -2, 2)
+        self.lower, self.upper = np.clip(bounds.T, -2, 2)
         self.rounding = 2 * np.finfo(np.float64).eps * offset / scale
         self.moved = np.zeros((2, len(self.matrix)))
         self.typical: NDArray[np.float64] = np.zeros(len(self.columns))

@@ -10,14 +10,14 @@ from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mfosemo_jax import _checks
 from mfosemo_jax._external import problem_file, recipe
 from mfosemo_jax._external.problem_file import ProblemFile, ProblemLike
 from mfosemo_jax._host.pacing import Paced
-from mfosemo_jax._problem import Problem, check_fidelity
-from mfosemo_jax._problem.levels import shown_fidelity
+from mfosemo_jax._problem import Problem
+from mfosemo_jax._problem.levels import as_shown
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._status import Status
 from mfosemo_jax._study import hints as stored_hints
@@ -197,7 +197,7 @@ class Study:
             raise ValueError(
                 "amend needs something to correct: y, x, fidelity, cost or noise. y=None withdraws the values."
             )
-        levels = None if fidelity is None else self._check_fidelity(fidelity)
+        levels = None if fidelity is None else as_shown(self.problem, fidelity)
         charged = None if cost is None else values.check_cost(cost)
         correct = functools.partial(
             outcomes.amended, self.problem, y=y, x=x, fidelity=levels, cost=charged, noise=noise
@@ -216,7 +216,7 @@ class Study:
         self, x: Any, fidelity: ArrayLike, y: ByOutput, *, cost: float = 0.0, noise: ByOutput | None = None
     ) -> Trial:
         """Add an evaluation that was never asked for. NaN is a value that was not measured."""
-        design, levels = values.check_design(self.problem, x), self._check_fidelity(fidelity)
+        design, levels = values.check_design(self.problem, x), as_shown(self.problem, fidelity)
         measured = values.check_values(self.problem, y, levels)
         errors = outcomes.check_noise(self.problem, noise, levels)
         trial = Trial(-1, design, levels, values.check_cost(cost), "complete", measured, noise=errors)
@@ -317,9 +317,6 @@ class Study:
         if not any(trial.cost for trial in trials):  # later on, a budget that pays for nothing is simply spent
             self._engine.check_budget(trials, budget)
         return budget
-
-    def _check_fidelity(self, fidelity: Any) -> NDArray[Any]:
-        return shown_fidelity(self.problem, check_fidelity(self.problem, fidelity))
 
     def _check_functions(self) -> None:
         opening.check_functions(self.path, self.options)

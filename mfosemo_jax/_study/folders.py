@@ -250,15 +250,8 @@ def _asked(simulator: Simulator, folder: Path, known: Mapping[Any, Trial]) -> tu
     each = zip(problem.outputs, others, strict=True)
     fidelity = levels.check_fidelity(problem, [numbers.get(output.name, other) for output, other in each])
     earlier, shown = known.get(records[0][1].get("earlier")), levels.shown_fidelity(problem, fidelity)
-    trial = Trial(
-        int(folder.name),
-        x,
-        shown,
-        outcomes.nominal_cost(problem, fidelity, earlier),
-        "pending",
-        values.no_values(problem),
-    )
-    return dataclasses.replace(trial, earlier=earlier.id if earlier else None), differences
+    cost, y = outcomes.nominal_cost(problem, fidelity, earlier), values.no_values(problem)
+    return Trial(int(folder.name), x, shown, cost, "pending", y, earlier=earlier.id if earlier else None), differences
 
 
 def _ran(simulator: Simulator, place: Path, record: Record, call: Call, outputs: list[str], only: bool) -> bool:

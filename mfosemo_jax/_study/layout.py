@@ -226,10 +226,8 @@ class Tables:
 
 def encode(problem: Problem, trial: Trial) -> Row:
     """A trial as the columns from `id` to `noise`."""
-    x, fidelity = (
-        json.dumps(values.flatten(problem, trial.x)),
-        json.dumps(levels.check_fidelity(problem, trial.fidelity)),
-    )
+    x = json.dumps(values.flatten(problem, trial.x))
+    fidelity = json.dumps(levels.check_fidelity(problem, trial.fidelity))
     noise = None if trial.noise is None else _encode_floats(trial.noise)
     return trial.id, trial.status, x, fidelity, trial.cost, _encode_floats(trial.y), trial.message, noise
 

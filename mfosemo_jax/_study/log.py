@@ -197,11 +197,7 @@ class TrialLog:
     ) -> Trial:
         """Check a pending trial's outcome and store it, in a transaction. Telling the same again changes nothing."""
         problem, trial = self.problem, self._find(tables, trial_id)
-        used = (
-            trial.fidelity
-            if fidelity is None
-            else levels.shown_fidelity(problem, levels.check_fidelity(problem, fidelity))
-        )
+        used = trial.fidelity if fidelity is None else levels.as_shown(problem, fidelity)
         y, noise = values.check_values(problem, y, used), outcomes.check_noise(problem, noise, used)
         cost, made = None if cost is None else values.check_cost(cost), outcomes.as_made(problem, trial, x)
         if trial.status == "cancelled":

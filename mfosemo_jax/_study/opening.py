@@ -13,7 +13,13 @@ from mfosemo_jax._study import changes, hints
 from mfosemo_jax._study.log import TrialLog
 from mfosemo_jax._study.store import Store, logger
 
+if TYPE_CHECKING:
+    from mfosemo_jax._host.engine import Engine
+
 Header = dict[str, Any]
+
+_CHANGEABLE = ("aim", "confirm")
+_FIRST_AIM = "predicted"  # of a study that began before there was a choice
 
 
 def open_log(
@@ -74,14 +80,6 @@ def _create(store: Store, given: ProblemFile | None, seed: int, options: Mapping
             return existing, tables.problem_stamp()
         tables.create(header)
         return header, tables.problem_stamp()
-
-
-if TYPE_CHECKING:
-    from mfosemo_jax._host.engine import Engine
-
-
-_CHANGEABLE = ("aim", "confirm")
-_FIRST_AIM = "predicted"  # of a study that began before there was a choice
 
 
 def _describe(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -120,7 +120,8 @@ def write_table(columns: Columns, path: str | os.PathLike[str]) -> None:
 def write_csv(columns: Columns, path: str | os.PathLike[str]) -> None:
     """Write a table as CSV."""
     text = to_text(columns)
-    _replace(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to recognise UTF-8
+    encoding = "ascii" if text.isascii() else "utf-8-sig"  # Excel needs the mark to recognise UTF-8
+    replace_file(path, text.encode(encoding))
 
 
 def write_workbook(columns: Columns, path: str | os.PathLike[str]) -> None:
@@ -140,10 +141,10 @@ def write_workbook(columns: Columns, path: str | os.PathLike[str]) -> None:
                 book.active.column_dimensions[cell.column_letter].width = min(40, max(12, len(str(value)) + 2))
     book.active.freeze_panes = "A2"
     book.save(stream)
-    _replace(path, stream.getvalue())
+    replace_file(path, stream.getvalue())
 
 
-def _replace(path: str | os.PathLike[str], data: bytes) -> None:
+def replace_file(path: str | os.PathLike[str], data: bytes) -> None:
     """An older file is replaced only once the new one is whole."""
     target = Path(path).expanduser()
     if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced

@@ -206,11 +206,8 @@ class _Matcher:
         stored = tuple(levels.fidelity_numbers(self._problem, trial.fidelity).tolist())
         kept = row.fidelity is None or (np.equal(stored, row.fidelity) | np.isnan(row.y[:, 0])).all()
         fidelity = stored if kept or row.fidelity is None else row.fidelity
-        cost = (
-            trial.cost
-            if kept
-            else outcomes.nominal_cost(self._problem, fidelity, outcomes.earlier_of(trial, self._trials))
-        )
+        earlier = outcomes.earlier_of(trial, self._trials)
+        cost = trial.cost if kept else outcomes.nominal_cost(self._problem, fidelity, earlier)
         if self._charge and row.cost[0] > 0 and not _agree(*row.cost, trial.cost):
             cost = row.cost[0]
         self._unused[trial.id] = False
@@ -271,7 +268,7 @@ class _Matcher:
         return self._layout.unflatten(self._layout.complete(given))
 
     def _active(self, trial: Trial) -> list[float]:
-        numbers = dict(zip(self._layout.axes, self._layout.flatten(trial.x), strict=True))
+        numbers = values.numbers_by_name(self._problem, trial.x)
         return [numbers[name] if used else math.nan for name, used in self._layout.active(numbers).items()]
 
     def _conflict(self, what: str) -> ValueError:
@@ -315,17 +312,11 @@ def report(problem: Problem, table: Table, decisions: Sequence[Decision], *, dry
         if (absent := table.columns.absent) and table.columns.unknown:
             notes.append(f"The table has no column {absent}, and its columns {table.columns.unknown} were ignored.")
     for rule in problem.linear:
-        if broken := [trial.id for trial in imported if not _keeps(problem, rule, trial)]:
+        if broken := [trial.id for trial in imported if not rule._total(values.numbers_by_name(problem, trial.x))[1]]:
             notes.append(f"The designs of {_some('trial', broken)} break {rule}, so they will be on no front.")
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=3)
     return imported
-
-
-def _keeps(problem: Problem, rule: Any, trial: Trial) -> bool:
-    x = dict(zip(problem.space.names, values.flatten(problem, trial.x), strict=True))
-    terms = [weight * x[name] for name, weight in rule.coefficients.items()]
-    return abs(np.clip(sum(terms), rule.lower, rule.upper) - sum(terms)) <= 1e-5 * sum(map(abs, terms))
 
 
 def _some(kind: str, items: Iterable[Any], most: int = 10) -> str:

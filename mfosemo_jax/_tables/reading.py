@@ -13,6 +13,7 @@ from mfosemo_jax import _limits, _units
 from mfosemo_jax._problem import Output, Problem, levels
 from mfosemo_jax._sheets import cells, sheets
 from mfosemo_jax._space import layout_of
+from mfosemo_jax._space.linear import as_matrix
 from mfosemo_jax._space.text import fold
 from mfosemo_jax._tables.columns import Columns
 from mfosemo_jax._trials import outcomes, values
@@ -255,9 +256,8 @@ def _onto_linear_rules(problem: Problem, rows: list[Row]) -> Iterator[Row]:
     from scipy.optimize import LinearConstraint, minimize
 
     layout = layout_of(problem.space)
-    weights = np.array([[rule.coefficients.get(name, 0.0) for name in layout.axes] for rule in problem.linear])
-    lower = np.array([-np.inf if rule.lower is None else rule.lower for rule in problem.linear])
-    upper = np.array([np.inf if rule.upper is None else rule.upper for rule in problem.linear])
+    weights, sides = as_matrix(layout, problem.linear)
+    lower, upper = sides.T
     for row in rows:
         x, room = np.nan_to_num(row.x[:, 0]), row.x[:, 1] * weights.any(axis=0)
         miss = np.maximum(lower - weights @ x, weights @ x - upper)

@@ -61,7 +61,7 @@ def converted(old: Problem, revised: Revision, trial: Trial) -> tuple[Trial, boo
     x = values.unflatten(new, revised.convert(values.flatten(old, trial.x)))
     values.flatten(new, x)  # a scale that is now logarithmic may not hold it
     noise = None if trial.noise is None or np.isnan(moved(trial.noise)).all() else moved(trial.noise)
-    shown = levels.shown_fidelity(new, levels.check_fidelity(new, fidelity))
+    shown = levels.as_shown(new, fidelity)
     result = dataclasses.replace(trial, x=x, fidelity=shown, y=moved(trial.y), noise=noise)
     lost = bool(np.isfinite(result.y).sum() < np.isfinite(trial.y).sum())
     if gone or lost:
@@ -73,12 +73,8 @@ def converted(old: Problem, revised: Revision, trial: Trial) -> tuple[Trial, boo
 def _level(output: Output, kept: list[Output], found: Mapping[str, float | None]) -> float:
     """An output's fidelity in an old trial. A new output takes that of one with the same levels, or else its top."""
     for other in [output] if output.name in found else kept:
-        same = (other.levels, len(other.costs), other.fidelity_range) == (
-            output.levels,
-            len(output.costs),
-            output.fidelity_range,
-        )
-        if same and (number := found[other.name]) is not None:
+        alike = (other.levels, other.fidelity_range) == (output.levels, output.fidelity_range)
+        if alike and len(other.costs) == len(output.costs) and (number := found[other.name]) is not None:
             return number
     return levels.level_numbers(output)[-1]
 

@@ -15,6 +15,7 @@ from mfosemo_jax._trials.trial import Trial
 
 WITHDRAWN = "Its values were withdrawn."
 AS_MADE = "It was made otherwise than planned."
+GONE = "The checkpoint of the trial that it was to continue is gone."
 
 
 def check_noise(problem: Problem, noise: Any, fidelity: Any = None) -> NDArray[np.float64] | None:
@@ -74,8 +75,7 @@ def at_fidelity(problem: Problem, trial: Trial, fidelity: Any, earlier: Trial | 
 def as_made(problem: Problem, trial: Trial, x: Any) -> Any:
     """A trial's design with what the user says of how it was made: a whole design, some inputs by name, or nothing."""
     if isinstance(x, Mapping):
-        planned = dict(zip(problem.space.names, values.flatten(problem, trial.x), strict=True))
-        return values.unflatten(problem, list((planned | values.check_inputs(problem, "x", x)).values()))
+        return values.with_inputs(problem, trial.x, values.check_inputs(problem, "x", x))
     return trial.x if x is None else values.check_design(problem, x)
 
 
@@ -117,9 +117,6 @@ def _completed(problem: Problem, given: Any, defaults: NDArray[np.float64]) -> A
     if not isinstance(given, Mapping):
         return given
     return {**dict(zip((output.name for output in problem.outputs), defaults.tolist(), strict=True)), **given}
-
-
-GONE = "The checkpoint of the trial that it was to continue is gone."
 
 
 def nominal_cost(problem: Problem, fidelity: Any, earlier: Trial | None) -> float:

@@ -13,6 +13,7 @@ from mfosemo_jax._space import layout_of
 from mfosemo_jax._trials.trial import Trial
 
 _LONGEST_MESSAGE = 30_000  # fits one cell of a spreadsheet
+_LEAST_CAPACITY = 64
 
 
 def flatten(problem: Problem, x: Any) -> list[float | int]:
@@ -35,6 +36,16 @@ def check_design(problem: Problem, x: Any) -> Any:
     return layout.unflatten(layout.checked(dict(zip(names, _in_order("x", x, names), strict=True))))
 
 
+def numbers_by_name(problem: Problem, x: Any) -> dict[str, Any]:
+    """What `flatten` gives, as a dict."""
+    return dict(zip(problem.space.names, flatten(problem, x), strict=True))
+
+
+def with_inputs(problem: Problem, x: Any, numbers: Mapping[str, Any]) -> Any:
+    """A design in which some inputs have other numbers."""
+    return unflatten(problem, list((numbers_by_name(problem, x) | dict(numbers)).values()))
+
+
 def by_name(problem: Problem, x: Any) -> dict[str, Any]:
     """A design of any space as a dict."""
     each = zip(layout_of(problem.space).axes.items(), flatten(problem, x), strict=True)
@@ -44,8 +55,7 @@ def by_name(problem: Problem, x: Any) -> dict[str, Any]:
 def input_texts(problem: Problem, x: Any) -> dict[str, str]:
     """A design's inputs with all their digits, leaving out those that do not matter in it."""
     layout = layout_of(problem.space)
-    numbers = dict(zip(layout.axes, layout.flatten(x), strict=True))
-    active = layout.active(numbers)
+    active = layout.active(numbers := numbers_by_name(problem, x))
     return {name: axis.text(axis.value(numbers[name])) for name, axis in layout.axes.items() if active[name]}
 
 
@@ -154,18 +164,16 @@ def _in_order(what: str, given: Any, names: Sequence[str]) -> list[Any]:
     return found
 
 
-_LEAST = 64
-
-
 def capacity_for(count: int, model: object = None) -> int:
     """The first of 64, 128, 192, 256, 384, 512, 768, ... that holds `count` rows.
 
     Each costs one compilation. So where a sparse model's time is only linear in the capacity, that doubles.
     """
-    capacity = _LEAST
+    capacity = _LEAST_CAPACITY
     while capacity < count:
         linear = capacity >= getattr(model, "inducing", math.inf)
-        capacity = 2 ** capacity.bit_length() if linear else capacity + max(_LEAST, 2 ** (capacity.bit_length() - 2))
+        step = max(_LEAST_CAPACITY, 2 ** (capacity.bit_length() - 2))
+        capacity = 2 ** capacity.bit_length() if linear else capacity + step
     return capacity
 
 

@@ -77,11 +77,9 @@ def _label(output: Output, level: int, used: NDArray[Any]) -> str:
     return printable(output.levels[level]) if output.levels else f"fidelity {number:.10g}"
 
 
-def table_lines(columns: Mapping[str, Sequence[Any]], order: NDArray[np.float64], rows: int) -> list[str]:
-    """Aligned columns, sorted by `order` and thinned evenly to at most `rows` rows."""
-    ranked = np.argsort(order, kind="stable")
-    shown = ranked[np.linspace(0, len(ranked) - 1, min(rows, len(ranked))).round().astype(int)]
-    cells = [[printable(name), *_format([column[row] for row in shown])] for name, column in columns.items()]
+def table_lines(columns: Mapping[str, Sequence[Any]]) -> list[str]:
+    """Aligned columns."""
+    cells = [[printable(name), *_format(list(column))] for name, column in columns.items()]
     widths = [max(map(len, column)) for column in cells]
     return ["  " + "  ".join(map(str.rjust, line, widths)) for line in zip(*cells, strict=True)]
 

@@ -29,9 +29,8 @@ from mfosemo_jax.cli import _loading, _typed, _wording
 def check(arguments: Namespace) -> int:
     """Evaluate one design, and show what was read."""
     problem, settings, _ = _loading.load(arguments)
-    return (
-        0 if _show(problem, settings, _design(problem, arguments.inputs), _fidelity(problem, arguments.fidelity)) else 1
-    )
+    x, fidelity = _design(problem, arguments.inputs), _fidelity(problem, arguments.fidelity)
+    return 0 if _show(problem, settings, x, fidelity) else 1
 
 
 def _design(problem: Problem, assignments: Sequence[str]) -> Any:
@@ -44,7 +43,7 @@ def _design(problem: Problem, assignments: Sequence[str]) -> Any:
     elif (first := Study._in_memory(problem, None, {}).ask()) is not None:  # the middle may be forbidden
         numbers = layout.flatten(first.x)
     given = values.check_inputs(problem, "inputs", _typed.inputs(problem, assignments))
-    x = layout.unflatten(list((dict(zip(layout.axes, numbers, strict=True)) | given).values()))
+    x = values.with_inputs(problem, layout.unflatten(numbers), given)
     if isinstance(problem.evaluate, Simulator):
         return placeholders.as_simulated(problem, recipe.formats(problem.evaluate), x)
     return x

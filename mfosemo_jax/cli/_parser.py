@@ -157,11 +157,8 @@ def _add_choosing(command: Any) -> None:
 
 
 def _add_asking(command: Any) -> None:
-    summary, details = (
-        "print the next trials, each as one line of JSON",
-        "Exits with 3 if there is nothing more to ask.",
-    )
-    ask = command("_asking.ask", summary, details, solves=True)
+    details = "Exits with 3 if there is nothing more to ask."
+    ask = command("_asking.ask", "print the next trials, each as one line of JSON", details, solves=True)
     ask.add("--count", "N", "ask for up to N trials, to evaluate side by side", type=int, default=1)
     ask.pairs("--fixed", "hold an input at this value in these trials")
     ask.flag("--folders", "write each trial's folder, with its decks and a script trial.sh")
@@ -169,9 +166,8 @@ def _add_asking(command: Any) -> None:
     ask.add("--problem", None, _CREATES)
     _add_optimizer(ask)
 
-    tell = command(
-        "_asking.tell", "record the outcome of a trial", "Prints the trial as JSON once it is safely on disk."
-    )
+    details = "Prints the trial as JSON once it is safely on disk."
+    tell = command("_asking.tell", "record the outcome of a trial", details)
     _add_outcome(tell)
     tell.add("--folder", "DIRECTORY", "read the folder that ask --folders wrote, or a copy of it", nargs="?", const="")
     tell.add("--failed", "MESSAGE", "there are no values; it is charged", nargs="?", const="")

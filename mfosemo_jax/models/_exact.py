@@ -212,10 +212,8 @@ def factorize(prior: Prior, rows: Data, features: int, noise: Array | None = Non
         rounding = prior.rounding * jnp.sum(jax.lax.stop_gradient(placed.features) ** 2, axis=-1)
         noise = where(kind < _UNUSED, levels @ _learned_noise(prior) + rows.known_noise**2 + rounding, 1)
     whitener = whiten(gram := prior.cross(placed, placed) + on_diagonal(noise))
-    white, density = (
-        where(known, whitener @ rows.y, 0),
-        log_density(gram, rows.y, jax.lax.stop_gradient(whitener), known),
-    )
+    white = where(known, whitener @ rows.y, 0)
+    density = log_density(gram, rows.y, jax.lax.stop_gradient(whitener), known)
     return GPPosterior(
         rows, prior, 0 * one, one, jnp.arange(len(kind)), kind, placed, noise, whitener, white, density, features
     )

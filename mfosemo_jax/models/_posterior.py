@@ -97,16 +97,11 @@ class Posterior(struct.PyTreeNode, abc.ABC):
         The default is exact for a Gaussian posterior with that `noise_variance`.
         """
         data, found, own = self.data, self.moments(self.data.x, self.data.x[:0]), self.data.row_levels.T
-        mean, variance, noise = (
-            jnp.sum(own * found.mean, 0),
-            jnp.sum(own * found.variance, 0),
-            self.noise_variance() @ own,
-        )
+        mean, variance = jnp.sum(own * found.mean, 0), jnp.sum(own * found.variance, 0)
+        noise = self.noise_variance() @ own
         kept = jnp.maximum(1 - variance / noise, 1e-4)
-        return (
-            where(data.mask, data.y - (data.y - mean) / kept, mean),
-            jnp.sqrt(where(data.mask, noise / kept, noise + variance)),
-        )
+        left_out = where(data.mask, data.y - (data.y - mean) / kept, mean)
+        return left_out, jnp.sqrt(where(data.mask, noise / kept, noise + variance))
 
     def log_likelihood(self) -> Float[Array, ""]:
         """The log marginal likelihood of the data. By default, each value's density given the others stands in."""

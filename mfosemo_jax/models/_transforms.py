@@ -153,10 +153,8 @@ class BoxCox:
         least, lower, upper, most = where(count > 0, take(ordered, places), 0)
 
         positive, negative = settings.signs[0] & (least + common > 0), settings.signs[1] & (most + common < 0)
-        nearest, furthest = (
-            where(positive, least + common, -most - common),
-            where(positive, most + common, -least - common),
-        )
+        nearest = where(positive, least + common, -most - common)
+        furthest = where(positive, most + common, -least - common)
         floored = (positive | negative) & (settings.logarithm | (settings.learned & (furthest > _DECADES * nearest)))
         side = where(floored, where(positive, 1.0, -1.0), settings.poor)
         edge, typical = where(side > 0, least, most), where(side > 0, upper - least, most - lower)

@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from mfosemo_jax import _checks, _ranking
 from mfosemo_jax._optimizer.setup import NOT_TRACEABLE
 from mfosemo_jax._problem import Output, Problem, levels
+from mfosemo_jax._problem.problem import keywords
+from mfosemo_jax._problem.resuming import resumable, split_passed
 from mfosemo_jax._results.assessment import MOST_SETTINGS
 from mfosemo_jax._results.findings import Floats, limits_of
 from mfosemo_jax._results.result import Result
@@ -114,11 +116,7 @@ def regret_table(
     largest = max(run.cost for runs in methods.values() for run in runs)
     wanted = np.array([largest] if costs is None else _checks.vector("costs", np.atleast_1d(costs)))
     for name, (_, missed) in _missed(methods, best, truth or predicted, reference, 1, wanted).items():
-        low, high = (
-            np.quantile(_resampled_means(missed), [0.025, 0.975], axis=0)
-            if len(missed) > 1
-            else np.nan * missed[[0, 0]]
-        )
+        low, high = np.quantile(_resampled_means(missed), [0.025, 0.975], axis=0) * (1 if len(missed) > 1 else np.nan)
         each = zip(wanted, missed.mean(axis=0), low, high, np.median(missed, axis=0), missed.max(axis=0), strict=True)
         rows += [(name or "", *figures, len(missed)) for figures in each]
     return pd.DataFrame(rows, columns=["method", "cost", "mean", "low", "high", "median", "worst", "seeds"])
@@ -300,7 +298,8 @@ def simulated(problem: Problem) -> Truth:
     if problem.evaluate is None or problem.stochastic:
         raise ValueError("predicted=True needs an evaluate without noise. Give truth=, a function of the designs.")
     top, count, layout = np.array(problem.top_fidelity), len(problem.objectives), layout_of(problem.space)
-    many = jax.jit(jax.vmap(lambda x: problem.evaluate(x, top)))  # type: ignore[misc]
+    evaluate, named = problem.evaluate, keywords(False, None, None, any(resumable(problem)))
+    many = jax.jit(jax.vmap(lambda x: split_passed(evaluate(x, top, **named))[0]))
 
     def truth(xs: Any) -> Floats:
         xs = layout.with_numbers(xs)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mfosemo_jax._host.measured import in_space
 from mfosemo_jax._problem import Problem, levels
 from mfosemo_jax._results import assessment, findings, picking, relaxing, summary
 from mfosemo_jax._results.findings import Floats, intervals, limits_of
@@ -185,10 +184,11 @@ def _measured(result: Result) -> tuple[list[Design], list[Design]]:
     problem, limits = result.problem, limits_of(result.problem)
     top = {level_name(output, len(output.costs) - 1) for output in problem.outputs}
     fidelity = next(iter(top)) if len(top) == 1 else "top fidelity"
+    measured = result._measurements
     found: dict[Any, Design] = {
-        key: {"kind": "measured", "x": key, "y": each.y.tolist(), "trials": each.trials, "fidelity": fidelity}
-        for key, each in result._measurements.items()
-        if np.isfinite(each.y).all()
+        key: {"kind": "measured", "x": key, "y": y.tolist(), "trials": trials, "fidelity": fidelity}
+        for (key, trials), y in zip(measured.trials.items(), measured.means(), strict=True)
+        if np.isfinite(y).all()
     }
     if result._noisy.any() and found:
         numbers = _numbers_of(problem, shown := list(found.values()))
@@ -199,7 +199,7 @@ def _measured(result: Result) -> tuple[list[Design], list[Design]]:
     keys = (findings.key(problem, numbers) for numbers in findings.matrix(problem, result.measured.x))
     front, others = [found.pop(key) for key in keys if key in found], list(found.values())
     numbers = _numbers_of(problem, others)
-    for design, row, inside in zip(others, numbers, in_space(result._engine.setup, numbers), strict=True):
+    for design, row, inside in zip(others, numbers, result._engine.in_space(numbers), strict=True):
         y = np.array(design["y"])
         if inside and limits.kept(y).all():
             design["kind"] = "dominated"

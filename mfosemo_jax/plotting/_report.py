@@ -5,7 +5,6 @@ import json
 import math
 import os
 import string
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
@@ -17,6 +16,7 @@ from matplotlib.figure import Figure
 from mfosemo_jax import _checks
 from mfosemo_jax._results.assessment import main_sources
 from mfosemo_jax._results.result import Result
+from mfosemo_jax._tables import export
 from mfosemo_jax.plotting import _common
 from mfosemo_jax.plotting._curves import hypervolume, spend
 from mfosemo_jax.plotting._record import describe
@@ -85,12 +85,7 @@ def save_page(result: Result, path: str | os.PathLike[str]) -> Path:
         raise ValueError(f"The page's name must end in .html, not be {target.name!r}.")
     text = render(describe(_common.one_result(result)))
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.html")
-    try:
-        draft.write_bytes(text.encode(errors="backslashreplace"))
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    export.replace_file(target, text.encode(errors="backslashreplace"))
     return target
 
 

@@ -169,7 +169,7 @@ def fidelity(
         counts = np.bincount(used[(used >= 0) & (used < top)], minlength=1)
         level = int(counts.argmax()) if outputs[index].fidelity_grid else 0
     elif span := outputs[index].fidelity_range:
-        level = 0 if level == 0 and not span.lower <= 0 <= span.upper else levels.level_index(outputs[index], level)
+        level = levels.level_index(outputs[index], level)
         if level == top:
             raise ValueError(f"{span.upper:g} is the top fidelity of {output!r}. Choose a value below it.")
     named = isinstance(level, str | Mapping)
@@ -236,10 +236,8 @@ def score(optimizer: Optimizer, state: Any, key: Any, ax: Axes | None = None, *,
     asked, query = optimizer.ask(state, key)
     if query.status >= Status.FULL:
         raise ValueError(f"There is no query to show. {Status(int(query.status)).message}")
-    reason, side = (
-        Reason(int(optimizer.diagnostics(asked).reason)),
-        np.linspace(0, 1, _checks.integer("points", points, 2)),
-    )
+    reason = Reason(int(optimizer.diagnostics(asked).reason))
+    side = np.linspace(0, 1, _checks.integer("points", points, 2))
     grid = np.stack(np.meshgrid(*[side] * len(names)), axis=-1).reshape(-1, len(names))[:, : encoding.dimension]
     designs = encoding.decode(np.asarray(encoding.nearest_designs(jnp.asarray(grid, state.budget.dtype))), np)
     column = np.abs(optimizer.fidelity_vectors - np.asarray(query.fidelity)[None]).sum(axis=1).argmin()

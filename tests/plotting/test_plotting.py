@@ -15,6 +15,7 @@ from pymoo.indicators.hv import HV
 import mfosemo_jax as mf
 from mfosemo_jax import plotting
 from mfosemo_jax._host.engine import Engine
+from mfosemo_jax.plotting._curves import simulated
 
 pytestmark = pytest.mark.optimised
 
@@ -126,6 +127,15 @@ def test_predicted_curves_end_at_the_result_and_use_only_earlier_trials(result):
     assert plotting.regret_table(result, 120, truth=truth)["mean"][0] == pytest.approx(missed)
     with pytest.raises(TypeError, match="not JAX code, give truth="):
         plotting.regret_table(result, 120, predicted=True)
+
+
+def test_true_values_come_from_a_resumable_simulator_too():
+    def train(x, fidelity, *, earlier):
+        return x + fidelity, {0: x}
+
+    objectives = [mf.Objective(name, costs=[1, 3], resumable=True) for name in "ab"]
+    truth = simulated(mf.Problem(mf.Box([0, 0], [1, 1]), objectives, train, coupled=True))
+    assert truth([[0.25, 0.5]]).tolist() == [[1.25, 1.5]]
 
 
 def test_spend_stacks_the_fidelities():

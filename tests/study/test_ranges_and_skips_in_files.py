@@ -72,7 +72,7 @@ def check_filled(study):
 def test_skipped_values_are_ignored_and_a_design_is_measured_in_turn(study):
     fill(study)
     check_filled(mf.Study("s.db"))
-    measured = study._engine.measured_front(study.trials, ())
+    measured = study.result()._measured(np.zeros(2))
     assert (measured.x.tolist(), measured.mean.tolist()) == ([[0.5]], [[1.5, 2.5]])
     lines = "\n".join(wording.trial_lines(PROBLEM, study.trials))
     assert "fidelity 1000: 62.5 (1), " in lines and "fidelity 4096: 256 (1), skipped (1)" in lines
