@@ -22,9 +22,10 @@ def glitch(level, size):
 
 @pytest.mark.parametrize(("level", "size"), [(0, 1e4), (1, 50), (1, -50)])
 def test_one_wrong_value_is_named_and_does_no_harm(level, size):
-    results = [mf.run(glitch(level, size), 20, seed) for seed in SEEDS]
+    seeds = range(24)  # one run in ten misses over 5% with no wrong value at all, so a median of five is chance
+    results = [mf.run(glitch(level, size), 20, seed) for seed in seeds]
     named = [result for result in results if result.suspects]
-    assert len(named) >= 4 and np.median([missed(result.front.x) for result in results]) < 0.02
+    assert len(named) >= 0.8 * len(seeds) and np.median([missed(result.front.x) for result in results]) < 0.02
     for result in named:
         wrong = [trial.id for trial in result.trials if abs(trial.y[0]) > 10]
         assert result.suspects == ((wrong[0], "near"),) and f"trial {wrong[0]} (" in result.summary()
@@ -32,7 +33,7 @@ def test_one_wrong_value_is_named_and_does_no_harm(level, size):
         assert result.validate().query("suspect").trial.tolist() == wrong
     if size > 0:  # a value that looks too good is tried again, so that run takes another path than a crash's
         with pytest.warns(RuntimeWarning, match="failed"):
-            crashed = np.median([missed(mf.run(glitch(level, np.nan), 20, seed).front.x) for seed in SEEDS])
+            crashed = np.median([missed(mf.run(glitch(level, np.nan), 20, seed).front.x) for seed in seeds])
         assert np.median([missed(result.front.x) for result in results]) < crashed + 0.01 < 0.05
 
 
