@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from benchmarks import figures, tables
 from benchmarks.store import Store
@@ -29,13 +29,15 @@ def finish(figure: Figure, path: Path) -> None:
     """Give each panel a log scale of regret, and save them with the first one's legend."""
     for axes in figure.axes:
         axes.set_yscale("log")
-        narrow = np.ptp(np.log10(axes.get_ylim())) < 2
-        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5) if narrow else (1,)), minor_formatter=NullFormatter())
+        decades = np.ptp(np.log10(axes.get_ylim()))
+        ticks = MaxNLocator(5) if decades < 0.5 else LogLocator(subs=(1, 2, 5) if decades < 2 else (1,))
+        axes.yaxis.set(major_locator=ticks, minor_formatter=NullFormatter())
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
     figure.supylabel("Hypervolume missed", fontsize="medium")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    columns = min(5, 2 * len(figure.axes))
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False)
     figure.savefig(path, dpi=110)
 
 
