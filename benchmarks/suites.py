@@ -34,7 +34,7 @@ _HINTED = ("branin-currin", "cantilever", "dtlz2", "shekel-park-park", "vehicle-
 def paper(name: str, methods: Sequence[str]) -> Suite:
     """Some methods on one of the paper's problems."""
     experiment = protocol.EXPERIMENTS[name]
-    seeds = {method: experiment.slow.get(method, protocol.SEEDS) for method in methods}
+    seeds = dict.fromkeys(methods, protocol.SEEDS)
     return Suite([name], seeds, [experiment.horizon / experiment.objectives], "predicted")
 
 

@@ -140,7 +140,8 @@ def _entropy_search(samples: int, scene: plain.Scene) -> Callable[[np.ndarray], 
 def pesmo(case: Case, seed: int, budget: float, samples: int = 10) -> Ledger:
     """BoTorch's PESMO. Expectation propagation has no gradient, so it has the search of the paper's other baselines."""
     torch.manual_seed(seed)
-    return plain.by_criterion(functools.partial(_entropy_search, samples), case, seed, min(budget, MOST_OF_PESMO))
+    budget = min(budget, MOST_OF_PESMO[samples])
+    return plain.by_criterion(functools.partial(_entropy_search, samples), case, seed, budget)
 
 
 pesmo_1, pesmo_100 = (functools.partial(pesmo, samples=samples) for samples in (1, 100))
