@@ -238,8 +238,9 @@ class Optimizer:
     def _updated(self, state: State, steps: Any = None) -> tuple[State, Fitted]:
         """For reading, after so many steps of the fit, or else after a full one unless the state has had it."""
         if steps is None:
-            settled = self._state(state).warm.settled == state.rows.observed.sum(dtype=jnp.int32)
-            steps = jnp.where(settled, np.int32(0), np.int32(update.full_fit(self.method)))
+            unsettled = self._state(state).warm.settled != state.rows.observed.sum(dtype=jnp.int32)
+            # In JAX 0.10.0, a `where` between two constants fails on a mesh.
+            steps = unsettled.astype(jnp.int32) * update.full_fit(self.method)
         return self._setup.jitted(update.update)(state, steps, np.True_)
 
     def _held(self, state: State, fixed: Mapping[str, Any] | None) -> Held:

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import onnxruntime
 import pytest
 
 import mfosemo_jax as mf
@@ -17,6 +16,7 @@ needs_data = pytest.mark.skipif(not FOLDER.is_dir(), reason="LCBench is not in .
 
 @needs_data
 def test_the_values_are_those_of_the_onnx_graph(dtype):
+    onnxruntime = pytest.importorskip("onnxruntime")
     task = {"float32": "168330", "float64": "3945"}[dtype]
     problem, rng = mf.problems.lcbench(FOLDER, int(task)), np.random.default_rng(0)
     low, high = np.array([[1, 16, 1e-4, 0.1, 1e-5, 1, 64, 0], [52, 512, 0.1, 0.99, 0.1, 5, 1024, 1]])
