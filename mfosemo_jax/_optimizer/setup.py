@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import pickle
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array
 from numpy.typing import NDArray
 
@@ -53,8 +55,18 @@ def is_built_in(value: Any) -> bool:
     return ours and all(is_built_in(getattr(value, field.name)) for field in fields)
 
 
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a jaxpr holds, at any depth. JAX 0.12 leaves the large ones out of the lowered text."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
+
+
 class Snapshot:
-    """A user's function as it traces now. Two are equal if they are one function and lower to the same program.
+    """A user's function as it traces now. Two are equal if function, program and constants are all the same.
 
     Attributes:
         result: The shapes and types that it returns.
@@ -68,9 +80,9 @@ class Snapshot:
         self.result, self.program = found.out_info, found.jaxpr
         # `found` has made arguments of any tracers.
         self.closes_over_tracers = traced(jax.make_jaxpr(self._traced)(*examples, **named).consts)
-        self._digest = (
-            object() if self.closes_over_tracers else hashlib.sha256(found.lower().as_text().encode()).digest()
-        )
+        self._digest = object()
+        if not self.closes_over_tracers:
+            self._digest = hashlib.sha256(pickle.dumps([found.lower().as_text(), *_constants(found.jaxpr)])).digest()
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self._traced(*arguments, **named)
@@ -161,7 +173,7 @@ class Setup:
 
     def program(self, function: Callable[..., Any], *static: Any, options: tuple[Any, ...] = ()) -> Any:
         """`Structure.bound` under `jax.jit`, with some options for XLA."""
-        return _jitted(self.structure, function, static, options, jax.config.jax_debug_nans)  # type: ignore[attr-defined]
+        return _jitted(self.structure, function, static, options, jax.debug_nans.value)
 
     def jitted(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         """`function(method, spec, *static, ...)`, compiled, as a function of the other arguments."""

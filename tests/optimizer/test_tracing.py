@@ -6,6 +6,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from sweep_problems import PLANE, random_search, random_sweep
 
 import mfosemo_jax as mf
@@ -38,6 +39,25 @@ def test_a_predicate_is_read_anew_for_each_optimiser():
     assert 0.05 < first_inputs(problem).max() < 0.2
     settings.table = 0.15 * (np.arange(2000) == 1000)  # deep inside a large constant
     assert first_inputs(problem).max() < 0.05
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_programs_are_shared_only_while_a_large_table_is_the_same(nested):
+    table, keys = np.zeros(2000), jax.random.split(KEY, 500)
+
+    def look(x):
+        return jnp.asarray(table)[1000 + (x[1] > 2)] + jax.random.uniform(keys[(x[0] > 2) + 0])
+
+    def allowed(x):
+        return (jax.lax.cond(x[0] > 0, jax.jit(lambda x: look(x)), jnp.sum, x) if nested else look(x)) < 2
+
+    def structure():
+        return mf.optimizer(dataclasses.replace(PLANE, feasible=allowed))._setup.structure
+
+    first = structure()
+    assert structure() is first
+    table = 0.1 * (np.arange(2000) == 1000)
+    assert structure() is not first
 
 
 def test_an_unchanged_predicate_shares_its_compiled_code():
