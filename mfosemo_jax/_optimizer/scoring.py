@@ -221,7 +221,7 @@ def scorer_of(
 
 def _poison(gain: Array) -> ArrayLike:
     """A gain of NaN counts as none. Under `jax.debug_nans` it must reach the state, for JAX to find its line."""
-    return jnp.sum(where(jnp.isnan(gain), gain, 0)) if jax.config.jax_debug_nans else 0  # type: ignore[attr-defined]
+    return jnp.sum(where(jnp.isnan(gain), gain, 0)) if jax.debug_nans.value else 0
 
 
 def _on_demand(draw: Callable[[], Samples]) -> Callable[[], Samples]:

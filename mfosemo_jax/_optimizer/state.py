@@ -168,7 +168,7 @@ class State(NamedTuple):
 
 def missing() -> float:
     """What stands for a value that there is none of: NaN, but infinity while `jax.debug_nans` would stop at that."""
-    return math.inf if jax.config.jax_debug_nans else math.nan  # type: ignore[attr-defined]
+    return math.inf if jax.debug_nans.value else math.nan
 
 
 class Query(NamedTuple):

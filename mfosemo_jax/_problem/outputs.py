@@ -73,7 +73,8 @@ class FidelityRange:
         """The values that the search chooses among. Results that you tell it may lie anywhere in the range."""
         steps = round((math.log(self.costs[1]) - math.log(self.costs[0])) / math.log(_COST_STEP))
         count = min(max(steps + 1, _FEWEST_RUNGS), _MOST_RUNGS)
-        exact = (np.geomspace if self.log else np.linspace)(self.lower, self.upper, count).tolist()
+        spaced: Any = np.geomspace if self.log else np.linspace
+        exact = spaced(self.lower, self.upper, count).tolist()
         inner = [
             round(value) if self.integer else round(value, 1 - math.floor(math.log10(value - below)))
             for below, value in itertools.pairwise(exact[:-1])

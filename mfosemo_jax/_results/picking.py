@@ -57,7 +57,7 @@ def check_tolerances(problem: Problem) -> None:
         )
 
 
-def rounded_down(shares: Floats) -> Floats:
+def rounded_down(shares: Any) -> Any:
     """Yields as they are shown: none is said to reach a figure that it misses, or one that the parts cannot tell."""
     return np.minimum(np.floor(1000 * shares + 1e-9) / 1000, HIGHEST_YIELD)
 

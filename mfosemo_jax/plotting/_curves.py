@@ -201,8 +201,8 @@ def spend(results: Result | Sequence[Result], ax: Axes | None = None, *, output:
                 paid[-1, count] += bill[-1]
     names = _layer_names(outputs)
     if any(chosen.fidelity_grid for chosen in outputs):  # too many settings to tell apart
-        bills = paid[:-1].sum(axis=1)
-        own = sorted(level for level in np.argsort(-bills)[:MOST_SETTINGS] if bills[level])
+        totals = paid[:-1].sum(axis=1)
+        own = sorted(level for level in np.argsort(-totals)[:MOST_SETTINGS] if totals[level])
         rest = np.delete(paid[:-1], own, axis=0).sum(axis=0, keepdims=True)
         paid = np.vstack([rest[rest.any(axis=1)], paid[[*own, -1]]])
         names = ["other settings"] * bool(rest.any()) + [names[level] for level in [*own, -1]]

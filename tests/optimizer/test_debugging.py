@@ -50,6 +50,7 @@ def test_a_nan_in_a_users_rule_is_found_at_its_line():
 
 
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 def test_a_state_restored_by_orbax_does_not_compile_again(tmp_path):
     orbax = pytest.importorskip("orbax.checkpoint")
     opt = mf.optimizer(PROBLEM, capacity=64)
