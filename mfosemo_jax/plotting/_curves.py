@@ -202,7 +202,7 @@ def spend(results: Result | Sequence[Result], ax: Axes | None = None, *, output:
     names = _layer_names(outputs)
     if any(chosen.fidelity_grid for chosen in outputs):  # too many settings to tell apart
         totals = paid[:-1].sum(axis=1)
-        own = sorted(level for level in np.argsort(-totals)[:MOST_SETTINGS] if totals[level])
+        own = sorted(int(level) for level in np.argsort(-totals)[:MOST_SETTINGS] if totals[level])
         rest = np.delete(paid[:-1], own, axis=0).sum(axis=0, keepdims=True)
         paid = np.vstack([rest[rest.any(axis=1)], paid[[*own, -1]]])
         names = ["other settings"] * bool(rest.any()) + [names[level] for level in [*own, -1]]
