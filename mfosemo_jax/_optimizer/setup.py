@@ -55,14 +55,18 @@ def is_built_in(value: Any) -> bool:
     return ours and all(is_built_in(getattr(value, field.name)) for field in fields)
 
 
+def _inner_programs(equation: Any) -> list[Any]:
+    """The jaxprs within an equation, such as a loop's body."""
+    return [inner for inner in jax.tree.leaves(equation.params) if hasattr(inner, "eqns")]
+
+
 def _constants(jaxpr: Any) -> Iterator[Any]:
     """The arrays that a jaxpr holds, at any depth. JAX 0.12 leaves the large ones out of the lowered text."""
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _constants(inner)
+        for inner in _inner_programs(equation):
+            yield from _constants(inner)
 
 
 class Snapshot:
@@ -314,9 +318,8 @@ def _primitives(program: Any) -> Iterator[str]:
     """Those outside of any branch, and of any loop that runs until a condition holds, such as an adaptive solver's."""
     for equation in program.eqns:
         yield (name := equation.primitive.name)
-        for inner in jax.tree.leaves(equation.params) if name not in ("cond", "while") else ():
-            if hasattr(inner, "eqns"):
-                yield from _primitives(inner)
+        for inner in _inner_programs(equation) if name not in ("cond", "while") else ():
+            yield from _primitives(inner)
 
 
 def _wastes_work(snapshot: Snapshot, examples: tuple[Any, ...], named: dict[str, Any]) -> bool:
