@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfosemo_jax import _checks
-from mfosemo_jax._results import assessment, findings, picking, relaxing, summary
+from mfosemo_jax._results import assessment, findings, picking, questions, relaxing, summary
 from mfosemo_jax._results.assessment import Believed, Share, believed, shares
 from mfosemo_jax._results.findings import ByName, limits_of
 from mfosemo_jax._space import layout_of
@@ -199,7 +199,7 @@ class Result(findings.Findings):
 
     @functools.cached_property
     def _answers(self) -> dict[str, list[str]]:
-        return assessment.answers(self, self._shares)
+        return questions.answers(self, self._shares)
 
     def _question(self, x: Any, best: str | None, at_most: ByName, at_least: ByName) -> tuple[Any, ...]:
         numbers = np.array(values.flatten(self.problem, values.check_design(self.problem, x)), np.float64)

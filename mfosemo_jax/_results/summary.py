@@ -8,7 +8,7 @@ import numpy as np
 
 from mfosemo_jax import _ranking
 from mfosemo_jax._problem import Objective, Problem
-from mfosemo_jax._results import assessment, findings, picking, relaxing
+from mfosemo_jax._results import assessment, findings, picking, questions, relaxing
 from mfosemo_jax._results.findings import Findings, Floats, Limits, intervals, limits_of
 from mfosemo_jax._space import layout_of
 from mfosemo_jax._tables import export
@@ -97,13 +97,13 @@ def _volumes(result: Findings) -> list[str]:
     """The hypervolume, and what the predicted front would add to it."""
     reference = ", ".join(map(reference_words, result.problem.objectives, result.reference))
     lines = [f"  reference{' (inferred)' * (result.problem.reference is None)}: {reference}"]
-    if not (both := assessment.volumes(result)):
+    if not (both := questions.volumes(result)):
         return lines
     held, hoped = both
     lines.append(f"  hypervolume: {held:.6g}")
     if len(result.reference) == 1 and len(result.measured.mean):
-        gain, share = assessment.gain_between(result, result.measured.mean, result.front.mean)
-        lines.append(f"  left to gain: about {gain:.2g} ({assessment.percent(share)}), by the predicted best design")
+        gain, share = questions.gain_between(result, result.measured.mean, result.front.mean)
+        lines.append(f"  left to gain: about {gain:.2g} ({questions.percent(share)}), by the predicted best design")
     elif held:
         lines.append(f"  left to gain: about {hoped / held - 1:.1%} more, if the whole predicted front were measured")
     elif hoped:
@@ -118,9 +118,7 @@ def lines(result: Findings, rows: int, full: bool) -> list[str]:
     found = _table(result, "Front measured at the top fidelity", rows, predicted=False, full=full)
     if noisy := [repr(output.name) for output, flag in zip(result.problem.outputs, result._noisy, strict=True) if flag]:
         found.append(
-            wording.printable(
-                f"  Because of noise, the values of {assessment.listed(noisy)} are the model's estimates."
-            )
+            wording.printable(f"  Because of noise, the values of {questions.listed(noisy)} are the model's estimates.")
         )
     found += _volumes(result) + _table(result, "Predicted front", rows, predicted=True, full=full)
     if worth := assessment.source_lines(result):
@@ -194,20 +192,20 @@ def _when_made(result: Findings, design: Floats, limits: Limits) -> list[str]:
         return picking.why_no_yield(result, design)
     names, lines = [output.name for output in result.problem.outputs], []
     if limited := np.flatnonzero(limits.limited).tolist():
-        kept = assessment.listed([f"{names[index]} {limits.words(index)}" for index in limited])
+        kept = questions.listed([f"{names[index]} {limits.words(index)}" for index in limited])
         low, high = _yield(lower), _yield(upper)
         doubt = f" Given the model's doubt, it may be from {low} to {high}." * (low != high)
         lines.append(f"Its yield is {_yield(expected)}: that share of parts is expected to have {kept}.{doubt}")
     if len(limited) > 1 and expected <= picking.HIGHEST_YIELD:
         shares = [f"{_yield(each[index])} for {names[index]}" for index in limited]
-        lines.append(f"Limit by limit, it is {assessment.listed(shares)}.")
+        lines.append(f"Limit by limit, it is {questions.listed(shares)}.")
     return [*lines, spread_words(result.problem, spread)]
 
 
 def spread_words(problem: Problem, spread: Floats) -> str:
     """How the outputs vary among the parts made to a design."""
     each = [f"{deviation:.2g} in {output.name}" for output, deviation in zip(problem.outputs, spread, strict=True)]
-    return f"From part to part, the standard deviation is {assessment.listed(each)}."
+    return f"From part to part, the standard deviation is {questions.listed(each)}."
 
 
 def held_back(problem: Problem, room: relaxing.Room | None, target: int, limits: Limits) -> list[str]:
@@ -217,7 +215,7 @@ def held_back(problem: Problem, room: relaxing.Room | None, target: int, limits:
     objective = problem.objectives[target]
 
     def change(gain: float) -> str:
-        share = f" ({assessment.percent(gain / abs(room.value))})" if gain < 0.995 * abs(room.value) else ""
+        share = f" ({questions.percent(gain / abs(room.value))})" if gain < 0.995 * abs(room.value) else ""
         if objective.target is not None:
             return f"bring {objective.name} nearer to {objective.target:.10g} by about {gain:.2g}{share}"
         return f"{'raise' if objective.maximize else 'lower'} {objective.name} by about {gain:.2g}{share}"
@@ -240,5 +238,5 @@ def held_back(problem: Problem, room: relaxing.Room | None, target: int, limits:
     ]
     others += ["no margin for scatter"] * picking.has_tolerances(problem)
     if gaining or room.gain:
-        lines.append(f"These are the model's estimates{', with ' * bool(others)}{assessment.listed(others)}.")
+        lines.append(f"These are the model's estimates{', with ' * bool(others)}{questions.listed(others)}.")
     return lines

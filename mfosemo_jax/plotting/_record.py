@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfosemo_jax._problem import Problem, levels
-from mfosemo_jax._results import assessment, findings, picking, relaxing, summary
+from mfosemo_jax._results import assessment, findings, picking, questions, relaxing, summary
 from mfosemo_jax._results.findings import Floats, intervals, limits_of
 from mfosemo_jax._results.result import Result
 from mfosemo_jax._space import Axis, layout_of
@@ -42,7 +42,7 @@ def describe(result: Result) -> dict[str, Any]:
         "title": problem.name or "Optimisation report",
         "facts": _facts(result),
         "notes": _notes(result),
-        "answers": {topic: result._answers.get(question, []) for topic, question in assessment.QUESTIONS.items()},
+        "answers": {topic: result._answers.get(question, []) for topic, question in questions.QUESTIONS.items()},
         "shares": [share._asdict() for share in result._shares],
         "rules": [{"name": rule._sum(), "text": str(rule)} for rule in problem.linear],
         "inputs": [
